@@ -1,0 +1,214 @@
+"""Every use of Firedrake's and PyOP2's internals. A new release should break this file alone."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake import dmhooks, tsfc_interface
+from firedrake.assemble import ParloopBuilder, get_assembler
+from firedrake.cython import dmcommon
+from firedrake.formmanipulation import ExtractSubBlock
+from firedrake.functionspaceimpl import RestrictedFunctionSpace
+from pyop2 import op2
+from pyop2.global_kernel import compile_global_kernel
+from pyop2.parloop import GlobalParloopArg, LegacyParloop
+
+from fd_bddc.common import Floats, Indices
+
+
+def is_restricted(V: Any) -> bool:
+    return isinstance(V.topological, RestrictedFunctionSpace)
+
+
+def ghost_numbers(V: Any) -> Indices:
+    """The global numbers of a space's ghost nodes."""
+    if V.comm.size == 1:
+        return np.empty(0, np.int64)
+    return V.dof_dset.lgmap.block_indices[V.node_set.size:].astype(np.int64)
+
+
+def markers(mesh: Any, integral_type: str) -> list[int]:
+    """The markers of all ranks, for the integral type "cell", "exterior_facet" or any "facet"."""
+    plex = mesh.topology_dm
+    label = dmcommon.CELL_SETS_LABEL if integral_type == "cell" else dmcommon.FACE_SETS_LABEL
+    found = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    if integral_type == "exterior_facet":
+        found = [marker for marker in found if np.isin(
+            plex.getStratumIS(label, marker).indices, mesh.exterior_facets.facets).any()]
+    return sorted(set().union(*mesh.comm.allgather(found)))
+
+
+def boundary_nodes(V: Any) -> Indices:
+    """The nodes of the rank's own exterior facets."""
+    facets = V.mesh().exterior_facets
+    dimension = V.mesh().topological_dimension - 1
+    element = V.finat_element
+    closure = getattr(element, "base_element", element).entity_closure_dofs()[dimension]
+    on_facet = np.array([closure[facet] for facet in sorted(closure)])
+    local_facet = facets.local_facet_dat.data_ro.ravel()
+    return np.take_along_axis(V.exterior_facet_node_map().values, on_facet[local_facet], 1).ravel()
+
+
+def current_values(data: Any) -> Floats:
+    """The values of a Dat, ghosts included, or of a Global. Collective."""
+    return data.data_ro_with_halos
+
+
+def terminal_data(expression: Any) -> list[Any]:
+    """The Dats and Globals of an expression's Functions and Constants."""
+    terminals = ufl.corealg.traversal.traverse_unique_terminals(expression)
+    return [dat for t in terminals if isinstance(t, fd.Function | fd.Constant) for dat in t.dat]
+
+
+def assembler(form: Any, **keywords: Any) -> Any:
+    """``assemble`` for one form, without its set-up on each call."""
+    return get_assembler(form, **keywords).assemble
+
+
+def _map_values(entity_map: Any) -> Indices:
+    """The table of a map, or of a composition of maps. Negative where it is not defined."""
+    if not isinstance(entity_map, op2.ComposedMap):
+        return entity_map.values_with_halo
+    values, *others = [_map_values(m) for m in entity_map.maps_]
+    for other in others:
+        values = np.vstack([values, np.full((1, values.shape[1]), -1)])[other[:, 0]]
+    return values
+
+
+def _cells_under(mesh: Any, source: Any, integral_type: str, *subdomain: Any) -> Indices:
+    """For each entity of an integral over the mesh `source`, its cell in `mesh`."""
+    target_type, maps = integral_type, []
+    if mesh is not source:
+        between, target_type = mesh.topology.trans_mesh_entity_map(
+            source.topology, integral_type, *subdomain)
+        maps = [between]
+    if target_type == "exterior_facet":
+        maps.insert(0, mesh.exterior_facets.facet_cell_map)
+    elif target_type != "cell":
+        raise ValueError("fd_bddc.BDDC cannot take a submesh of interior facets, which couples "
+                         "the cells of different subdomains. Use pc_type: lu.")
+    if not maps:
+        return np.arange(mesh.cell_set.total_size)
+    return _map_values(op2.ComposedMap(*maps))[:, 0]
+
+
+def parent_cells(submesh: Any, mesh: Any) -> Indices:
+    """The cell of `mesh` under each owned cell of a submesh."""
+    return _cells_under(mesh, submesh, "cell", "everywhere", None)[:submesh.cell_set.size]
+
+
+def copy_boundary_coordinates(mesh: Any, boundary: Any) -> None:
+    """Give a boundary Submesh its parent's present coordinates, if these are continuous P1."""
+    source, target = mesh.coordinates, boundary.coordinates
+    element = source.ufl_element()
+    if element.family() != "Lagrange" or element.degree() != 1:
+        return
+    # A cell's closure begins with its vertices, in the order of the P1 nodes.
+    vertices = mesh.topological_dimension + 1
+    cells = _cells_under(mesh, boundary, "cell", "everywhere", None)
+    with boundary.topology_dm.getSubpointIS() as in_parent:
+        points = in_parent[boundary.cell_closure[:, :vertices - 1]]
+    corner = (points[:, :, None] == mesh.cell_closure[cells, None, :vertices]).argmax(axis=2)
+    nodes = np.take_along_axis(source.cell_node_map().values_with_halo[cells], corner, 1)
+    known = cells >= 0
+    target.dat.data_with_halos[target.cell_node_map().values_with_halo[known]] = (
+        source.dat.data_ro_with_halos[nodes[known]])
+
+
+class ElementKernel:
+    """One TSFC kernel of a bilinear form, made to write element matrices into an array."""
+
+    def __init__(self, form: Any, kernel: Any, subdomain_id: Any, all_ids: Any) -> None:
+        builder = ParloopBuilder(form, (), kernel, subdomain_id, all_ids, diagonal=False)
+        self._mesh, self._subset = builder._mesh, builder._iterset
+        self._measure = (kernel.kinfo.integral_type, subdomain_id, all_ids)
+        self._shape = tuple(sum(V.finat_element.space_dimension() for V in a.function_space())
+                            for a in form.arguments())
+        arguments = [builder._as_parloop_arg(a) for a in kernel.kinfo.arguments[1:]]
+        #: The Dats and Globals that the kernel reads, each with its nodes on the owned entities.
+        self.inputs = [(a.data, _map_values(a.maps[0])[:a.maps[0].iterset.size] if a.maps else None)
+                       for a in arguments]
+
+        entities, comm = getattr(self._subset, "superset", self._subset), self._mesh.comm
+        self._included = None
+        if entities is not self._subset:
+            self._included = np.zeros(entities.total_size, bool)
+            self._included[self._subset.indices] = True
+        # The loop is built for a placeholder subset and output, which each call replaces.
+        rows = op2.Set(1, comm=comm)
+        row_map = op2.Map(entities, rows, 1, np.zeros(entities.total_size, fd.PETSc.IntType))
+        self._rows = row_map.values_with_halo.reshape(-1)
+        output = op2.Dat(op2.DataSet(rows, int(np.prod(self._shape))))
+        self._loop = LegacyParloop(
+            kernel.kinfo.kernel, op2.Subset(entities, []), output(op2.INC, row_map),
+            *(a.data(op2.READ) if isinstance(a, GlobalParloopArg) else a.data(op2.READ, a.map_)
+              for a in arguments))
+        self._function = compile_global_kernel(self._loop.global_kernel, comm)
+
+    def runs_over_cells_of(self, mesh: Any) -> bool:
+        return self._mesh is mesh and self._measure[0] == "cell"
+
+    def entities_and_cells(self, mesh: Any) -> tuple[Indices, Indices]:
+        """The entities of the integral that lie in an owned cell of `mesh`, and these cells."""
+        cells = _cells_under(mesh, self._mesh, *self._measure)
+        entities = np.flatnonzero((cells >= 0) & (cells < mesh.cell_set.size))
+        if self._included is not None:
+            entities = entities[self._included[entities]]
+        return entities, cells[entities]
+
+    def add_to(self, matrices: Floats, entities: Indices) -> None:
+        """Add the matrix of ``entities[i]`` to ``matrices[i]``. Ghost values must be current."""
+        self._rows[entities] = np.arange(len(entities), dtype=self._rows.dtype)
+        if self._included is not None:
+            entities = entities[self._included[entities]]
+        entities = np.ascontiguousarray(entities, self._rows.dtype)
+        self._function(0, len(entities), entities.ctypes.data, matrices.ctypes.data,
+                       *self._loop.arglist[2:])
+
+    def evaluate(self, entities: Indices) -> Floats:
+        """The matrices of some entities. Collective."""
+        for data, _ in self.inputs:
+            current_values(data)
+        matrices = np.zeros((len(entities), *self._shape))
+        self.add_to(matrices, entities)
+        return matrices
+
+
+def element_kernels(form: Any, test_fields: Sequence[int], trial_fields: Sequence[int],
+                    parameters: dict[str, Any] | None) -> list[ElementKernel]:
+    """The kernels of one block of a form, not split by field."""
+    if min(len(test_fields), len(trial_fields)) < len(form.arguments()[0].function_space()):
+        form = ExtractSubBlock().split(form, (tuple(test_fields), tuple(trial_fields)))
+        if not isinstance(form, ufl.Form):
+            return []
+    kernels = tsfc_interface.compile_form(form, "fd_bddc", parameters=parameters, split=False)
+    all_ids = tsfc_interface.gather_integer_subdomain_ids(kernels)
+    return [ElementKernel(form, kernel, subdomain_id, all_ids[kernel.kinfo.domain_number])
+            for kernel in kernels for subdomain_id in kernel.kinfo.subdomain_id]
+
+
+def solver_context(pc: Any) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    """The appctx and the form compiler parameters under which a PC runs."""
+    _, P = pc.getOperators()
+    if P.getType() == "python":
+        context = P.getPythonContext()
+        return context.appctx, context.fc_params
+    context = dmhooks.get_appctx(pc.getDM())
+    if context is None:
+        raise ValueError("fd_bddc.BDDC was given a matrix without its form. Use it through "
+                         "Firedrake's solve, or one of its solver classes.")
+    return context.appctx, context.fcp
+
+
+@contextmanager
+def prepared_ksp(solver: Any) -> Iterator[Any]:
+    """A variational solver's KSP, with a fresh Jacobian, its options and its DM's context."""
+    snes, context = solver.snes, solver._ctx
+    with solver.inserted_options(), dmhooks.add_hooks(snes.getDM(), solver, appctx=context):
+        context._assemble_jac(context._jac)
+        snes.ksp.setOperators(context._jac.petscmat)
+        snes.ksp.setDMActive(fd.PETSc.KSP.DMActive.ALL, False)
+        yield snes.ksp

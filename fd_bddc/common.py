@@ -1,0 +1,52 @@
+"""Array types, collective checks and log events, for every layer."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+Floats = NDArray[np.floating[Any]]
+Indices = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def anywhere(comm: MPI.Comm, condition: Any) -> bool:
+    """Whether any entry of `condition` holds on any rank."""
+    return comm.allreduce(bool(np.any(condition)), op=MPI.LOR)
+
+
+def raise_together(comm: MPI.Comm, error: Exception | None) -> None:
+    """If any rank has an error, raise the first on all of them."""
+    if anywhere(comm, error is not None):
+        raise next(e for e in comm.allgather(error) if e is not None)
+
+
+def event(name: str) -> Callable[[_Function], _Function]:
+    """Time a function under this name in PETSc's ``-log_view``."""
+    return cast(Callable[[_Function], _Function], PETSc.Log.EventDecorator(name))
+
+
+def offsets(sizes: Indices) -> Indices:
+    """Where consecutive runs of these sizes start, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+
+
+def ranges(starts: Indices, sizes: Indices) -> Indices:
+    """``concatenate([arange(start, start + size), ...])``."""
+    first = offsets(sizes)
+    return np.arange(first[-1]) + np.repeat(starts - first[:-1], sizes)
+
+
+def interleave(nodes: Indices, fields: int) -> Indices:
+    """The unknowns of some nodes, in a numbering with the fields of a node adjacent."""
+    return (nodes[..., None] * fields + np.arange(fields)).reshape(
+        *nodes.shape[:-1], nodes.shape[-1] * fields)
+
+
+def reason_name(reason: int) -> str:
+    """PETSc's name for a KSP's converged reason."""
+    return next(name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)

@@ -1,0 +1,1 @@
+"""Control problems and their semismooth Newton method. This layer knows nothing of subdomains."""

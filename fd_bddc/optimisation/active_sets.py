@@ -1,0 +1,116 @@
+"""The pointwise part of the optimality system: the control and the state as functions of the
+dual variables, and the sets on which these functions are linear."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
+
+import firedrake as fd
+import numpy as np
+
+from fd_bddc.common import Floats, Indices, Mask
+from fd_bddc.optimisation.datum import Values
+
+CONTROL_SETS = ("positive", "negative", "zero", "lower", "upper")
+STATE_SETS = ("state_lower", "state_upper")
+POSITIVE, NEGATIVE, ZERO, LOWER, UPPER = range(5)
+STATE_LOWER, STATE_UPPER = range(2)
+NO_SET = -1
+_Law = TypeVar("_Law", "ControlLaw", "StateLaw")
+
+
+@dataclass(frozen=True)
+class ControlLaw:
+    """u = clip(shrink(p̄, β) / α, u_a, u_b), of the adjoint's cell mean p̄."""
+
+    alpha: Values
+    beta: Values
+    lower: Values
+    upper: Values
+
+    def __call__(self, mean: Floats) -> Floats:
+        control = self._unclipped(mean)
+        return np.clip(control, self.lower, self.upper, out=control)
+
+    def sets(self, mean: Floats) -> Indices:
+        """The set of each cell. Without sparsity, a cell with p̄ = 0 counts as inactive."""
+        control = self._unclipped(mean)
+        sets = (mean < 0).view(np.int8)
+        np.putmask(sets, (control == 0) & (self.beta > 0), ZERO)
+        np.putmask(sets, (control < self.lower) | (self.lower == self.upper), LOWER)
+        np.putmask(sets, control > self.upper, UPPER)
+        return sets
+
+    def slope(self, sets: Indices) -> Floats:
+        return ~self.active(sets) / self.alpha
+
+    @staticmethod
+    def active(sets: Indices) -> Mask:
+        return sets >= ZERO
+
+    def _unclipped(self, mean: Floats) -> Floats:
+        control = np.clip(mean, -self.beta, self.beta)
+        np.subtract(mean, control, out=control)
+        return np.divide(control, self.alpha, out=control)
+
+
+@dataclass(frozen=True)
+class StateLaw:
+    """The state y as a function of z = y + Φ_γ(y), where Φ_γ is the penalty's derivative."""
+
+    gamma: Values
+    lower: Values
+    upper: Values
+
+    def __call__(self, z: Floats) -> Floats:
+        inside = np.clip(z, self.lower, self.upper)
+        return inside + (z - inside) * (self.gamma / (1 + self.gamma))
+
+    def inverse(self, y: Floats) -> Floats:
+        return y + self.excess(y) / self.gamma
+
+    def excess(self, y: Floats) -> Floats:
+        return y - np.clip(y, self.lower, self.upper)
+
+    def sets(self, z: Floats) -> Indices:
+        sets = np.full(len(z), NO_SET, np.int8)
+        np.putmask(sets, z < self.lower, STATE_LOWER)
+        np.putmask(sets, z > self.upper, STATE_UPPER)
+        return sets
+
+    def slope(self, sets: Indices) -> Floats:
+        return np.where(self.active(sets), self.gamma / (1 + self.gamma), 1)
+
+    @staticmethod
+    def active(sets: Indices) -> Mask:
+        return sets != NO_SET
+
+
+def restricted(law: _Law, points: Indices) -> _Law:
+    """The law at some of its cells or vertices."""
+    values = (getattr(law, field.name) for field in fields(law))
+    return type(law)(*(value[points] if np.ndim(value) else value for value in values))
+
+
+class ActiveSets(Mapping[str, Any]):
+    """Indicator Functions by name, each made when it is first asked for."""
+
+    def __init__(self, control_space: Any, control_sets: Indices, state_space: Any,
+                 state_sets: Indices) -> None:
+        self._sources = {name: (space, sets, code) for space, sets, names in (
+            (control_space, control_sets, CONTROL_SETS), (state_space, state_sets, STATE_SETS))
+            for code, name in enumerate(names)}
+        self._indicators: dict[str, Any] = {}
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._indicators:
+            space, sets, code = self._sources[name]
+            indicator = self._indicators[name] = fd.Function(space, name=name)
+            indicator.dat.data_wo[:] = sets == code
+        return self._indicators[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._sources)
+
+    def __len__(self) -> int:
+        return len(self._sources)

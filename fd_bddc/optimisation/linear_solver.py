@@ -1,0 +1,88 @@
+"""Solves Newton's linear systems with whatever the solver parameters name."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+from petsc4py import PETSc
+
+from fd_bddc import _firedrake
+from fd_bddc.common import Floats, event, reason_name
+from fd_bddc.optimisation.forms import OptimalityForms
+
+
+def linear_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The defaults that suit the given parameters."""
+    rtol = given.get("ksp_rtol", 1e-10)
+    common = {"ksp_rtol": rtol, "ksp_atol": 0}
+    if given.get("pc_type", "python") in ("lu", "cholesky"):
+        # MUMPS underestimates the pivoting that these saddle point systems need.
+        return {**common, "mat_type": "aij", "ksp_type": "preonly",
+                "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 1000}
+    if given.get("pc_type", "python") != "python":
+        return {**common, "mat_type": "aij"}
+    defaults = {**common, "mat_type": "matfree", "pc_type": "python",
+                "pc_python_type": "fd_bddc.BDDC"}
+    if given.get("pc_python_type", "fd_bddc.BDDC") == "firedrake.AssembledPC":
+        return defaults
+    if given.get("ksp_type", "gmres" if given.get("fd_bddc_ksp_type") == "preonly"
+                 else "preonly") != "preonly":
+        return {**defaults, "ksp_type": "gmres", "ksp_gmres_restart": 200}
+    return {**defaults, "ksp_type": "preonly", "fd_bddc_ksp_type": "gmres", "fd_bddc_ksp_rtol": rtol}
+
+
+class LinearSolver:
+    """A Firedrake solver for the Jacobian, of which only the KSP is used."""
+
+    @event("NewtonCreateSolver")
+    def __init__(self, forms: OptimalityForms, parameters: Mapping[str, Any], prefix: str | None,
+                 appctx: dict[str, Any] | None) -> None:
+        self._step = fd.Function(forms.space)
+        problem = fd.NonlinearVariationalProblem(forms.residual, self._step, forms.bcs,
+                                                 J=forms.jacobian)
+        try:
+            self.solver = fd.NonlinearVariationalSolver(
+                problem, options_prefix=prefix, appctx=dict(appctx or {}),
+                solver_parameters={k: v for k, v in parameters.items() if not k.startswith("snes_")})
+        except PETSc.Error as error:
+            raise ValueError(f"PETSc refused one of solver_parameters = {dict(parameters)}. Check "
+                             f"their values.\n{error.__cause__ or error}") from None
+        self.solver.snes.setUseEW(False)
+        self._b, self._x = (forms.space.dof_dset.layout_vec.duplicate() for _ in range(2))
+        self._vertices = forms.state.dat.dataset.size
+
+    @event("NewtonLinearSolve")
+    def solve(self, right_hand_side: Any, rtol: float | None) -> tuple[Floats, Floats, int]:
+        """The steps of state and adjoint, and the iterations of the Krylov solver.
+
+        `rtol` overrides that solver's tolerance. Python errors from inside PETSc are unwrapped.
+        """
+        n = self._vertices
+        self._b.array[:2 * n].reshape(2, n)[:] = [right_hand_side.dat[i].data_ro for i in (0, 1)]
+        try:
+            with _firedrake.prepared_ksp(self.solver) as ksp:
+                ksp.setUp()
+                krylov = self._krylov_solver(ksp)
+                if rtol is not None:
+                    krylov.setTolerances(rtol=rtol)
+                ksp.solve(self._b, self._x)
+        except PETSc.Error as error:
+            cause: BaseException = error
+            while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
+                cause = cause.__cause__
+            if isinstance(cause, ArithmeticError):
+                raise fd.ConvergenceError(f"Newton's linear solve failed. {cause}") from None
+            raise cause from None
+        if (reason := ksp.getConvergedReason()) < 0:
+            raise fd.ConvergenceError(
+                f"Newton's linear solve ended with {reason_name(reason)} after "
+                f"{ksp.getIterationNumber()} iterations. Check the ksp_ and pc_ options.")
+        state_step, adjoint_step = self._x.array_r[:2 * n].reshape(2, n).copy()
+        return state_step, adjoint_step, krylov.getIterationNumber()
+
+    @staticmethod
+    def _krylov_solver(ksp: PETSc.KSP) -> PETSc.KSP:
+        """The KSP that iterates: this one, or the one inside its Python preconditioner."""
+        if ksp.getType() == "preonly" and ksp.pc.getType() == "python":
+            return getattr(ksp.pc.getPythonContext(), "ksp", None) or ksp
+        return ksp

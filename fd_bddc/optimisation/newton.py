@@ -1,0 +1,1 @@
+SemismoothNewton = None

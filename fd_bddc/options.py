@@ -1,0 +1,75 @@
+"""The options of the preconditioner, and their checks."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from typing import Any
+
+from petsc4py import PETSc
+
+PREFIX = "fd_bddc_"
+#: Options that begin with these go to a PETSc KSP.
+DELEGATED = ("ksp_", "coarse_")
+_COMMON_KSP_OPTIONS = ("ksp_type", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_monitor",
+                       "ksp_converged_reason", "ksp_gmres_restart", "ksp_pc_side", "ksp_norm_type",
+                       "coarse_ksp_type", "coarse_ksp_rtol", "coarse_pc_type",
+                       "coarse_pc_factor_mat_solver_type")
+
+
+def suggestion(word: str, choices: Collection[str]) -> str:
+    """A sentence that offers the nearest choice."""
+    return f"Did you mean {get_close_matches(word, choices, 1, 0)[0]}?"
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} = {value!r} does not exist. Choose from {', '.join(choices)}.")
+
+
+@dataclass(frozen=True)
+class Options:
+    """Each attribute is the option ``fd_bddc_<name>``."""
+
+    type: str = "bddc"
+    primal: str = "moments"
+    subdomain_size: int | None = None
+
+    @classmethod
+    def parse(cls, parameters: Mapping[str, Any]) -> "Options":
+        """Read and check the ``fd_bddc_`` entries of flat solver parameters."""
+        names = [field.name for field in fields(cls)]
+        given = {key.removeprefix(PREFIX): value for key, value in parameters.items()
+                 if key.startswith(PREFIX)}
+        given = {key: value for key, value in given.items() if not key.startswith(DELEGATED)}
+        for name in sorted(given.keys() - names):
+            raise ValueError(f"{PREFIX}{name} is not an option. " + suggestion(
+                PREFIX + name, [PREFIX + known for known in (*names, *_COMMON_KSP_OPTIONS)]))
+        if "subdomain_size" in given:
+            size = str(given["subdomain_size"]).removesuffix(".0")
+            if not size.isdecimal() or int(size) < 1:
+                raise ValueError(f"{PREFIX}subdomain_size = {given['subdomain_size']!r} is not a "
+                                 "positive integer. Give H/h, the cells across a subdomain.")
+            given["subdomain_size"] = int(size)
+        options = cls(**given)
+        check_choice(PREFIX + "type", options.type, ("bddc", "bnn"))
+        check_choice(PREFIX + "primal", options.primal, ("corners", "edges", "moments"))
+        return options
+
+
+def in_database(prefix: str) -> dict[str, Any]:
+    """The ``fd_bddc_`` options that PETSc holds for a PC with this prefix, marked as used."""
+    database = PETSc.Options()
+    found = {key.removeprefix(prefix): value for key, value in database.getAll().items()
+             if key.startswith(prefix + PREFIX)}
+    for key in found:
+        if not key.removeprefix(PREFIX).startswith(DELEGATED):
+            database.hasName(prefix + key)
+    return found
+
+
+def check_delegated(prefix: str) -> None:
+    """Refuse an option that no KSP has read and that is nearly a common one. Call after set-up."""
+    common = [PREFIX + name for name in _COMMON_KSP_OPTIONS]
+    for key in sorted(in_database(prefix).keys() - common):
+        if not PETSc.Options().used(prefix + key) and get_close_matches(key, common, 1, 0.92):
+            raise ValueError(f"{key} is not an option. {suggestion(key, common)}")

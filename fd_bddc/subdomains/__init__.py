@@ -1,0 +1,1 @@
+"""From a Firedrake form to subdomains, their interface and their element matrices."""

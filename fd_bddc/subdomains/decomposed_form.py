@@ -1,0 +1,83 @@
+"""A bilinear form split into subdomains, with its local matrices factorised."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fd_bddc import _firedrake
+from fd_bddc.common import Floats, Mask, event
+from fd_bddc.subdomains.constraints import mean_constraints, primal_constraints
+from fd_bddc.subdomains.element_matrices import ElementMatrices
+from fd_bddc.subdomains.fields import Fields
+from fd_bddc.subdomains.interface import find_interface
+from fd_bddc.subdomains.partition import partition
+from fd_bddc.substructuring.krylov import InterfaceSolver
+from fd_bddc.substructuring.local_solvers import LocalSolvers
+from fd_bddc.substructuring.schur import SchurComplement
+
+# Mesh intervals across a subdomain, by dimension, for degree 1. See docs/performance.md.
+_DEFAULT_SIZES = {1: 256, 2: 16, 3: 6}
+
+
+class DecomposedForm:
+    """`primal` names the constraints that join the subdomains; with None, nothing joins them."""
+
+    @event("BDDCDecompose")
+    def __init__(self, form: Any, bcs: Sequence[Any], *, size: int | None, primal: str | None,
+                 labels: Any, form_compiler_parameters: dict[str, Any] | None) -> None:
+        self.fields = fields = Fields(form, bcs)
+        self.elements = ElementMatrices(form, fields, form_compiler_parameters)
+        V, dimension = fields.nodal_space, fields.mesh.topological_dimension
+        self.size = size or max(_DEFAULT_SIZES[dimension] // V.ufl_element().degree(), 2)
+        #: The rank's number for the subdomain of each owned cell.
+        self.subdomain = partition(V, self.size, labels)
+        cells = fields.cells()
+        self.interface = find_interface(cells, self.subdomain, fields.exchange)
+
+        nowhere = np.zeros(len(self.interface.nodes), bool)
+        if primal is None:
+            self.constraints, self.corners = mean_constraints(self.interface), nowhere
+        else:
+            ends = self.on_boundary()[self.interface.nodes] if primal == "moments" else nowhere
+            self.constraints, self.corners = primal_constraints(
+                cells, self.interface, int(self.subdomain.max(initial=-1)) + 1, primal, dimension,
+                ends)
+        self.local = LocalSolvers(cells, self.subdomain, self.interface, self.constraints)
+        self.schur = SchurComplement(self.local, self.interface)
+        self._work = np.empty(fields.work_size)
+
+    def on_boundary(self) -> Mask:
+        """Whether each node lies on the boundary of the mesh. Collective."""
+        marks = np.zeros(self.fields.exchange.size, np.int32)
+        marks[_firedrake.boundary_nodes(self.fields.nodal_space)] = 1
+        return self.fields.exchange.combine(marks, MPI.MAX) > 0
+
+    def factorise(self, singular: bool) -> None:
+        """Follow the form's coefficients. Subdomains in which none changed are left alone."""
+        local = self.local
+        try:
+            changed = np.zeros(local.count, bool)
+            changed[self.subdomain[self.elements.refresh()]] = True
+            local.factorise(
+                self.elements.batches(np.flatnonzero(changed), local.cells, local.first_cell),
+                singular)
+        except BaseException:
+            self.elements.forget()
+            raise
+
+    def solve(self, b: Floats, x: Floats, interface: InterfaceSolver | None,
+              transpose: bool) -> None:
+        """Reduce K x = b to the interface, solve there, and extend the solution."""
+        work, submesh_fields = self._work, self.elements.submesh_fields
+        fixed = self.fields.to_work(b, work)
+        if submesh_fields:
+            submesh_fields.condense(work, transpose)
+            self.fields.clear_fixed(work)
+        load = self.schur.condense(work, transpose)
+        self.schur.extend(work, interface.solve(load, transpose) if interface else load, transpose)
+        if submesh_fields:
+            self.fields.clear_fixed(work)
+            submesh_fields.extend(work, transpose)
+        self.fields.from_work(work, fixed, x)

@@ -1,0 +1,95 @@
+"""Streams a form's element matrices, a few subdomains at a time. No global matrix is formed."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from fd_bddc import _firedrake
+from fd_bddc.common import Floats, Indices, Mask, event, offsets, ranges
+from fd_bddc.subdomains.fields import Fields
+from fd_bddc.subdomains.submesh_fields import SubmeshFields
+
+_BATCH_BYTES = 1 << 20  # A batch should stay in cache until it is consumed.
+
+
+class ElementMatrices:
+    """The matrix of each owned cell, with the terms of its boundary facets added in.
+
+    Cell integrals are evaluated on demand. Other integrals are few, so their sums are stored.
+    """
+
+    def __init__(self, form: Any, fields: Fields, parameters: dict[str, Any] | None) -> None:
+        self.size = fields.cell_unknowns(fields.on_mesh, slice(0)).shape[1]
+        self._cells = fields.mesh.cell_set.size
+        self.submesh_fields = SubmeshFields(form, fields, parameters) if fields.on_submesh else None
+        kernels = _firedrake.element_kernels(form, fields.on_mesh, fields.on_mesh, parameters)
+        self._cell_kernels = [k for k in kernels if k.runs_over_cells_of(fields.mesh)]
+        self._others = [(k, *k.entities_and_cells(fields.mesh))
+                        for k in kernels if k not in self._cell_kernels]
+
+        targets = [cells for _, _, cells in self._others]
+        if self.submesh_fields:
+            targets.append(self.submesh_fields.parents)
+        self._stored_cells, self._targets = np.unique(
+            np.concatenate([np.empty(0, int), *targets]), return_inverse=True)
+        self._stored = np.zeros((len(self._stored_cells), self.size, self.size))
+        self._stored_index = np.full(self._cells, -1, np.int32)
+        self._stored_index[self._stored_cells] = np.arange(len(self._stored_cells))
+        self._inputs = {id(data): (data, nodes) for k in self._cell_kernels
+                        for data, nodes in k.inputs}
+        self._seen: dict[int, Floats] = {}
+
+    def forget(self) -> None:
+        """Make the next `refresh` report every cell."""
+        self._seen.clear()
+
+    @event("BDDCFindChanges")
+    def refresh(self) -> Mask:
+        """Read the form's coefficients. Returns the cells whose matrices may have changed."""
+        changed = np.full(self._cells, not self._seen)
+        for key, (data, nodes) in self._inputs.items():
+            values, seen = _firedrake.current_values(data), self._seen.get(key)
+            if seen is None:
+                self._seen[key] = values.copy()
+            elif (differs := values != seen).any():
+                differs = differs.reshape(len(values), -1).any(axis=1)
+                for corner in () if nodes is None else nodes.T:
+                    changed |= differs.take(corner)
+                changed |= nodes is None
+                seen[...] = values
+
+        terms = [kernel.evaluate(entities) for kernel, entities, _ in self._others]
+        if self.submesh_fields:
+            terms.append(self.submesh_fields.eliminate())
+        if terms:
+            stored = np.zeros_like(self._stored)
+            np.add.at(stored, self._targets, np.concatenate(terms))
+            changed[self._stored_cells] |= (stored != self._stored).any(axis=(1, 2))
+            self._stored = stored
+        return changed
+
+    @event("BDDCElements")
+    def add_to(self, matrices: Floats, cells: Indices) -> Floats:
+        """Add the matrices of these cells, as of the last `refresh`, to an array."""
+        for kernel in self._cell_kernels:
+            kernel.add_to(matrices, cells)
+        if len(self._stored):
+            index = self._stored_index.take(cells)
+            rows = np.flatnonzero(index >= 0)
+            matrices[rows] += self._stored[index[rows]]
+        return matrices
+
+    def batches(self, subdomains: Indices, cells: Indices,
+                first_cell: Indices) -> Iterator[tuple[Indices, Floats]]:
+        """Yield some of the subdomains with their matrices, which the consumer must clear.
+
+        Subdomain i has the cells ``cells[first_cell[i]:first_cell[i + 1]]``.
+        """
+        sizes = np.diff(first_cell)[subdomains]
+        wanted, starts = cells[ranges(first_cell[subdomains], sizes)], offsets(sizes)
+        batch_cells = max(_BATCH_BYTES // (8 * self.size ** 2), 1)
+        scratch = np.zeros((batch_cells + sizes.max(initial=0), self.size, self.size))
+        bounds = [*np.flatnonzero(np.diff(starts[:-1] // batch_cells, prepend=-1)), len(sizes)]
+        for first, last in zip(bounds, bounds[1:], strict=False):
+            yield subdomains[first:last], self.add_to(scratch, wanted[starts[first]:starts[last]])

@@ -1,0 +1,167 @@
+"""Sorts a form's fields by how they are eliminated, and numbers their unknowns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from fd_bddc import _firedrake
+from fd_bddc.common import Floats, Indices, Mask, anywhere, interleave, offsets
+from fd_bddc.substructuring.exchange import Exchange
+from fd_bddc.substructuring.layout import Cells
+
+_NODAL_FAMILIES = ("Lagrange", "Q", "Kong-Mulder-Veldhuizen")
+
+
+def refusal(cause: str, alternative: str = "Use pc_type: lu") -> ValueError:
+    """The error for a form that the preconditioner cannot take."""
+    return ValueError(f"fd_bddc.BDDC cannot take {cause}. {alternative}.")
+
+
+def _check_form(form: Any, bcs: Sequence[Any]) -> None:
+    if np.issubdtype(fd.PETSc.ScalarType, np.complexfloating):
+        raise refusal("complex numbers", "Write real and imaginary parts as two fields in a real "
+                      "build of Firedrake, or use pc_type: lu")
+    if not isinstance(form, ufl.Form):
+        raise refusal(f"an operator of type {type(form).__name__}", "Pass a UFL form as Jp")
+    test, trial = (argument.function_space() for argument in form.arguments())
+    if test != trial:
+        raise refusal("different test and trial spaces")
+    if any(V.mesh().extruded for V in test):
+        raise refusal("an extruded mesh", "Use a mesh of tetrahedra, or pc_type: mg")
+    if any(i.integral_type().startswith("interior_facet") for i in form.integrals()):
+        raise refusal("interior facet terms (dS), which couple the cells of different subdomains",
+                      "Pass a form without them as Jp, or use pc_type: lu")
+    if not all(isinstance(bc, fd.DirichletBC) for bc in bcs):
+        raise refusal("an EquationBC", "Impose it weakly, or use pc_type: lu")
+    for V in test:
+        element = V.ufl_element()
+        if element.family() == "Real":
+            raise refusal("a Real space, whose unknown couples all subdomains",
+                          "Split it off with pc_type: fieldsplit, or pass a nullspace instead")
+        if _firedrake.is_restricted(V):
+            raise refusal("a restricted function space", "Solve with restrict=False")
+        if element.family() not in _NODAL_FAMILIES and not V.finat_element.is_dg():
+            space = {"HDiv": "H(div)", "HCurl": "H(curl)"}.get(
+                str(element.sobolev_space), element.sobolev_space)
+            raise refusal(f"the {space} element {element.family()}: its continuous fields must be "
+                          "Lagrange", "Use pc_type: lu, or firedrake.BDDCPC")
+
+
+class Fields:
+    """The unknowns of a form on one rank, and the *work vector* that holds them.
+
+    Continuous fields come first in it, node by node, with room for ghosts. The discontinuous
+    fields follow in turn; `on_submesh` lists those that live on another mesh, such as a boundary.
+    """
+
+    def __init__(self, form: Any, bcs: Sequence[Any]) -> None:
+        _check_form(form, bcs)
+        self.space = form.arguments()[0].function_space()
+        spaces = list(self.space)
+        self.continuous = [i for i, V in enumerate(spaces) if not V.finat_element.is_dg()]
+        if not self.continuous:
+            raise refusal("a form with no continuous field to carry the interface",
+                          "Use pc_type: bjacobi or lu")
+        self.nodal_space = V = spaces[self.continuous[0]]
+        self.mesh = V.mesh()
+        if any(spaces[i].mesh() is not self.mesh or spaces[i].node_set is not V.node_set
+               for i in self.continuous):
+            raise refusal("continuous fields of different degrees, or on different meshes",
+                          "Use it on the blocks of pc_type: fieldsplit, or use pc_type: lu")
+        self.on_mesh = [i for i, U in enumerate(spaces) if U.mesh() is self.mesh]
+        self.on_submesh = [i for i in range(len(spaces)) if i not in self.on_mesh]
+        if len({spaces[i].mesh() for i in self.on_submesh}) > 1:
+            raise refusal("fields on more than one submesh", "Join the submeshes into one")
+
+        self.exchange = Exchange(self.mesh.comm, V.node_set.size, _firedrake.ghost_numbers(V))
+        self.count = sum(spaces[i].block_size for i in self.continuous)
+        self._nodal_size = self.exchange.size * self.count
+        sizes = np.array([U.node_set.size * U.block_size for U in spaces])
+        starts = offsets(sizes)
+        self._in_vector = [slice(*starts[i:i + 2]) for i in range(len(spaces))]
+        sizes[self.continuous] = 0
+        self._work_starts = self._nodal_size + offsets(sizes)
+        self.work_size = int(self._work_starts[-1])
+        #: (nodes, continuous fields): whether there is a Dirichlet condition.
+        self.fixed = self._find_fixed(bcs)
+        self._fixed_unknowns = np.flatnonzero(self.fixed)
+
+    def cell_unknowns(self, fields: Sequence[int], cells: Any = slice(None)) -> Indices:
+        """Where the unknowns of the owned cells stand in a work vector, in a kernel's order."""
+        columns, component = {}, 0
+        for i, U in enumerate(self.space):
+            nodes = U.cell_node_map().values[cells] if i in fields else np.empty((0, 0), int)
+            if i in self.continuous:
+                columns[i] = (nodes[..., None] * self.count + component + np.arange(U.block_size)
+                              ).reshape(len(nodes), nodes.shape[1] * U.block_size)
+                component += U.block_size
+            else:
+                columns[i] = interleave(nodes, U.block_size) + self._work_starts[i]
+        return np.hstack([columns[i] for i in fields])
+
+    def cells(self) -> Cells:
+        """The rank's own cells, as the local solvers take them."""
+        nodes = self.nodal_space.cell_node_map().values
+        spaces = [self.space[i] for i in self.on_mesh]
+        starts = offsets(np.array([U.cell_node_map().arity * U.block_size for U in spaces]))
+        rows = {i: np.arange(*starts[k:k + 2]) for k, i in enumerate(self.on_mesh)}
+        own = [i for i in self.on_mesh if i not in self.continuous]
+        nodal = np.hstack([rows[i].reshape(nodes.shape[1], -1) for i in self.continuous])
+        return Cells(
+            nodes=nodes,
+            unknowns=self.cell_unknowns(own) if own else np.empty((len(nodes), 0), int),
+            position=np.concatenate([nodal.ravel(), *(rows[i] for i in own)]),
+            coordinates=self._coordinates(), fixed=self.fixed)
+
+    def to_work(self, vector: Floats, work: Floats) -> Floats:
+        """Copy a rank's part of a PETSc vector. Returns its Dirichlet values, zero in `work`."""
+        work[self.exchange.owned * self.count:self._nodal_size] = 0
+        for part, place in self._parts(vector, work):
+            place[...] = part
+        fixed = work[self._fixed_unknowns]
+        self.clear_fixed(work)
+        return fixed
+
+    def clear_fixed(self, work: Floats) -> None:
+        work[self._fixed_unknowns] = 0
+
+    def from_work(self, work: Floats, fixed: Floats, vector: Floats) -> None:
+        """The inverse of `to_work`."""
+        work[self._fixed_unknowns] = fixed
+        for part, place in self._parts(vector, work):
+            part[...] = place
+
+    def _parts(self, vector: Floats, work: Floats) -> list[tuple[Floats, Floats]]:
+        """Matching views of the two vectors, for each scalar continuous or other field."""
+        nodal = iter(work[:self.exchange.owned * self.count].reshape(-1, self.count).T)
+        parts = []
+        for i, U in enumerate(self.space):
+            part = vector[self._in_vector[i]]
+            if i in self.continuous:
+                parts += [(part[k::U.block_size], next(nodal)) for k in range(U.block_size)]
+            else:
+                parts.append((part, work[self._work_starts[i]:self._work_starts[i + 1]]))
+        return parts
+
+    def _find_fixed(self, bcs: Sequence[Any]) -> Mask:
+        marks = fd.Function(self.space)
+        for bc in bcs:
+            bc.set(marks, 1)
+        fixed = [f.dat.data_ro != 0 for f in marks.subfunctions]
+        if anywhere(self.mesh.comm, [f.any() for i, f in enumerate(fixed)
+                                     if i not in self.continuous]):
+            raise refusal("a Dirichlet condition on a discontinuous field")
+        nodal = np.zeros((self.exchange.size, self.count), np.int32)
+        nodal[:self.exchange.owned] = np.column_stack([fixed[i] for i in self.continuous])
+        return self.exchange.broadcast(nodal) != 0
+
+    def _coordinates(self) -> Floats:
+        coordinates = self.mesh.coordinates
+        if coordinates.function_space().node_set is not self.nodal_space.node_set:
+            element = self.nodal_space.ufl_element()
+            V = fd.VectorFunctionSpace(self.mesh, (element.sub_elements or [element])[0])
+            coordinates = fd.Function(V).interpolate(coordinates)
+        return coordinates.dat.data_ro_with_halos.reshape(-1, self.mesh.geometric_dimension)

@@ -1,0 +1,79 @@
+"""Eliminates discontinuous fields that live on a submesh, such as a boundary control."""
+
+from typing import Any
+
+import numpy as np
+
+from fd_bddc import _firedrake
+from fd_bddc.common import Floats, anywhere
+from fd_bddc.subdomains.fields import Fields, refusal
+from fd_bddc.substructuring.local_solvers import SingularOperatorError
+
+
+class SubmeshFields:
+    """Each cell of the submesh couples to one cell of the mesh, its parent, by [[·, B], [C, D]]."""
+
+    def __init__(self, form: Any, fields: Fields, parameters: dict[str, Any] | None) -> None:
+        inner, outer = fields.on_submesh, fields.on_mesh
+        submesh = fields.space[inner[0]].mesh()
+        self._comm = submesh.comm
+        self._count = submesh.cell_set.size
+        #: The cell of the mesh under each owned cell of the submesh.
+        self.parents = _firedrake.parent_cells(submesh, fields.mesh)
+        if anywhere(self._comm, (self.parents < 0) | (self.parents >= fields.mesh.cell_set.size)):
+            raise refusal("a submesh whose cells are not on the ranks of their parents")
+        self._own = fields.cell_unknowns(inner)
+        self._coupled = fields.cell_unknowns(outer, self.parents)
+        self._blocks = [
+            ((len(self._own), rows.shape[1], columns.shape[1]),
+             [(kernel, *kernel.entities_and_cells(submesh))
+              for kernel in _firedrake.element_kernels(form, test, trial, parameters)])
+            for test, rows, trial, columns in [(outer, self._coupled, inner, self._own),
+                                               (inner, self._own, outer, self._coupled),
+                                               (inner, self._own, inner, self._own)]]
+
+    def eliminate(self) -> Floats:
+        """Evaluate the blocks. Returns −B D⁻¹ C, to be added to the parents' matrices."""
+        B, C, D = blocks = [np.zeros(shape) for shape, _ in self._blocks]
+        for block, (_, kernels) in zip(blocks, self._blocks, strict=True):
+            for kernel, entities, cells in kernels:
+                block[cells] += kernel.evaluate(entities)
+        inverse = _invert(D)
+        if anywhere(self._comm, ~np.isfinite(inverse)):
+            raise SingularOperatorError(
+                "fd_bddc cannot eliminate the fields on the submesh: their block is singular or "
+                "not finite in a cell. Give each of their rows a diagonal term, or use "
+                "pc_type: lu.")
+        self._factors = {False: (B, C, inverse),
+                         True: tuple(block.swapaxes(1, 2) for block in (C, B, inverse))}
+        return -B @ inverse @ C
+
+    def condense(self, work: Floats, transpose: bool) -> None:
+        """Move the right-hand side of these fields to the others."""
+        B, _, inverse = self._factors[transpose]
+        np.subtract.at(work, self._coupled, (B @ inverse @ work[self._own][..., None])[..., 0])
+
+    def extend(self, work: Floats, transpose: bool) -> None:
+        """Solve for these fields, given the solution for the others."""
+        _, C, inverse = self._factors[transpose]
+        load = work[self._own][..., None] - C @ work[self._coupled][..., None]
+        work[self._own] = (inverse @ load)[..., 0]
+
+    def blocks(self, cells: Any) -> tuple[Any, ...]:
+        """The unknowns and blocks B, C and D of the submesh's cells over some parent cells."""
+        chosen = np.isin(self.parents, cells)
+        B, C, inverse = (block[chosen] for block in self._factors[False])
+        return self._coupled[chosen], self._own[chosen], B, C, _invert(inverse)
+
+
+def _invert(blocks: Floats) -> Floats:
+    """Inverses, not finite where there is none."""
+    if blocks.shape[1] == 2:
+        # Cramer's rule keeps the exact zero that an active control leaves in the adjoint's block.
+        (a, b), (c, d) = blocks.transpose(1, 2, 0)
+        with np.errstate(all="ignore"):
+            return (np.array([[d, -b], [-c, a]]) / (a * d - b * c)).transpose(2, 0, 1)
+    try:
+        return np.linalg.inv(blocks)
+    except np.linalg.LinAlgError:
+        return np.full_like(blocks, np.nan)

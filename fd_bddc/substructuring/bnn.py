@@ -1,0 +1,104 @@
+"""Balancing Neumann–Neumann, after Heinkenschloss and Nguyen: the paper's point of comparison."""
+
+import numpy as np
+from scipy import sparse
+
+from fd_bddc.common import Floats, offsets
+from fd_bddc.substructuring.coarse import CoarseProblem
+from fd_bddc.substructuring.exchange import Exchange, Restriction
+from fd_bddc.substructuring.layout import Interface
+from fd_bddc.substructuring.schur import SchurComplement
+
+# On squares the coarse vectors are linearly dependent. Raising the coarse matrix's diagonal
+# blocks by this fraction picks one of the coarse solutions, which all give the same correction.
+_REGULARISATION = 1e-10
+
+
+class BalancingNeumannNeumann:
+    """Q + (I − Q S) Σ_i W_i S_i⁺ W_iᵀ (I − S Q), with Q = Z (Zᵀ S Z)⁺ Zᵀ.
+
+    Z has a column for each subdomain and field, which holds the subdomain's averaging weights.
+    The local solvers must have one constraint a subdomain, the sum over its interface.
+    """
+
+    def __init__(self, schur: SchurComplement, interface: Interface, prefix: str) -> None:
+        self.schur, self.interface = schur, interface
+        local, first = schur.local, interface.first_subdomain
+        own = np.arange(local.count)
+        self._subdomain = np.repeat(own, local.interface_sizes)
+
+        # A pair is a subdomain and a neighbour whose coarse vector reaches it, itself included.
+        sharing = interface.sharing[local.broken_nodes]
+        self._entries = np.nonzero(sharing >= 0)
+        pairs, pair_of_entry = np.unique(np.concatenate([
+            self._subdomain[self._entries[0]] << 32 | sharing[self._entries],
+            own << 32 | first + own]), return_inverse=True)
+        self._pair_of_entry = pair_of_entry[:len(self._entries[0])]
+        self._pair_subdomain, neighbour = pairs >> 32, (pairs & 0xFFFFFFFF) - first
+        self._sizes = np.bincount(self._pair_subdomain)
+
+        remote = (neighbour < 0) | (neighbour >= local.count)
+        ghosts, ghost_number = np.unique(neighbour[remote], return_inverse=True)
+        neighbour[remote] = local.count + ghost_number
+        exchange = Exchange(local.comm, local.count, first + ghosts)
+        self.coarse = CoarseProblem(
+            Restriction(exchange, neighbour, local.fields), self._sizes, prefix)
+
+    def update(self, weights: Floats, singular: bool) -> None:
+        """Follow the local factors, with these averaging weights."""
+        local, interface = self.schur.local, self.interface
+        self.weights = np.repeat(weights, local.fields)
+
+        sharing = interface.sharing[local.broken_nodes]
+        table = np.zeros(interface.sharing.shape)
+        rows, columns = np.nonzero(sharing == interface.first_subdomain + self._subdomain[:, None])
+        table[local.broken_nodes[rows], columns] = weights[rows]
+        values = interface.exchange.combine(table)[local.broken_nodes][self._entries]
+        self._basis = sparse.csr_array((values, (self._entries[0], self._pair_of_entry)),
+                                       (len(weights), len(self._pair_subdomain)))
+        self.coarse.factorise(self._local_coarse_matrices(), bool(local.symmetric.all()), singular)
+
+        # S_i⁺ = S_ΔΔ⁻¹ + H_Π S_0⁺ H_Πᵀ, in which S_0 acts on the constants alone.
+        kernel = local.constant_kernel[local.primal_sizes > 0]
+        blocks = local.coarse_matrices.reshape(-1, local.fields, local.fields) * ~kernel[:, None]
+        floating = kernel.any(axis=1)
+        blocks[floating] = np.linalg.pinv(blocks[floating])
+        blocks[~floating] = np.linalg.inv(blocks[~floating])
+        self._inverses = blocks
+
+    def apply(self, residual: Floats, transpose: bool) -> Floats:
+        schur, local = self.schur, self.schur.local
+        x = self._coarse_correction(residual, transpose)
+        broken = self.weights * schur.restriction.restrict(residual - schur.apply(x, transpose))
+        primal = local.restrict_to_primal(broken, transpose).reshape(-1, local.fields)
+        primal = np.einsum("sji,sj->si" if transpose else "sij,sj->si", self._inverses, primal)
+        x += schur.restriction.assemble(self.weights * local.solve_dual(broken, primal, transpose))
+        return x + self._coarse_correction(residual - schur.apply(x, transpose), transpose)
+
+    def _coarse_correction(self, residual: Floats, transpose: bool) -> Floats:
+        """Q r. The weights undo the counting of a node once for each of its subdomains."""
+        restriction, fields = self.schur.restriction, self.schur.local.fields
+        broken = (self.weights * restriction.restrict(residual)).reshape(-1, fields)
+        coarse = self.coarse.solve((self._basis.T @ broken).ravel(), transpose)
+        return restriction.assemble(
+            self.weights * (self._basis @ coarse.reshape(-1, fields)).ravel())
+
+    def _local_coarse_matrices(self) -> Floats:
+        """Z_iᵀ S_i Z_i, one column of all subdomains at a time."""
+        local, subdomain = self.schur.local, self._pair_subdomain
+        fields, widths = local.fields, self._sizes * local.fields
+        place = np.arange(len(subdomain)) - offsets(self._sizes)[subdomain]
+        row_starts = (offsets(widths ** 2)[subdomain, None]
+                      + (place[:, None] * fields + np.arange(fields)) * widths[subdomain, None])
+        matrices = np.zeros((widths ** 2).sum())
+        for column in range(widths.max(initial=0)):
+            chosen = np.zeros((len(subdomain), fields))
+            on_diagonal = place == column // fields
+            chosen[on_diagonal, column % fields] = 1
+            product = local.apply_schur((self._basis @ chosen).ravel(), False)
+            product = self._basis.T @ product.reshape(-1, fields)
+            product[on_diagonal] *= 1 + _REGULARISATION
+            product += chosen * (local.interface_sizes[subdomain, None] == 0)
+            wide = widths[subdomain] > column
+            matrices[row_starts[wide] + column] = product[wide]
+        return matrices

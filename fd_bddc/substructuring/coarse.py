@@ -1,0 +1,92 @@
+"""A coarse problem, assembled from one dense matrix a subdomain and solved by a PETSc KSP."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from fd_bddc.common import Floats, Indices, anywhere, event, interleave, offsets, ranges, reason_name
+from fd_bddc.substructuring.exchange import Restriction
+from fd_bddc.substructuring.local_solvers import SingularOperatorError
+
+_MUMPS_CONTROLS = {
+    6: 0,  # No matching, which would tie the analysis to the first matrix's values.
+    12: 1,  # Order the graph as it is: a node's fields stay together and give 2 x 2 pivots.
+    14: 50,  # Per cent of extra workspace.
+}
+_MUMPS_NEEDS_WORKSPACE = (-8, -9, -14, -15, -17, -20)
+
+
+class CoarseProblem:
+    """`restriction` lists the coarse items of the subdomains in turn, and `sizes` counts them."""
+
+    def __init__(self, restriction: Restriction, sizes: Indices, prefix: str) -> None:
+        self.restriction = restriction
+        exchange, fields = restriction.exchange, restriction.fields
+        self.comm = exchange.comm
+        unknowns = interleave(exchange.global_numbers[restriction.numbers], fields)
+        unknowns, sizes = unknowns.astype(PETSc.IntType), sizes * fields
+        lengths = np.repeat(sizes, sizes)
+        self.matrix = PETSc.Mat().create(self.comm)
+        self.matrix.setSizes([(exchange.owned * fields, exchange.global_size * fields)] * 2, fields)
+        self.matrix.setType("aij")
+        self.matrix.setPreallocationCOO(
+            np.repeat(unknowns, lengths),
+            unknowns[ranges(np.repeat(offsets(sizes)[:-1], sizes), lengths)])
+        self._x, self._b = self.matrix.createVecs()
+        self._prefix = prefix
+        self._kind: tuple[bool, bool] | None = None
+        self.ksp = PETSc.KSP()
+
+    @event("BDDCCoarseFactor")
+    def factorise(self, local_matrices: Floats, symmetric: bool, singular: bool) -> None:
+        """Assemble and factorise. The pattern and its analysis are kept from the last call."""
+        symmetric = not anywhere(self.comm, not symmetric)
+        self.matrix.setValuesCOO(local_matrices)
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        if self._kind != (symmetric, singular):
+            self._create_solver(symmetric, singular, _MUMPS_CONTROLS[14])
+        self.ksp.setUp()
+        for workspace in (400, 3200):
+            if self._mumps_error() in _MUMPS_NEEDS_WORKSPACE:
+                self._create_solver(symmetric, singular, workspace)
+                self.ksp.setUp()
+        if anywhere(self.comm, self.ksp.pc.getFailedReason()):
+            self._kind = None
+            raise SingularOperatorError(
+                "fd_bddc cannot factorise its coarse problem, so the operator is probably "
+                "singular. Check the boundary conditions, or pass its nullspace.")
+
+    @event("BDDCCoarseSolve")
+    def solve(self, broken: Floats, transpose: bool) -> Floats:
+        """Assemble a broken right-hand side, solve, and return the solution broken."""
+        self._b.array[:] = self.restriction.assemble(broken)
+        (self.ksp.solveTranspose if transpose else self.ksp.solve)(self._b, self._x)
+        if (reason := self.ksp.getConvergedReason()) < 0:
+            raise SingularOperatorError(
+                f"The coarse solve of fd_bddc ended with {reason_name(reason)}. Check the "
+                "fd_bddc_coarse_ options, and that the right-hand side is finite.")
+        return self.restriction.restrict(self._x.array_r)
+
+    def _create_solver(self, symmetric: bool, singular: bool, workspace: int) -> None:
+        self.ksp.destroy().create(self.comm)
+        self.ksp.setOptionsPrefix(self._prefix)
+        self.ksp.setOperators(self.matrix)
+        self.ksp.setType("preonly")
+        pc = self.ksp.pc
+        pc.setType("cholesky" if symmetric else "lu")
+        pc.setFactorSolverType("mumps")
+        self.ksp.setFromOptions()
+        if self._uses_mumps():
+            pc.setFactorSetUpSolverType()
+            factor = pc.getFactorMatrix()
+            for control, value in {**_MUMPS_CONTROLS, 14: workspace, 24: int(singular)}.items():
+                factor.setMumpsIcntl(control, value)
+            if singular:
+                factor.setMumpsCntl(3, 1e-11)  # The size of a null pivot.
+        self._kind = (symmetric, singular)
+
+    def _uses_mumps(self) -> bool:
+        pc = self.ksp.pc
+        return pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
+
+    def _mumps_error(self) -> int:
+        return self.ksp.pc.getFactorMatrix().getMumpsInfog(1) if self._uses_mumps() else 0

@@ -1,0 +1,141 @@
+// The functions that Python calls. Each loops over subdomains, so that Python does not.
+//
+// `which` lists the `count` subdomains to visit. A broken vector holds the interface unknowns,
+// or the primal values, of all subdomains in turn.
+#include <map>
+#include <new>
+
+#include "partition.hpp"
+#include "subdomains.hpp"
+
+constexpr int out_of_memory = -1;
+
+// Copy a subdomain's unknowns from the rank's vector, run `solve` on them, and copy the interior back.
+template <class Solve>
+static void visit_interiors(Subdomains* self, int count, const int* which, double* vector, Solve solve) {
+  const int nc = self->sizes.nc;
+  std::vector<double> local, own;
+  for (int i = 0; i < count; i++) {
+    const Subdomain& s = self->all[which[i]];
+    const int interior = s.shape->interior;
+    local.resize(s.nodes.size() * nc);
+    own.resize(s.own.size());
+    for (int f = 0; f < nc; f++)
+      for (int a = 0; a < interior; a++) local[a * nc + f] = vector[size_t(s.nodes[a]) * nc + f];
+    for (size_t d = 0; d < own.size(); d++) own[d] = vector[s.own[d]];
+    solve(s, local.data(), own.data(), local.data() + interior * nc, s.shape->interface() * nc);
+    for (int f = 0; f < nc; f++)
+      for (int a = 0; a < interior; a++) vector[size_t(s.nodes[a]) * nc + f] = local[a * nc + f];
+  }
+}
+
+extern "C" {
+
+void use_dgemm(Dgemm function) { dgemm = function; }
+
+void bisect_cells(int cells, int dim, const double* centres, int parts, int* part) {
+  std::vector<Centre> points(cells);
+  for (int cell = 0; cell < cells; cell++) {
+    points[cell].cell = cell;
+    for (int i = 0; i < dim; i++) points[cell].x[i] = centres[size_t(cell) * dim + i] - centres[i];
+  }
+  bisect(points.data(), points.data() + cells, 0, parts, part);
+}
+
+void connect_parts(int cells, int nn, const int* cell_nodes, int nodes, int parts, int* part) {
+  split_pieces(cells, nn, cell_nodes, nodes, parts, part);
+}
+
+void create(Subdomains** self, int dim, int nn, int nc, int nd, const int* position, int nodes,
+            const int* cell_nodes, const int* cell_unknowns, const double* coordinates,
+            const uint8_t* fixed, const int* interface_index, const int* node_class,
+            const int* first_primal, const double* weights, int max_constraints, int count,
+            const int* first_cell, int* cells, int* interface_sizes, int* primal_sizes) {
+  const MeshArrays mesh{cell_nodes, cell_unknowns, coordinates, fixed, interface_index,
+                        node_class, first_primal, weights, max_constraints};
+  *self = new Subdomains({dim, nn, nc, nd}, position, mesh, nodes, count, first_cell, cells);
+  for (auto& s : (*self)->all) *interface_sizes++ = s.shape->interface(), *primal_sizes++ = s.primal.size();
+}
+
+void destroy(Subdomains* self) { delete self; }
+
+// The rank's numbers of the nodes and constraints in the broken vectors.
+void broken_numbering(Subdomains* self, int* nodes, int* primal) {
+  for (auto& s : self->all) {
+    nodes = std::copy(s.nodes.begin() + s.shape->interior, s.nodes.end(), nodes);
+    primal = std::copy(s.primal.begin(), s.primal.end(), primal);
+  }
+}
+
+// `elements` holds the element matrices of these subdomains in turn. Returns the number of new
+// factorisations. For each interface node, `nodal` receives its diagonal block and its row sum.
+int factorise(Subdomains* self, int count, const int* which, double* elements, double* nodal,
+              int* status) try {
+  const Sizes sizes = self->sizes;
+  const int nc = sizes.nc, ne = sizes.nn * nc + sizes.nd;
+  const long before = self->factorisations;
+  for (int i = 0; i < count; i++) {
+    Subdomain& s = self->all[which[i]];
+    status[which[i]] = self->update(s, elements);
+    elements += s.order.size() / sizes.nn * ne * ne;
+    double* out = nodal + 2 * s.interface_offset * nc;
+    for (int node = s.shape->interior; s.factors && node < s.shape->nodes; node++, out += 2 * nc * nc) {
+      std::copy_n(&s.factors->matrix.blocks[size_t(s.shape->diagonal[node]) * nc * nc], nc * nc, out);
+      s.factors->matrix.row_sum(*s.shape, nc, node, out + nc * nc);
+    }
+  }
+  return self->factorisations - before;
+} catch (const std::bad_alloc&) {
+  return out_of_memory;
+}
+
+// For each subdomain: the number of its factors among the distinct ones, their symmetry, the
+// fields whose constants they annihilate, and the local coarse matrix.
+void describe(Subdomains* self, int* group, uint8_t* symmetric, uint8_t* kernel, double* coarse) {
+  std::map<const Factors*, int> groups;
+  for (auto& s : self->all) {
+    const size_t primal = s.primal.size() * self->sizes.nc;
+    *group++ = groups.try_emplace(s.factors.get(), groups.size()).first->second;
+    *symmetric++ = s.factors->symmetric;
+    kernel = std::copy(s.factors->constant_kernel.begin(), s.factors->constant_kernel.end(), kernel);
+    coarse = std::copy_n(s.factors->coarse, primal * primal, coarse);
+  }
+}
+
+void condense(Subdomains* self, int count, const int* which, int transpose, double* vector, double* broken) {
+  visit_interiors(self, count, which, vector, [&](auto& s, double* b, double* own, double* trace, int n) {
+    std::fill_n(trace, n, 0.);
+    s.factors->condense(b, own, transpose);
+    std::copy_n(trace, n, broken + s.interface_offset);
+  });
+}
+
+void extend(Subdomains* self, int count, const int* which, int transpose, double* vector, const double* broken) {
+  visit_interiors(self, count, which, vector, [&](auto& s, double* x, double* own, double* trace, int n) {
+    std::copy_n(broken + s.interface_offset, n, trace);
+    s.factors->extend(x, own, transpose);
+    for (size_t d = 0; d < s.own.size(); d++) vector[s.own[d]] = own[d];
+  });
+}
+
+void apply_schur(Subdomains* self, int count, const int* which, int transpose, const double* x, double* y) {
+  for (int i = 0; i < count; i++) {
+    const Subdomain& s = self->all[which[i]];
+    s.factors->apply_schur(x + s.interface_offset, y + s.interface_offset, transpose);
+  }
+}
+
+void restrict_to_primal(Subdomains* self, int count, const int* which, int transpose, double* r, double* primal) {
+  for (int i = 0; i < count; i++) {
+    const Subdomain& s = self->all[which[i]];
+    s.factors->restrict_to_primal(r + s.interface_offset, primal + s.primal_offset, transpose);
+  }
+}
+
+void solve_dual(Subdomains* self, int count, const int* which, int transpose, double* r, const double* primal) {
+  for (int i = 0; i < count; i++) {
+    const Subdomain& s = self->all[which[i]];
+    s.factors->solve_dual(r + s.interface_offset, primal + s.primal_offset, transpose);
+  }
+}
+}

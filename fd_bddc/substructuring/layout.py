@@ -1,0 +1,51 @@
+"""What the algebra needs to know of a decomposed mesh, as arrays on one rank."""
+
+from dataclasses import dataclass
+
+from fd_bddc.common import Floats, Indices, Mask
+from fd_bddc.substructuring.exchange import Exchange
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The rank's cells and their unknowns.
+
+    A *work vector* holds the continuous unknowns node by node, ghosts included, then the others.
+    """
+
+    nodes: Indices
+    """(cells, nodes a cell)."""
+    unknowns: Indices
+    """(cells, discontinuous unknowns a cell): their places in a work vector."""
+    position: Indices
+    """The row of an element matrix for each (node, field), then each discontinuous unknown."""
+    coordinates: Floats
+    """(nodes, dimension)."""
+    fixed: Mask
+    """(nodes, continuous fields): whether there is a Dirichlet condition."""
+
+
+@dataclass(frozen=True)
+class Interface:
+    """The nodes that subdomains share, and are not wholly fixed."""
+
+    nodes: Indices
+    """Ascending, so that the owned ones come first."""
+    exchange: Exchange
+    sharing: Indices
+    """(interface nodes, most sharers): global subdomain numbers, descending, padded with -1."""
+    first_subdomain: int
+    """The global number of the rank's first subdomain."""
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """The primal constraints. Each is a weighted sum over one class of interface nodes."""
+
+    node_class: Indices
+    first: Indices
+    """Class c has the constraints from ``first[c]`` up to ``first[c + 1]``."""
+    weights: Floats
+    """(interface nodes, most constraints a class). Those of one class are orthogonal."""
+    exchange: Exchange | None = None
+    """Of the constraints, if they join the subdomains into a coarse problem."""

@@ -1,0 +1,142 @@
+"""The factorised subdomain matrices of one rank, and their solves on broken vectors."""
+
+import ctypes
+import weakref
+from collections.abc import Iterable
+
+import numpy as np
+
+from fd_bddc.common import Floats, Indices, event, offsets, raise_together
+from fd_bddc.substructuring.layout import Cells, Constraints, Interface
+from fd_bddc.substructuring.native import Kernels
+
+# The values of `Status` in kernels/local_matrix.hpp.
+_SINGULAR_INTERIOR = 3
+_FAULTS = {
+    1: "the form's element matrices hold a NaN or an infinity. Check its coefficients and the "
+       "mesh's cells",
+    2: "the block of the discontinuous fields is singular in a cell, so they cannot be eliminated "
+       "there. Give each of their rows a diagonal term, or use pc_type: lu",
+    _SINGULAR_INTERIOR:
+       "a pivot of the interior problem is at round-off level. Check that the operator is "
+       "elliptic and has boundary conditions or a nullspace, or use pc_type: lu",
+    4: "a pivot of the constrained local problem is at round-off level. Try fd_bddc_primal: "
+       "moments, another fd_bddc_subdomain_size, or pc_type: lu",
+}
+
+
+class SingularOperatorError(ArithmeticError):
+    """A local or coarse problem could not be solved."""
+
+
+class LocalSolvers:
+    """Schur complements, constrained solves and coarse bases of all the rank's subdomains.
+
+    `which` restricts a method to some subdomains, and leaves the rest of its result undefined.
+    """
+
+    def __init__(self, cells: Cells, subdomain: Indices, interface: Interface,
+                 constraints: Constraints) -> None:
+        self.comm = interface.exchange.comm
+        self._first_subdomain = interface.first_subdomain
+        self._kernels = Kernels(self.comm)
+        nodes, self.fields = cells.fixed.shape
+        self.count = int(subdomain.max(initial=-1)) + 1
+        self.first_cell = offsets(np.bincount(subdomain))
+        #: The cells of the subdomains in turn, in the order in which `factorise` takes them.
+        self.cells = np.argsort(subdomain.astype(np.min_scalar_type(self.count)),
+                                kind="stable").astype(np.int32)
+
+        interface_index = np.full(nodes, -1, np.int32)
+        interface_index[interface.nodes] = np.arange(len(interface.nodes))
+        #: How many interface nodes, and how many primal constraints, each subdomain has.
+        self.interface_sizes, self.primal_sizes = np.empty((2, self.count), np.int32)
+        self._handle = ctypes.c_void_p()
+        self._kernels.create(
+            ctypes.byref(self._handle), cells.coordinates.shape[1], cells.nodes.shape[1],
+            self.fields, cells.unknowns.shape[1], cells.position, nodes, cells.nodes,
+            cells.unknowns, cells.coordinates, cells.fixed, interface_index,
+            constraints.node_class, constraints.first, constraints.weights,
+            constraints.weights.shape[1], self.count, self.first_cell, self.cells,
+            self.interface_sizes, self.primal_sizes)
+        weakref.finalize(self, self._kernels.destroy, self._handle)
+
+        broken_nodes = np.empty(self.interface_sizes.sum(), np.int32)
+        #: The constraint behind each item of a broken primal vector.
+        self.broken_constraints = np.empty(self.primal_sizes.sum(), np.int32)
+        self._kernels.broken_numbering(self._handle, broken_nodes, self.broken_constraints)
+        #: The interface node behind each item of a broken interface vector.
+        self.broken_nodes = interface_index[broken_nodes]
+
+        self._nodal = np.empty((len(broken_nodes), 2, self.fields, self.fields))
+        #: For each item of a broken interface vector, two blocks of its subdomain's matrix.
+        self.diagonals, self.row_sums = self._nodal[:, 0], self._nodal[:, 1]
+        #: Subdomains with the same number here share their factors.
+        self.group = np.zeros(self.count, np.int32)
+        self.symmetric = np.zeros(self.count, bool)
+        #: (subdomains, fields): whether the local operator annihilates the field's constants.
+        self.constant_kernel = np.zeros((self.count, self.fields), bool)
+        #: The local coarse matrices in turn, each flattened.
+        self.coarse_matrices = np.empty(((self.primal_sizes * self.fields) ** 2).sum())
+        self.factorisations = 0
+        self._status = np.zeros(self.count, np.int32)
+        self._by_group = np.arange(self.count, dtype=np.int32)
+
+    @event("BDDCLocalFactor")
+    def factorise(self, batches: Iterable[tuple[Indices, Floats]], singular: bool) -> None:
+        """Take new element matrices for some subdomains. Collective.
+
+        Each batch is a list of subdomains and their element matrices, which are cleared.
+        `singular` says that the global operator is known to have a kernel.
+        """
+        error: Exception | None = None
+        for which, elements in batches:
+            new = self._kernels.factorise(
+                self._handle, len(which), which, elements, self._nodal, self._status)
+            if new < 0:
+                error = MemoryError("fd_bddc ran out of memory for its local factors. Use more "
+                                    "ranks, or another fd_bddc_subdomain_size.")
+                break
+            self.factorisations += new
+        excused = singular & (self._status == _SINGULAR_INTERIOR) & (self.interface_sizes == 0)
+        if len(failed := np.flatnonzero((self._status != 0) & ~excused)):
+            error = SingularOperatorError(
+                f"fd_bddc cannot factorise subdomain {self._first_subdomain + failed[0]}: "
+                f"{_FAULTS[self._status[failed[0]]]}.")
+        raise_together(self.comm, error)
+        self._kernels.describe(
+            self._handle, self.group, self.symmetric, self.constant_kernel, self.coarse_matrices)
+        # Subdomains that share factors are visited together, while these are in cache.
+        self._by_group = np.argsort(self.group, kind="stable").astype(np.int32)
+
+    def condense(self, work: Floats, transpose: bool) -> Floats:
+        """−K_ΓI K_II⁻¹ f_I, broken. The interior of `work` is left as `extend` needs it."""
+        broken = np.empty(len(self.broken_nodes) * self.fields)
+        self._call("condense", None, transpose, work, broken)
+        return broken
+
+    def extend(self, work: Floats, traces: Floats, transpose: bool) -> None:
+        """Put the solution with these broken traces in the interior of `work`."""
+        self._call("extend", None, transpose, work, traces)
+
+    def apply_schur(self, x: Floats, transpose: bool, which: Indices | None = None) -> Floats:
+        """S_i x_i."""
+        y = np.empty_like(x)
+        self._call("apply_schur", which, transpose, x, y)
+        return y
+
+    def restrict_to_primal(self, residual: Floats, transpose: bool) -> Floats:
+        """H_Πᵀ r_i. The residual is left as `solve_dual` needs it."""
+        primal = np.empty(len(self.broken_constraints) * self.fields)
+        self._call("restrict_to_primal", None, transpose, residual, primal)
+        return primal
+
+    def solve_dual(self, residual: Floats, primal: Floats, transpose: bool,
+                   which: Indices | None = None) -> Floats:
+        """S_ΔΔ⁻¹ r_i + H_Π u_i, in place of the residual."""
+        self._call("solve_dual", which, transpose, residual, primal)
+        return residual
+
+    def _call(self, name: str, which: Indices | None, transpose: bool, *vectors: Floats) -> None:
+        which = self._by_group if which is None else which
+        getattr(self._kernels, name)(self._handle, len(which), which, int(transpose), *vectors)
