@@ -38,7 +38,7 @@ class OptimalityForms:
             (1 + penalty) * y * v * lumped + A(p, v)
             + A(y, q) - u * q * dU
             + (self.alpha * u - p + chi * mu) * w * dU
-            + (chi * u - (1 - chi) * mu) * eta * dU)
+            + (chi * u - (1 - chi) / self.alpha * mu) * eta * dU)
         # u and μ are set from p so that the last two equations hold, and leave no residual.
         self.residual = (self.misfit * v * lumped + A(self.adjoint, v)
                          + A(self.state, q) - self.control * q * dU)

@@ -31,18 +31,17 @@ class NewtonLine:
                        mean=start.mean + length * self._dmean)
 
     @event("NewtonLineSearch")
-    def minimiser(self, hold_state_sets: bool = False) -> float:
+    def minimiser(self) -> float:
         """The length in (0, 1] at which the dual function is lowest.
 
         Its slope is (t − 1) c, where c is the curvature at the start, plus terms from the points
-        that leave their sets. With `hold_state_sets`, those of the state are left out.
+        that leave their sets.
         """
         system, start, full = self.system, self.start, self.full
         curvature, departure = _along(start.control_law, system.areas, start.mean, self._dmean,
                                       start.control_sets, full.control_sets)
         state_curvature, state_departure = _along(
-            start.state_law, system.mass, start.z, self._dz, start.state_sets,
-            start.state_sets if hold_state_sets else full.state_sets)
+            start.state_law, system.mass, start.z, self._dz, start.state_sets, full.state_sets)
 
         def slope(t: float) -> float:
             return system.total(

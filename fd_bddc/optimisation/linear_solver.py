@@ -34,22 +34,26 @@ def linear_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
 class LinearSolver:
     """A Firedrake solver for the Jacobian, of which only the KSP is used."""
 
-    @event("NewtonCreateSolver")
     def __init__(self, forms: OptimalityForms, parameters: Mapping[str, Any], prefix: str | None,
                  appctx: dict[str, Any] | None) -> None:
-        self._step = fd.Function(forms.space)
-        problem = fd.NonlinearVariationalProblem(forms.residual, self._step, forms.bcs,
-                                                 J=forms.jacobian)
+        self._forms, self._prefix, self._appctx = forms, prefix, dict(appctx or {})
+        self._parameters = {k: v for k, v in parameters.items() if not k.startswith("snes_")}
+        self._create()
+
+    def _create(self) -> None:
+        forms = self._forms
+        problem = fd.NonlinearVariationalProblem(forms.residual, fd.Function(forms.space),
+                                                 forms.bcs, J=forms.jacobian)
         try:
             self.solver = fd.NonlinearVariationalSolver(
-                problem, options_prefix=prefix, appctx=dict(appctx or {}),
-                solver_parameters={k: v for k, v in parameters.items() if not k.startswith("snes_")})
+                problem, solver_parameters=self._parameters, options_prefix=self._prefix,
+                appctx=self._appctx)
         except PETSc.Error as error:
-            raise ValueError(f"PETSc refused one of solver_parameters = {dict(parameters)}. Check "
+            raise ValueError(f"PETSc refused one of solver_parameters = {self._parameters}. Check "
                              f"their values.\n{error.__cause__ or error}") from None
         self.solver.snes.setUseEW(False)
         self._b, self._x = (forms.space.dof_dset.layout_vec.duplicate() for _ in range(2))
-        self._vertices = forms.state.dat.dataset.size
+        self._sound = True
 
     @event("NewtonLinearSolve")
     def solve(self, right_hand_side: Any, rtol: float | None) -> tuple[Floats, Floats, int]:
@@ -57,7 +61,11 @@ class LinearSolver:
 
         `rtol` overrides that solver's tolerance. Python errors from inside PETSc are unwrapped.
         """
-        n = self._vertices
+        if not self._sound:
+            # An exception leaves PETSc's objects locked or half set up.
+            self._create()
+        self._sound = False
+        n = self._forms.state.node_set.size
         self._b.array[:2 * n].reshape(2, n)[:] = [right_hand_side.dat[i].data_ro for i in (0, 1)]
         try:
             with _firedrake.prepared_ksp(self.solver) as ksp:
@@ -77,6 +85,7 @@ class LinearSolver:
             raise fd.ConvergenceError(
                 f"Newton's linear solve ended with {reason_name(reason)} after "
                 f"{ksp.getIterationNumber()} iterations. Check the ksp_ and pc_ options.")
+        self._sound = True
         state_step, adjoint_step = self._x.array_r[:2 * n].reshape(2, n).copy()
         return state_step, adjoint_step, krylov.getIterationNumber()
 

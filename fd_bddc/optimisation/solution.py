@@ -1,1 +1,83 @@
-Solution = None
+"""The result of a solve."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from fd_bddc.common import Floats
+from fd_bddc.optimisation.active_sets import NO_SET, ActiveSets
+from fd_bddc.optimisation.system import Iterate, OptimalitySystem
+
+
+@dataclass(frozen=True)
+class Step:
+    """The record of one Newton step."""
+
+    residual: float
+    """The relative residual of the optimality system after the step."""
+    step_length: float
+    linear_iterations: int
+    method: str = "newton"
+    """Or "interior point", which takes over where the line search crawls."""
+
+    def __str__(self) -> str:
+        return (f"residual {self.residual:.3e}, step {self.step_length:.3f}, "
+                f"{self.linear_iterations:2d} linear iterations"
+                + ("" if self.method == "newton" else f" ({self.method})"))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """An optimal control, or an iterate on the way to it. A later solve leaves it alone."""
+
+    state: Any
+    adjoint: Any
+    control: Any
+    multiplier: Any
+    """μ = p̄ − αu, with p̄ the adjoint's mean on each cell of the control."""
+    objective: float
+    """The penalty for the state bounds included."""
+    state_violation: float
+    """How far the state exceeds its bounds, at most. It falls with γ, and is not zero."""
+    active_sets: Mapping[str, Any]
+    """Indicator Functions. The control is at its "lower" or "upper" bound, held at "zero", or
+    free and "positive" or "negative". The state is beyond "state_lower" or "state_upper"."""
+    history: tuple[Step, ...]
+
+    @classmethod
+    def _from_iterate(cls, system: OptimalitySystem, iterate: Iterate,
+                      history: list[Step]) -> "Solution":
+        V, U = system.problem.V, system.problem._control.space
+        control_sets, state_sets = system.sets(iterate)
+        multiplier = (iterate.mean - system.data.alpha * iterate.control) * (control_sets != NO_SET)
+        violation = np.abs(system.state_law.excess(iterate.state)).max(initial=0)
+        return cls(
+            state=_function(V, iterate.state, "state"),
+            adjoint=_function(V, iterate.adjoint, "adjoint"),
+            control=_function(U, iterate.control, "control"),
+            multiplier=_function(U, multiplier, "multiplier"),
+            objective=system.objective(iterate),
+            state_violation=system.comm.allreduce(float(violation), MPI.MAX),
+            active_sets=ActiveSets(U, control_sets, V, state_sets), history=tuple(history))
+
+    def __repr__(self) -> str:
+        """A summary. It does not communicate, so one rank alone may print it."""
+        lines = [f"Solution with objective {self.objective:.12g}"]
+        if self.history:
+            mean = np.mean([step.linear_iterations for step in self.history])
+            lines.append(f"  {len(self.history)} Newton steps of {mean:.1f} linear iterations each,"
+                         f" to the residual {self.history[-1].residual:.1e}")
+        if self.state_violation:
+            lines.append(f"  the state exceeds its bounds by up to {self.state_violation:.3g}; "
+                         "a smaller gamma lowers this")
+        return "\n".join(lines)
+
+
+def _function(space: Any, values: Floats, name: str) -> Any:
+    function = fd.Function(space, name=name)
+    function.dat.data_wo[:] = values
+    return function

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from fd_bddc import _firedrake
 from fd_bddc.common import Floats, Indices, anywhere, event
-from fd_bddc.optimisation.active_sets import ControlLaw, StateLaw
+from fd_bddc.optimisation.active_sets import NO_SET, ControlLaw, StateLaw
 from fd_bddc.optimisation.datum import Values
 from fd_bddc.optimisation.forms import OptimalityForms
 from fd_bddc.optimisation.problem import ControlProblem
@@ -46,6 +46,11 @@ class Iterate:
     def control_sets(self) -> Indices:
         return self.control_law.sets(self.mean)
 
+    def sets_differ(self, other: "Iterate") -> bool:
+        """Whether any of the rank's points is in another set."""
+        return not (np.array_equal(self.control_sets, other.control_sets)
+                    and np.array_equal(self.state_sets, other.state_sets))
+
 
 def _assign(coefficient: Any, values: Any) -> None:
     if isinstance(coefficient, fd.Constant):
@@ -63,6 +68,8 @@ class OptimalitySystem:
         self.data = data = problem._discretise()
         self.state_law = StateLaw(data.gamma, *data.state_bounds)
         self.control_law = ControlLaw(data.alpha, data.beta, *data.control_bounds)
+        _assign(forms.alpha, data.alpha)
+        _assign(forms.gamma, data.gamma)
 
         w, dU = fd.TestFunction(problem._control.space), problem._control.measure
         self.mass = fd.assemble(fd.TestFunction(problem.V) * forms.lumped).dat.data_ro
@@ -79,12 +86,15 @@ class OptimalitySystem:
         # The state equation's residual is weighted so as to measure an error in the state.
         eigenvalue = sigma + self._mean(problem._kappa.sample(problem._in_cells)) * (
             np.pi ** 2 / volume ** (2 / problem.V.mesh().topological_dimension))
-        self._weight = max(1 / eigenvalue,
+        self.weight = max(1 / eigenvalue,
                            np.sqrt(self._mean(data.alpha) * volume / self.total(self.areas)))
         self._target_norm = np.sqrt(self.total(self.mass * data.target ** 2))
 
     def total(self, values: Any) -> float:
         return self.comm.allreduce(float(np.sum(values)))
+
+    def has_state_bounds(self) -> bool:
+        return anywhere(self.comm, [np.isfinite(bound).any() for bound in self.data.state_bounds])
 
     def iterate(self, state: Values, adjoint: Values) -> Iterate:
         """The iterate with this state and adjoint, but for their Dirichlet values."""
@@ -98,19 +108,22 @@ class OptimalitySystem:
         return self._integrate_adjoint().dat.data_ro / self.areas
 
     @event("NewtonResidual")
-    def residual(self, iterate: Iterate) -> tuple[float, float]:
-        """Assemble the right-hand side. Returns its norm, and the size of state and target."""
+    def residual(self, z: Floats, state: Floats, adjoint: Floats, control: Floats) -> float:
+        """Assemble the right-hand side, and return its norm."""
         forms, data = self.forms, self.data
-        _assign(forms.misfit, iterate.z - data.target)
-        _assign(forms.state, iterate.state)
-        _assign(forms.adjoint, iterate.adjoint)
-        _assign(forms.control, iterate.control)
+        _assign(forms.misfit, z - data.target)
+        _assign(forms.state, state)
+        _assign(forms.adjoint, adjoint)
+        _assign(forms.control, control)
         self._assemble_residual(tensor=self.right_hand_side)
         for equation, load in zip(self._equations(), (0, data.load), strict=True):
             np.subtract(load, equation, out=equation)
             equation[data.fixed] = 0
-        size = self._target_norm + np.sqrt(self.total(self.mass @ iterate.state ** 2))
-        return self._norm(*self._equations()), size
+        return self._norm(*self._equations())
+
+    def size(self, iterate: Iterate) -> float:
+        """‖y_d‖ + ‖y‖, against which residuals are measured."""
+        return self._target_norm + np.sqrt(self.total(self.mass @ iterate.state ** 2))
 
     def residual_above_round_off(self, iterate: Iterate) -> float:
         """The norm of the last residual, less the rounding error of each of its entries."""
@@ -134,10 +147,16 @@ class OptimalitySystem:
             _, rank = self.comm.allreduce((preference.max(initial=-2), self.comm.rank), MPI.MAXLOC)
             if rank == self.comm.rank:
                 active[preference.argmax()] = False
-        _assign(self.forms.active_control, active)
-        _assign(self.forms.active_state, iterate.state_law.active(iterate.state_sets))
-        _assign(self.forms.alpha, iterate.control_law.alpha)
-        _assign(self.forms.gamma, iterate.state_law.gamma)
+        self.set_indicators(active, iterate.state_law.active(iterate.state_sets))
+
+    def set_indicators(self, control: Any, state: Any) -> None:
+        _assign(self.forms.active_control, control)
+        _assign(self.forms.active_state, state)
+
+    def sets(self, iterate: Iterate) -> tuple[Indices, Indices]:
+        """The control's and the state's sets as users see them: no set where no control acts."""
+        region, control = self.problem._control.region, iterate.control_sets
+        return control if region is None else np.where(region, control, NO_SET), iterate.state_sets
 
     def objective(self, iterate: Iterate) -> float:
         data, y, u = self.data, iterate.state, iterate.control
@@ -156,7 +175,7 @@ class OptimalitySystem:
         return [self.right_hand_side.dat[i].data for i in (0, 1)]
 
     def _norm(self, adjoint: Floats, state: Floats) -> float:
-        return np.sqrt(self.total((adjoint ** 2 + (self._weight * state) ** 2) / self.mass))
+        return np.sqrt(self.total((adjoint ** 2 + (self.weight * state) ** 2) / self.mass))
 
     def _mean(self, values: Values) -> float:
         return self.total(values) / self.total(np.size(values))

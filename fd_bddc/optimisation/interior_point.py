@@ -1,0 +1,125 @@
+"""A primal–dual interior-point method, for problems on which the line search crawls.
+
+With a small γ or a tiny α, every Newton direction carries many points across a kink, and the
+steps become short. Mehrotra's predictor–corrector method smooths the kinks, and needs 15 to 35
+steps whatever α and γ are. Its systems are Newton's with indicators between 0 and 1. It ends
+once the active sets have settled, and Newton finishes from there.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from fd_bddc.common import Floats, anywhere
+from fd_bddc.optimisation.datum import Values
+from fd_bddc.optimisation.system import Iterate, OptimalitySystem
+
+_SIDES = np.array([[1], [-1]])
+_TO_BOUNDARY = 0.99
+# Reductions of the duality gap: from the first on the sets are trusted, at the second it ends.
+_SETTLED_GAP, _LAST_GAP = 1e-10, 1e-17
+
+
+class _Bounded:
+    """The minimiser v of c v² / 2 − (x − offset) v between two bounds, for a given field x.
+
+    Rows 0 and 1 of `slack` and `dual` belong to the lower and the upper bound.
+    """
+
+    def __init__(self, curvature: Values, offset: Values, lower: Values, upper: Values,
+                 weights: Floats, size: float, gap: float) -> None:
+        offset, lower, upper, _ = np.broadcast_arrays(offset, lower, upper, weights)
+        self.curvature, self.weights = curvature, weights
+        self.free = (upper > lower) & np.isfinite(offset)
+        self.offset = np.where(self.free, offset, 0)
+        margin = np.minimum(size, (upper - lower) / 2) * self.free
+        self.value = np.clip(0, lower + margin, upper - margin)
+        self.bounded = np.isfinite([lower, upper]) & self.free
+        self.slack = np.where(self.bounded, [self.value - lower, upper - self.value], 1)
+        self.dual = self.bounded * gap / self.slack
+        self.slack_step = self.dual_step = np.zeros_like(self.slack)
+
+    def linearise(self, x: Floats, gap: float | None) -> Floats:
+        """Aim at this gap, correcting the last direction, or with None predict for gap zero.
+
+        Returns the value that v takes if x stays. It then changes by `slope` times x's step.
+        """
+        self._goal = self.bounded * (0 if gap is None else gap - self.slack_step * self.dual_step)
+        self.slope = self.free / (self.curvature + (self.dual / self.slack).sum(axis=0))
+        self._shift = self.slope * (x - self.offset - self.curvature * self.value
+                                    + (_SIDES * self._goal / self.slack).sum(axis=0))
+        return self.value + self._shift
+
+    def follow(self, step: Floats) -> float:
+        """Find the direction for a step in x. Returns the inverse of its longest length."""
+        self._value_step = self._shift + self.slope * step
+        self.slack_step = _SIDES * self._value_step * self.bounded
+        self.dual_step = (self._goal - self.dual * self.slack_step) / self.slack - self.dual
+        return max((-self.slack_step / self.slack).max(initial=0),
+                   (-self.dual_step / np.where(self.bounded, self.dual, 1)).max(initial=0))
+
+    def gap(self, length: float) -> float:
+        products = (self.slack + length * self.slack_step) * (self.dual + length * self.dual_step)
+        return float(products.sum(axis=0) @ self.weights)
+
+    def advance(self, length: float) -> None:
+        self.value = self.value + length * self._value_step
+        self.slack = self.slack + length * self.slack_step
+        self.dual = self.dual + length * self.dual_step
+
+
+def interior_point_steps(
+        system: OptimalitySystem, size: float, solve: Callable[[], tuple[Floats, Floats, int]],
+) -> Iterator[tuple[Iterate, float, int]]:
+    """Yield each iterate with its step length and Krylov iterations.
+
+    `size` is the L² norm of a typical state. `solve` solves the system's current linear system.
+    """
+    iterate = system.iterate(0, 0)
+    y, p, mean = iterate.state, iterate.adjoint, iterate.mean
+    control, state = system.control_law, system.state_law
+    volume = system.total(system.mass)
+    state_size = size / np.sqrt(volume)
+    control_size = state_size / system.weight * volume / system.total(system.areas)
+    first_gap = state_size ** 2
+    # The control's positive and negative part, and those of the penalty's derivative Φ_γ(y).
+    controls = [_Bounded(control.alpha, sign * control.beta, part(control.lower, 0),
+                         part(control.upper, 0), system.areas, control_size, first_gap)
+                for sign, part in ((1, np.maximum), (-1, np.minimum))]
+    penalties = [_Bounded(state.gamma, bound, lower, upper, system.mass, state_size, first_gap)
+                 for bound, lower, upper in ((state.upper, 0, np.inf), (state.lower, -np.inf, 0))]
+    variables = controls + penalties
+    measure = system.total([v.bounded.sum(axis=0) @ v.weights for v in variables])
+
+    def gap(length: float = 0) -> float:
+        return system.total([v.gap(length) for v in variables]) / measure
+
+    def direction(goal: float | None) -> tuple[Floats, Floats, Floats, float, int]:
+        system.residual(y + sum(v.linearise(y, goal) for v in penalties), y, p,
+                        np.add(*(v.linearise(mean, goal) for v in controls)))
+        # An indicator χ gives the control the slope s / α, where 1 / s = 1 + χ² / (1 − χ).
+        s = np.minimum(control.alpha * sum(v.slope for v in controls), 1)
+        system.set_indicators(2 * np.sqrt(1 - s) / (np.sqrt(1 - s) + np.sqrt(1 + 3 * s)),
+                              state.gamma * sum(v.slope for v in penalties))
+        dy, dp, iterations = solve()
+        dmean = system.cell_means(dp)
+        rate = max(*(v.follow(dmean) for v in controls), *(v.follow(dy) for v in penalties))
+        return dy, dp, dmean, 1 / max(system.comm.allreduce(rate, MPI.MAX), _TO_BOUNDARY), iterations
+
+    while (current := gap()) > _LAST_GAP * first_gap:
+        *_, longest, predictor_iterations = direction(None)
+        dy, dp, dmean, longest, iterations = direction(
+            current * (gap(min(longest, 1)) / current) ** 3)
+        length = _TO_BOUNDARY * longest
+        y, p, mean = y + length * dy, p + length * dp, mean + length * dmean
+        for variable in variables:
+            variable.advance(length)
+        z = y + sum(v.value for v in penalties)
+        z[system.data.fixed] = iterate.z[system.data.fixed]
+        previous, iterate = iterate, replace(iterate, z=z, adjoint=p, mean=mean)
+        yield iterate, length, predictor_iterations + iterations
+        if gap() < _SETTLED_GAP * first_gap and not anywhere(
+                system.comm, iterate.sets_differ(previous)):
+            return

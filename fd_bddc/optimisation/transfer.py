@@ -1,0 +1,94 @@
+"""Carries a state and an adjoint to another mesh, as arrays that keep no mesh alive."""
+
+import weakref
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from scipy.spatial import KDTree
+
+from fd_bddc.common import Floats, Indices, anywhere, event
+
+_BATCH = 1 << 16
+
+
+class Guess:
+    """Two P1 functions. The meshes need not be nested, nor distributed alike."""
+
+    def __init__(self, state: Any, adjoint: Any) -> None:
+        V = state.function_space()
+        self._topology = weakref.ref(V.mesh().topology)
+        self._owned = V.node_set.size
+        self._values = np.column_stack([f.dat.data_ro_with_halos for f in (state, adjoint)])
+        self._nodes = V.cell_node_map().values
+        self._x, self._vertices = _geometry(V.mesh())
+        if anywhere(V.comm, ~np.isfinite(self._values)):
+            raise ValueError("initial_guess holds values that are not finite. Give another, or None.")
+
+    @event("NewtonTransfer")
+    def on(self, V: Any) -> tuple[Floats, Floats]:
+        """The values at the owned nodes of a P1 space, or at the nearest cell beyond the mesh."""
+        if V.mesh().topology is self._topology():
+            state, adjoint = self._values[:self._owned].T
+            return state, adjoint
+        x, vertices = _geometry(V.mesh())
+        if (x.shape[1], vertices.shape[1]) != (self._x.shape[1], self._vertices.shape[1]):
+            raise ValueError("initial_guess lives on a mesh of another dimension. Give a solution "
+                             "on a mesh of the same domain.")
+        vertex = np.zeros(V.node_set.total_size, vertices.dtype)
+        vertex[V.cell_node_map().values] = vertices
+        points = x[vertex[:V.node_set.size]]
+        state, adjoint = _evaluate(*self._cells_around(points, V.comm), points).T
+        return state, adjoint
+
+    def _cells_around(self, points: Floats, comm: Any) -> tuple[Floats, Indices, Floats, Indices]:
+        """The cells of all ranks that meet the bounding box of this rank's points."""
+        if comm.size == 1:
+            return self._x, self._vertices, self._values, self._nodes
+        corners, values = self._x[self._vertices], self._values[self._nodes]
+        low, high = corners.min(axis=1), corners.max(axis=1)
+        low, high = 2 * low - high, 2 * high - low
+        boxes = comm.allgather((points.min(axis=0, initial=np.inf),
+                                points.max(axis=0, initial=-np.inf)))
+        wanted = (((high >= first) & (low <= last)).all(axis=1) for first, last in boxes)
+        received = comm.alltoall([(corners[cells], values[cells]) for cells in wanted])
+        corners, values = (np.concatenate(part) for part in zip(*received, strict=True))
+        numbers = np.arange(values.size // 2).reshape(values.shape[:2])
+        return corners.reshape(-1, points.shape[1]), numbers, values.reshape(-1, 2), numbers
+
+
+def _geometry(mesh: Any) -> tuple[Floats, Indices]:
+    """Coordinates, and the owned cells' vertices among them, in the order of the P1 nodes."""
+    coordinates = mesh.coordinates
+    if coordinates.ufl_element().degree() > 1:
+        coordinates = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(coordinates)
+    return (coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension).copy(),
+            coordinates.cell_node_map().values)
+
+
+def _evaluate(x: Floats, vertices: Indices, values: Floats, nodes: Indices,
+              points: Floats) -> Floats:
+    """Linear interpolation in the cell, among those with the nearest centres, that holds a point."""
+    result = np.zeros((len(points), 2))
+    if not len(vertices):
+        return result
+    tree = KDTree(sum(x[corner] for corner in vertices.T) / vertices.shape[1],
+                  balanced_tree=False, compact_nodes=False)
+    for start in range(0, len(points), _BATCH):
+        left = np.arange(start, min(start + _BATCH, len(points)))
+        for count in (1, 4, 32):
+            cells = tree.query(points[left], range(1, min(count, len(vertices)) + 1))[1]
+            weights = _barycentric(x[vertices[cells]], points[left, None])
+            best = np.arange(len(left)), weights.min(axis=2).argmax(axis=1)
+            inside = np.maximum(weights[best], 0)
+            inside /= inside.sum(axis=1, keepdims=True)
+            result[left] = np.einsum("pv,pvf->pf", inside, values[nodes[cells[best]]])
+            left = left[weights[best].min(axis=1) < -1e-9]
+    return result
+
+
+def _barycentric(corners: Floats, points: Floats) -> Floats:
+    edges = corners[..., 1:, :] - corners[..., :1, :]
+    weights = np.linalg.solve(edges @ edges.swapaxes(-1, -2),
+                              edges @ (points - corners[..., 0, :])[..., None])[..., 0]
+    return np.concatenate([1 - weights.sum(axis=-1, keepdims=True), weights], axis=-1)
