@@ -1,0 +1,77 @@
+"""Time fd_bddc and its peers, each in a process of its own, in turn. Run nothing else meanwhile."""
+
+import argparse
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+from typing import Any
+
+CASES = ("experiment1", "small-alpha", "experiment2", "experiment3", "jittered", "cube")
+SOLVERS = {"bddc": "fd_bddc", "multigrid": "multigrid", "mumps2": "two-field MUMPS",
+           "mumps4": "four-field MUMPS", "poisson": "one Poisson solve"}
+
+
+def measure(case: str, solver: str, arguments: argparse.Namespace, cache: str) -> dict[str, Any]:
+    """The result of one process, or the reason why there is none."""
+    environment = {**os.environ, "OMP_NUM_THREADS": "1", "PYOP2_CACHE_DIR": f"{cache}/pyop2",
+                   "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": f"{cache}/tsfc"}
+    for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
+        environment.pop(name, None)
+    launcher = ["mpiexec", "-n", str(arguments.ranks)] if arguments.ranks > 1 else []
+    cap = int(arguments.memory * 1e9 / arguments.ranks)
+    try:
+        process = subprocess.run(
+            [*launcher, sys.executable, "-m", "benchmarks.measure", case, solver, str(arguments.n),
+             *arguments.options], env=environment, capture_output=True, text=True,
+            timeout=arguments.limit,
+            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (cap, cap)))
+    except subprocess.TimeoutExpired:
+        return {"failure": f"stopped after {arguments.limit:g} s"}
+    if process.returncode:
+        errors = [line for line in process.stderr.splitlines() if "Error" in line]
+        return {"failure": errors[-1][:100] if errors else f"exit code {process.returncode}"}
+    return json.loads(process.stdout.splitlines()[-1])
+
+
+def row(case: str, solver: str, result: dict[str, Any], ours: float | None) -> str:
+    if "failure" in result:
+        return f"| {case} | {SOLVERS[solver]} | {result['failure']} | | | | | | |"
+    ratio = f"{result['seconds'] / ours:.2f}" if ours else ""
+    objective = f"{result['objective']:.10g}" if "objective" in result else ""
+    return (f"| {case} | {SOLVERS[solver]} | {result['seconds']:.2f} | {ratio} | "
+            f"{result['gigabytes']:.2f} | {result['steps'] or ''} | {result['iterations']} | "
+            f"{objective} | {result['compilation']:.1f} |")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("./run benchmark", description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument("--n", type=int, default=0, help="cells a side (512; 48 for the cube)")
+    parser.add_argument("--ranks", type=int, default=1)
+    parser.add_argument("--options", nargs="+", default=[], metavar="OPTION=VALUE",
+                        help="solver parameters for fd_bddc")
+    parser.add_argument("--limit", type=float, default=900, help="seconds for each process")
+    parser.add_argument("--memory", type=float, default=21, help="gigabytes for each solver")
+    parser.add_argument("--phases", action="store_true", help="show where fd_bddc's time goes")
+    arguments = parser.parse_args()
+
+    print("| case | solver | seconds | over fd_bddc | peak GB | Newton steps | iterations "
+          "| objective | compiling, s |\n" + "| --- " * 9 + "|")
+    with tempfile.TemporaryDirectory() as cache:
+        for case in arguments.cases:
+            ours = None
+            for solver in (name for name in SOLVERS if name in arguments.solvers):
+                result = measure(case, solver, arguments, cache)
+                if solver == "bddc":
+                    ours = result.get("seconds")
+                print(row(case, solver, result, ours), flush=True)
+                if solver == "bddc" and arguments.phases:
+                    print(", ".join(f"{k} {v:.2f}" for k, v in result.get("phases", {}).items()))
+
+
+if __name__ == "__main__":
+    main()
