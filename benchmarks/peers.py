@@ -54,10 +54,10 @@ class TwoFields:
         for row, field, scale in zip(self.rows, (0, 1), (1, self.root), strict=True):
             self.load.dat.data[:, row] = scale * right_hand_side.dat[field].data_ro
         if self.exact:
-            weighted = fd.TestFunction(self.nodal_indicator.function_space()) * self.control.measure
+            v, dU = fd.TestFunction(self.nodal_indicator.function_space()), self.control.measure
             self.nodal_indicator.dat.data[:] = (
-                fd.assemble(self.forms.active_control * weighted).dat.data_ro
-                / np.maximum(fd.assemble(weighted).dat.data_ro, 1e-300))
+                fd.assemble(self.forms.active_control * v * dU).dat.data_ro
+                / np.maximum(fd.assemble(v * dU).dat.data_ro, 1e-300))
         with (_firedrake.prepared_ksp(self.solver) as ksp, self.load.dat.vec_ro as b,
               self.step.dat.vec_wo as x):
             matrix, _ = ksp.getOperators()

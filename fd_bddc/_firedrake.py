@@ -12,6 +12,7 @@ from firedrake.assemble import ParloopBuilder, get_assembler
 from firedrake.cython import dmcommon
 from firedrake.formmanipulation import ExtractSubBlock
 from firedrake.functionspaceimpl import RestrictedFunctionSpace
+from firedrake.mg.utils import get_level, has_level, set_level
 from pyop2 import op2
 from pyop2.global_kernel import compile_global_kernel
 from pyop2.parloop import GlobalParloopArg, LegacyParloop
@@ -50,6 +51,29 @@ def boundary_nodes(V: Any) -> Indices:
     on_facet = np.array([closure[facet] for facet in sorted(closure)])
     local_facet = facets.local_facet_dat.data_ro.ravel()
     return np.take_along_axis(V.exterior_facet_node_map().values, on_facet[local_facet], 1).ravel()
+
+
+def first_coordinates(mesh: Any) -> Any:
+    """The coordinates with which a mesh was made, or None if they are not continuous P1."""
+    V, plex = mesh.coordinates.function_space(), mesh.topology_dm
+    if (V.ufl_element().degree() != 1 or V.finat_element.is_dg() or plex.getCoordinatesLocalized()
+            or plex.getCoordinateDim() != mesh.geometric_dimension):
+        return None
+    return fd.Function(V, val=dmcommon.reordered_coords(
+        plex, V.dm.getLocalSection(), (mesh.num_vertices(), mesh.geometric_dimension)))
+
+
+def mixed_space(spaces: Sequence[Any]) -> Any:
+    """MixedFunctionSpace, which refuses a submesh of a mesh in a hierarchy. So that is hidden."""
+    topology = spaces[0].mesh().topology
+    if len({V.mesh() for V in spaces}) == 1 or not has_level(topology):
+        return fd.MixedFunctionSpace(spaces)
+    level = get_level(topology)
+    delattr(topology, "__level_info__")
+    try:
+        return fd.MixedFunctionSpace(spaces)
+    finally:
+        set_level(topology, *level)
 
 
 def current_values(data: Any) -> Floats:
@@ -116,6 +140,20 @@ def copy_boundary_coordinates(mesh: Any, boundary: Any) -> None:
     known = cells >= 0
     target.dat.data_with_halos[target.cell_node_map().values_with_halo[known]] = (
         source.dat.data_ro_with_halos[nodes[known]])
+
+
+def cell_submesh(mesh: Any, cells: Indices) -> Any:
+    """The Submesh of some cells, at the present coordinates. The mesh's markers stay as they are."""
+    label = "fd_bddc_submesh"
+    marks = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    marks.dat.data[marks.cell_node_map().values[cells]] = 1
+    mesh.mark_entities(marks, 1, label)
+    try:
+        submesh = fd.Submesh(mesh, mesh.topological_dimension, 1, label_name=label)
+    finally:
+        mesh.topology_dm.removeLabel(label)
+    submesh.coordinates.interpolate(mesh.coordinates)
+    return submesh
 
 
 class ElementKernel:
@@ -201,6 +239,11 @@ def solver_context(pc: Any) -> tuple[dict[str, Any], dict[str, Any] | None]:
         raise ValueError("fd_bddc.BDDC was given a matrix without its form. Use it through "
                          "Firedrake's solve, or one of its solver classes.")
     return context.appctx, context.fcp
+
+
+def work_vectors(solver: Any) -> tuple[Any, Any]:
+    """Two vectors of a variational solver, which are free while its SNES does not run."""
+    return solver._work, solver.snes.getFunction()[0]
 
 
 @contextmanager

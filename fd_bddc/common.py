@@ -43,8 +43,8 @@ def ranges(starts: Indices, sizes: Indices) -> Indices:
 
 def interleave(nodes: Indices, fields: int) -> Indices:
     """The unknowns of some nodes, in a numbering with the fields of a node adjacent."""
-    return (nodes[..., None] * fields + np.arange(fields)).reshape(
-        *nodes.shape[:-1], nodes.shape[-1] * fields)
+    unknowns = np.stack([nodes * fields + field for field in range(fields)], axis=-1)
+    return unknowns.reshape(*nodes.shape[:-1], nodes.shape[-1] * fields)
 
 
 def reason_name(reason: int) -> str:

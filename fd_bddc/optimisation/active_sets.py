@@ -29,16 +29,21 @@ class ControlLaw:
     upper: Values
 
     def __call__(self, mean: Floats) -> Floats:
-        control = self._unclipped(mean)
+        control = np.clip(mean, -self.beta, self.beta)
+        np.subtract(mean, control, out=control)
+        control /= self.alpha
         return np.clip(control, self.lower, self.upper, out=control)
 
     def sets(self, mean: Floats) -> Indices:
         """The set of each cell. Without sparsity, a cell with p̄ = 0 counts as inactive."""
-        control = self._unclipped(mean)
         sets = (mean < 0).view(np.int8)
-        np.putmask(sets, (control == 0) & (self.beta > 0), ZERO)
-        np.putmask(sets, (control < self.lower) | (self.lower == self.upper), LOWER)
-        np.putmask(sets, control > self.upper, UPPER)
+        if np.any(self.beta):
+            sets[(mean <= self.beta) & (mean >= np.where(self.beta, -self.beta, 1))] = ZERO
+        # A bound is reached at p̄ = α bound ± β.
+        lower, upper = self.lower, self.upper
+        reached = self.alpha * lower + np.where(lower > 0, 1, -1) * self.beta
+        sets[mean < np.where(lower == upper, np.inf, reached)] = LOWER
+        sets[mean > self.alpha * upper + np.where(upper < 0, -1, 1) * self.beta] = UPPER
         return sets
 
     def slope(self, sets: Indices) -> Floats:
@@ -47,11 +52,6 @@ class ControlLaw:
     @staticmethod
     def active(sets: Indices) -> Mask:
         return sets >= ZERO
-
-    def _unclipped(self, mean: Floats) -> Floats:
-        control = np.clip(mean, -self.beta, self.beta)
-        np.subtract(mean, control, out=control)
-        return np.divide(control, self.alpha, out=control)
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class StateLaw:
 
     def __call__(self, z: Floats) -> Floats:
         inside = np.clip(z, self.lower, self.upper)
-        return inside + (z - inside) * (self.gamma / (1 + self.gamma))
+        return inside + self.gamma / (1 + self.gamma) * (z - inside)
 
     def inverse(self, y: Floats) -> Floats:
         return y + self.excess(y) / self.gamma

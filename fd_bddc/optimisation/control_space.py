@@ -63,9 +63,9 @@ class ControlSpace:
         if isinstance(expression, fd.Function) and expression.function_space() == self.space:
             values = expression.dat.data_ro.copy()
         elif self.on_boundary:
-            weighted = fd.TestFunction(self.space) * self.measure(degree=1)
-            values = (fd.assemble(expression * weighted).dat.data_ro
-                      / fd.assemble(weighted).dat.data_ro)
+            w, midpoint = fd.TestFunction(self.space), self.measure(degree=1)
+            values = (fd.assemble(expression * w * midpoint).dat.data_ro
+                      / fd.assemble(w * midpoint).dat.data_ro)
         else:
             values = fd.Function(self.space).interpolate(expression).dat.data_ro.copy()
         if self.region is not None:

@@ -4,6 +4,7 @@ from typing import Any
 
 import firedrake as fd
 
+from fd_bddc import _firedrake
 from fd_bddc.optimisation.datum import Datum
 from fd_bddc.optimisation.problem import ControlProblem
 
@@ -20,7 +21,7 @@ class OptimalityForms:
         self._problem = problem
         V, U, dU = problem.V, problem._control.space, problem._control.measure
         self.lumped = lumped = fd.dx(domain=V.mesh(), scheme="KMV", degree=1)
-        self.space = W = fd.MixedFunctionSpace([V, V, U, U])
+        self.space = W = _firedrake.mixed_space([V, V, U, U])
         self.bcs = [bc.reconstruct(V=W.sub(i), g=0) for bc in problem._bcs for i in (0, 1)]
         self.alpha, self.gamma = _copy_of(problem._alpha, U), _copy_of(problem._gamma, V)
         #: The indicators of the active sets.

@@ -26,9 +26,9 @@ class NewtonLine:
 
     def at(self, length: float) -> Iterate:
         start = self.start
-        return replace(start, z=start.z + length * self._dz,
-                       adjoint=start.adjoint + length * self._dp,
-                       mean=start.mean + length * self._dmean)
+        z, adjoint, mean = (x + (dx if length == 1 else length * dx) for x, dx in (
+            (start.z, self._dz), (start.adjoint, self._dp), (start.mean, self._dmean)))
+        return replace(start, z=z, adjoint=adjoint, mean=mean)
 
     @event("NewtonLineSearch")
     def minimiser(self) -> float:
@@ -55,8 +55,9 @@ class NewtonLine:
 def _along(law: Any, weights: Floats, x: Floats, dx: Floats, sets: Indices,
            final_sets: Indices) -> tuple[float, Callable[[float], float]]:
     """The curvature of Σ weights ∫ law along dx, and how its slope departs from a straight line."""
-    linear = law.slope(sets) * dx
-    curvature = float((weights * dx) @ linear)
+    linear = law.slope(sets)
+    linear *= dx
+    curvature = float(np.einsum("i,i,i", weights, dx, linear))
     points = np.flatnonzero(sets != final_sets)
     law, weights, x, dx, linear = (restricted(law, points), weights[points], x[points],
                                    dx[points], linear[points])

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from petsc4py import PETSc
 
 from fd_bddc import _firedrake
@@ -52,7 +53,7 @@ class LinearSolver:
             raise ValueError(f"PETSc refused one of solver_parameters = {self._parameters}. Check "
                              f"their values.\n{error.__cause__ or error}") from None
         self.solver.snes.setUseEW(False)
-        self._b, self._x = (forms.space.dof_dset.layout_vec.duplicate() for _ in range(2))
+        self._b, self._x = _firedrake.work_vectors(self.solver)
         self._sound = True
 
     @event("NewtonLinearSolve")
@@ -66,7 +67,7 @@ class LinearSolver:
             self._create()
         self._sound = False
         n = self._forms.state.node_set.size
-        self._b.array[:2 * n].reshape(2, n)[:] = [right_hand_side.dat[i].data_ro for i in (0, 1)]
+        np.concatenate([right_hand_side.dat[i].data_ro for i in (0, 1)], out=self._b.array[:2 * n])
         try:
             with _firedrake.prepared_ksp(self.solver) as ksp:
                 ksp.setUp()

@@ -156,10 +156,9 @@ class SemismoothNewton:
 
     def _forcing(self, history: list[Step]) -> float:
         """The Krylov tolerance: loose while the sets move, and then just tight enough to finish."""
-        import os
         residual = history[-1].residual if history else 1
-        if not history or residual > float(os.environ.get("R1", 1e-2)):
-            return float(os.environ.get("ETA", 1e-4))
+        if residual > 1e-2:
+            return 1e-4
         return float(np.clip(1e-3 * self._options.rtol / residual, 1e-10, 1e-4))
 
     @staticmethod

@@ -75,7 +75,7 @@ class OptimalitySystem:
         self.mass = fd.assemble(fd.TestFunction(problem.V) * forms.lumped).dat.data_ro
         self.areas = fd.assemble(w * dU).dat.data_ro
         self._integrate_adjoint = _firedrake.assembler(forms.adjoint * w * dU)
-        self._assemble_residual = _firedrake.assembler(forms.residual)
+        self._assemble_residual = _firedrake.assembler(forms.residual, needs_zeroing=False)
         #: Minus the residual of the last iterate that `residual` saw.
         self.right_hand_side = fd.Cofunction(forms.space.dual())
 
@@ -105,7 +105,8 @@ class OptimalitySystem:
 
     def cell_means(self, adjoint: Floats) -> Floats:
         _assign(self.forms.adjoint, adjoint)
-        return self._integrate_adjoint().dat.data_ro / self.areas
+        integrals = self._integrate_adjoint().dat.data
+        return np.divide(integrals, self.areas, out=integrals)
 
     @event("NewtonResidual")
     def residual(self, z: Floats, state: Floats, adjoint: Floats, control: Floats) -> float:
@@ -115,6 +116,8 @@ class OptimalitySystem:
         _assign(forms.state, state)
         _assign(forms.adjoint, adjoint)
         _assign(forms.control, control)
+        for equation in (0, 1):
+            self.right_hand_side.dat[equation].zero()
         self._assemble_residual(tensor=self.right_hand_side)
         for equation, load in zip(self._equations(), (0, data.load), strict=True):
             np.subtract(load, equation, out=equation)
@@ -175,7 +178,8 @@ class OptimalitySystem:
         return [self.right_hand_side.dat[i].data for i in (0, 1)]
 
     def _norm(self, adjoint: Floats, state: Floats) -> float:
-        return np.sqrt(self.total((adjoint ** 2 + (self.weight * state) ** 2) / self.mass))
+        return np.sqrt(self.total(adjoint @ (adjoint / self.mass)
+                                  + self.weight ** 2 * (state @ (state / self.mass))))
 
     def _mean(self, values: Values) -> float:
         return self.total(values) / self.total(np.size(values))

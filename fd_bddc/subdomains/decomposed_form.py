@@ -12,7 +12,7 @@ from fd_bddc.subdomains.constraints import mean_constraints, primal_constraints
 from fd_bddc.subdomains.element_matrices import ElementMatrices
 from fd_bddc.subdomains.fields import Fields
 from fd_bddc.subdomains.interface import find_interface
-from fd_bddc.subdomains.partition import partition
+from fd_bddc.subdomains.partition import Partition
 from fd_bddc.substructuring.krylov import InterfaceSolver
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 from fd_bddc.substructuring.schur import SchurComplement
@@ -31,9 +31,9 @@ class DecomposedForm:
         self.elements = ElementMatrices(form, fields, form_compiler_parameters)
         V, dimension = fields.nodal_space, fields.mesh.topological_dimension
         self.size = size or max(_DEFAULT_SIZES[dimension] // V.ufl_element().degree(), 2)
-        #: The rank's number for the subdomain of each owned cell.
-        self.subdomain = partition(V, self.size, labels)
-        cells = fields.cells()
+        partition = Partition(V, self.size, labels)
+        self.subdomain = partition.subdomain
+        cells = fields.cells(partition.coordinates)
         self.interface = find_interface(cells, self.subdomain, fields.exchange)
 
         nowhere = np.zeros(len(self.interface.nodes), bool)
@@ -76,8 +76,12 @@ class DecomposedForm:
             submesh_fields.condense(work, transpose)
             self.fields.clear_fixed(work)
         load = self.schur.condense(work, transpose)
-        self.schur.extend(work, interface.solve(load, transpose) if interface else load, transpose)
-        if submesh_fields:
-            self.fields.clear_fixed(work)
-            submesh_fields.extend(work, transpose)
+        self.extend(work, interface.solve(load, transpose) if interface else load, transpose)
         self.fields.from_work(work, fixed, x)
+
+    def extend(self, work: Floats, trace: Floats, transpose: bool) -> None:
+        """Fill a condensed work vector with the solution that has this trace."""
+        self.schur.extend(work, trace, transpose)
+        if self.elements.submesh_fields:
+            self.fields.clear_fixed(work)
+            self.elements.submesh_fields.extend(work, transpose)

@@ -55,7 +55,7 @@ class ElementMatrices:
             elif (differs := values != seen).any():
                 differs = differs.reshape(len(values), -1).any(axis=1)
                 for corner in () if nodes is None else nodes.T:
-                    changed |= differs.take(corner)
+                    changed |= differs[corner]
                 changed |= nodes is None
                 seen[...] = values
 
@@ -87,9 +87,10 @@ class ElementMatrices:
         Subdomain i has the cells ``cells[first_cell[i]:first_cell[i + 1]]``.
         """
         sizes = np.diff(first_cell)[subdomains]
-        wanted, starts = cells[ranges(first_cell[subdomains], sizes)], offsets(sizes)
+        starts = offsets(sizes)
         batch_cells = max(_BATCH_BYTES // (8 * self.size ** 2), 1)
         scratch = np.zeros((batch_cells + sizes.max(initial=0), self.size, self.size))
         bounds = [*np.flatnonzero(np.diff(starts[:-1] // batch_cells, prepend=-1)), len(sizes)]
         for first, last in zip(bounds, bounds[1:], strict=False):
-            yield subdomains[first:last], self.add_to(scratch, wanted[starts[first]:starts[last]])
+            batch = subdomains[first:last]
+            yield batch, self.add_to(scratch, cells[ranges(first_cell[batch], sizes[first:last])])

@@ -99,10 +99,10 @@ class Fields:
                               ).reshape(len(nodes), nodes.shape[1] * U.block_size)
                 component += U.block_size
             else:
-                columns[i] = interleave(nodes, U.block_size) + self._work_starts[i]
+                columns[i] = interleave(nodes, U.block_size) + int(self._work_starts[i])
         return np.hstack([columns[i] for i in fields])
 
-    def cells(self) -> Cells:
+    def cells(self, coordinates: Any) -> Cells:
         """The rank's own cells, as the local solvers take them."""
         nodes = self.nodal_space.cell_node_map().values
         spaces = [self.space[i] for i in self.on_mesh]
@@ -114,7 +114,7 @@ class Fields:
             nodes=nodes,
             unknowns=self.cell_unknowns(own) if own else np.empty((len(nodes), 0), int),
             position=np.concatenate([nodal.ravel(), *(rows[i] for i in own)]),
-            coordinates=self._coordinates(), fixed=self.fixed)
+            coordinates=self.at_nodes(coordinates), fixed=self.fixed)
 
     def to_work(self, vector: Floats, work: Floats) -> Floats:
         """Copy a rank's part of a PETSc vector. Returns its Dirichlet values, zero in `work`."""
@@ -128,7 +128,7 @@ class Fields:
     def clear_fixed(self, work: Floats) -> None:
         work[self._fixed_unknowns] = 0
 
-    def from_work(self, work: Floats, fixed: Floats, vector: Floats) -> None:
+    def from_work(self, work: Floats, fixed: Floats | float, vector: Floats) -> None:
         """The inverse of `to_work`."""
         work[self._fixed_unknowns] = fixed
         for part, place in self._parts(vector, work):
@@ -158,8 +158,8 @@ class Fields:
         nodal[:self.exchange.owned] = np.column_stack([fixed[i] for i in self.continuous])
         return self.exchange.broadcast(nodal) != 0
 
-    def _coordinates(self) -> Floats:
-        coordinates = self.mesh.coordinates
+    def at_nodes(self, coordinates: Any) -> Floats:
+        """A coordinate field's values at the nodes."""
         if coordinates.function_space().node_set is not self.nodal_space.node_set:
             element = self.nodal_space.ufl_element()
             V = fd.VectorFunctionSpace(self.mesh, (element.sub_elements or [element])[0])

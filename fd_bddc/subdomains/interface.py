@@ -1,5 +1,6 @@
 """Finds the interface, and its classes: the corners, edges and faces of the decomposition."""
 
+from functools import reduce
 from itertools import combinations
 
 import numpy as np
@@ -20,15 +21,16 @@ def find_interface(cells: Cells, subdomain: Indices, exchange: Exchange) -> Inte
         some_sharer[corner] = subdomain
     shared = np.zeros(exchange.size, np.int32)
     for corner in cells.nodes.T:
-        shared[corner[some_sharer.take(corner) != subdomain]] = 1
+        shared[corner[some_sharer[corner] != subdomain]] = 1
     shared[exchange.owned:] = some_sharer[exchange.owned:] >= 0
-    on_interface = (exchange.combine(shared, MPI.MAX) > 0) & ~cells.fixed.all(axis=1)
+    on_interface = exchange.combine(shared, MPI.MAX) > 0
+    on_interface &= ~reduce(np.logical_and, cells.fixed.T)
     on_interface[exchange.owned:] &= some_sharer[exchange.owned:] >= 0
     nodes = np.flatnonzero(on_interface)
     exchange = exchange.select(nodes)
 
     # Each round finds every node's highest sharer that is not yet listed.
-    cell, corner = np.divmod(np.flatnonzero(on_interface.take(cells.nodes)), cells.nodes.shape[1])
+    cell, corner = np.divmod(np.flatnonzero(on_interface[cells.nodes]), cells.nodes.shape[1])
     node = (np.cumsum(on_interface) - 1)[cells.nodes[cell, corner]]
     sharer = first + subdomain[cell].astype(np.int64)
     columns: list[Indices] = []
@@ -50,7 +52,7 @@ def find_classes(cells: Cells, interface: Interface, kinds: Indices, alone: Mask
     count = len(interface.nodes)
     index = np.full(len(cells.fixed), -1, np.int32)
     index[interface.nodes[~alone]] = np.flatnonzero(~alone)
-    corners = [index.take(corner) for corner in cells.nodes.T]
+    corners = [index[corner] for corner in cells.nodes.T]
     touching = np.flatnonzero(sum((corner >= 0).view(np.uint8) for corner in corners) > 1)
     a, b = np.hstack([[u[touching], v[touching]] for u, v in combinations(corners, 2)])
     keep = (a >= 0) & (b >= 0)

@@ -1,5 +1,6 @@
 """Splits each rank's cells into connected subdomains."""
 
+from functools import reduce
 from math import factorial
 from typing import Any
 
@@ -8,42 +9,38 @@ import numpy as np
 from mpi4py import MPI
 
 from fd_bddc import _firedrake
-from fd_bddc.common import Floats, Indices, anywhere, event
+from fd_bddc.common import Indices, event
 from fd_bddc.substructuring.native import Kernels
 
+_BINS = 1 << 18  # Coordinates closer than this fraction of the domain lie on one grid line.
 
-@event("BDDCPartition")
-def partition(V: Any, size: int, labels: Any = None) -> Indices:
-    """The subdomain of each owned cell, numbered from zero on each rank.
 
-    Subdomains are `size` cells across, unless the DG0 function `labels` gives them. They are
-    connected through the nodes of `V`.
+class Partition:
+    """Subdomains `size` cells across, or those of the DG0 function `labels`.
+
+    They are connected through the nodes of `V`.
     """
-    mesh = V.mesh()
-    kernels = Kernels(mesh.comm)
-    vertices = mesh.coordinates.cell_node_map().values
-    x = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-    if labels is not None:
-        part = _given_parts(mesh, labels)
-    elif lines := _grid_lines(mesh.comm, x):
-        part = _boxes(x, vertices, lines, size)
-    else:
-        dimension = mesh.topological_dimension
-        target = size ** dimension * (factorial(dimension) if mesh.ufl_cell().is_simplex else 1)
-        count = max(1, round(len(vertices) / target))
-        part = np.empty(len(vertices), np.int32)
-        centres = sum(x.take(corner, axis=0) for corner in vertices.T)
-        kernels.bisect_cells(len(vertices), x.shape[1], centres, count, part)
-        # Coefficients jump between marked regions, and BDDC is robust to jumps between subdomains.
-        for marker in _firedrake.markers(mesh, "cell"):
-            cells = mesh.cell_subset(marker).owned_indices
-            part[cells] = part.max(initial=0) + 1 + np.unique(part[cells], return_inverse=True)[1]
 
-    part = part.astype(np.int32)
-    nodes = V.cell_node_map().values
-    kernels.connect_parts(*nodes.shape, nodes, int(V.node_set.total_size),
-                          int(part.max(initial=-1)) + 1, part)
-    return part
+    @event("BDDCPartition")
+    def __init__(self, V: Any, size: int, labels: Any = None) -> None:
+        mesh = V.mesh()
+        kernels = Kernels(mesh.comm)
+        #: The mesh's coordinates, or its first ones if it was a grid that has been moved since.
+        self.coordinates = mesh.coordinates
+        if labels is not None:
+            part = _given_parts(mesh, labels)
+        elif (part := _boxes(self.coordinates, size)) is None:
+            first = _firedrake.first_coordinates(mesh)
+            if first is not None and (part := _boxes(first, size)) is not None:
+                self.coordinates = first
+            else:
+                part = _bisection(mesh, size, kernels)
+
+        #: The subdomain of each owned cell, numbered from zero on each rank.
+        self.subdomain = part.astype(np.int32)
+        nodes = V.cell_node_map().values
+        kernels.connect_parts(*nodes.shape, nodes, int(V.node_set.total_size),
+                              int(part.max(initial=-1)) + 1, self.subdomain)
 
 
 def _given_parts(mesh: Any, labels: Any) -> Indices:
@@ -55,28 +52,41 @@ def _given_parts(mesh: Any, labels: Any) -> Indices:
                      return_inverse=True)[1]
 
 
-def _grid_lines(comm: MPI.Comm, x: Floats) -> list[Floats]:
-    """If the vertices fill much of a tensor-product grid, its lines along each axis."""
-    vertices = comm.allreduce(len(x))
-    local = [_distinct(coordinate) for coordinate in x.T]
-    if anywhere(comm, np.prod([float(len(lines)) for lines in local]) > 4 * vertices):
-        return []
-    lines = [_distinct(np.concatenate(axis)) for axis in zip(*comm.allgather(local), strict=True)]
-    return lines if np.prod([float(len(axis)) for axis in lines]) <= 4 * vertices else []
+def _boxes(coordinates: Any, size: int) -> Any:
+    """The paper's squares, or None unless the vertices fill much of a tensor-product grid."""
+    comm = coordinates.comm
+    x = coordinates.dat.data_ro_with_halos.reshape(-1, coordinates.function_space().block_size)
+    box, boxes, points = np.zeros(coordinates.cell_node_map().iterset.size, np.int32), [], 1
+    for axis in x.T:
+        low = comm.allreduce(axis.min(initial=np.inf), MPI.MIN)
+        width = comm.allreduce(axis.max(initial=-np.inf), MPI.MAX) - low
+        # The offset keeps the fractions of a regular grid away from the jumps.
+        bins = ((axis - low) * (_BINS / (width or 1)) + 0.3183).astype(np.int32)
+        occupied = np.zeros(_BINS + 1, np.uint8)
+        occupied[bins] = 1
+        comm.Allreduce(MPI.IN_PLACE, occupied, MPI.MAX)
+        line = np.cumsum(occupied, dtype=np.int32) - 1
+        points *= int(line[-1]) + 1
+        boxes.append(((line // size)[bins], line[-1] // size + 1))
+    if points > 4 * comm.allreduce(len(x)):
+        return None
+    # A cell lies in the box of its lowest corner.
+    for vertex_box, count in boxes:
+        box *= count
+        box += reduce(np.minimum, vertex_box[coordinates.cell_node_map().values].T)
+    return box
 
 
-def _distinct(values: Floats) -> Floats:
-    """The smallest of each cluster of values that differ by round-off."""
-    values = np.sort(values)
-    return values[np.diff(values, prepend=-np.inf) > 1e-9 * (values[-1:] - values[:1]).sum()]
-
-
-def _boxes(x: Floats, vertices: Indices, lines: list[Floats], size: int) -> Indices:
-    """The paper's squares: a cell lies in the box of its lowest corner."""
-    part = np.zeros(len(vertices), np.int32)
-    for coordinate, axis in zip(x.T, lines, strict=True):
-        cuts = axis[size:-1:size]
-        box = np.searchsorted(cuts, coordinate, side="right").astype(np.int32)
-        part *= len(cuts) + 1
-        part += np.minimum.reduce([box.take(corner) for corner in vertices.T])
+def _bisection(mesh: Any, size: int, kernels: Kernels) -> Indices:
+    """Recursive coordinate bisection, with the parts split again between marked regions."""
+    vertices, dimension = mesh.coordinates.cell_node_map().values, mesh.topological_dimension
+    x = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    cells = size ** dimension * (factorial(dimension) if mesh.ufl_cell().is_simplex else 1)
+    part = np.empty(len(vertices), np.int32)
+    kernels.bisect_cells(len(vertices), x.shape[1], sum(x[corner] for corner in vertices.T),
+                         max(1, round(len(vertices) / cells)), part)
+    # Coefficients jump between regions, and BDDC is robust to jumps between subdomains.
+    for marker in _firedrake.markers(mesh, "cell"):
+        inside = mesh.cell_subset(marker).owned_indices
+        part[inside] = part.max(initial=0) + 1 + np.unique(part[inside], return_inverse=True)[1]
     return part

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fd_bddc import _firedrake
-from fd_bddc.common import Floats, anywhere
+from fd_bddc.common import Floats, Indices, anywhere
 from fd_bddc.subdomains.fields import Fields, refusal
 from fd_bddc.substructuring.local_solvers import SingularOperatorError
 
@@ -59,11 +59,12 @@ class SubmeshFields:
         load = work[self._own][..., None] - C @ work[self._coupled][..., None]
         work[self._own] = (inverse @ load)[..., 0]
 
-    def blocks(self, cells: Any) -> tuple[Any, ...]:
-        """The unknowns and blocks B, C and D of the submesh's cells over some parent cells."""
+    def uncondensed(self, cells: Indices) -> tuple[Indices, Floats]:
+        """The unknowns and matrices that undo the elimination over some parent cells."""
         chosen = np.isin(self.parents, cells)
         B, C, inverse = (block[chosen] for block in self._factors[False])
-        return self._coupled[chosen], self._own[chosen], B, C, _invert(inverse)
+        return (np.hstack([self._coupled[chosen], self._own[chosen]]),
+                np.block([[B @ inverse @ C, B], [C, _invert(inverse)]]))
 
 
 def _invert(blocks: Floats) -> Floats:

@@ -24,8 +24,12 @@ class Exchange:
         self.size = owned + len(ghosts)
         self._starts = offsets(np.array(comm.allgather(owned)))
         self.global_size = int(self._starts[-1])
-        self.global_numbers = np.concatenate([self._starts[comm.rank] + np.arange(owned), ghosts])
+        self._ghosts = ghosts
         self._forests: dict[int, PETSc.SF] = {}
+
+    @property
+    def global_numbers(self) -> Indices:
+        return np.concatenate([self._starts[self.comm.rank] + np.arange(self.owned), self._ghosts])
 
     def select(self, items: Indices) -> "Exchange":
         """The exchange of some items, in ascending order. Owners must select what others do."""
@@ -57,7 +61,7 @@ class Exchange:
     def _arguments(self, values: NDArray[Any]) -> tuple[Any, ...]:
         width = int(np.prod(values.shape[1:]))
         if width not in self._forests:
-            ghosts = self.global_numbers[self.owned:]
+            ghosts = self._ghosts
             ranks = np.searchsorted(self._starts, ghosts, side="right") - 1
             remote = np.column_stack(
                 [np.repeat(ranks, width), interleave(ghosts - self._starts[ranks], width)])

@@ -3,14 +3,15 @@
 import ctypes
 import weakref
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
-from fd_bddc.common import Floats, Indices, event, offsets, raise_together
+from fd_bddc.common import Floats, Indices, Mask, event, offsets, raise_together
 from fd_bddc.substructuring.layout import Cells, Constraints, Interface
 from fd_bddc.substructuring.native import Kernels
 
-# The values of `Status` in kernels/local_matrix.hpp.
+# The values of `Status` in kernels/assembler.hpp.
 _SINGULAR_INTERIOR = 3
 _FAULTS = {
     1: "the form's element matrices hold a NaN or an infinity. Check its coefficients and the "
@@ -41,6 +42,7 @@ class LocalSolvers:
         self._first_subdomain = interface.first_subdomain
         self._kernels = Kernels(self.comm)
         nodes, self.fields = cells.fixed.shape
+        self._nodal_size = cells.fixed.size
         self.count = int(subdomain.max(initial=-1)) + 1
         self.first_cell = offsets(np.bincount(subdomain))
         #: The cells of the subdomains in turn, in the order in which `factorise` takes them.
@@ -68,14 +70,11 @@ class LocalSolvers:
         #: The interface node behind each item of a broken interface vector.
         self.broken_nodes = interface_index[broken_nodes]
 
-        self._nodal = np.empty((len(broken_nodes), 2, self.fields, self.fields))
-        #: For each item of a broken interface vector, two blocks of its subdomain's matrix.
-        self.diagonals, self.row_sums = self._nodal[:, 0], self._nodal[:, 1]
+        #: For each node of a broken vector: its diagonal block, and the sum of its row's blocks.
+        self.nodal_blocks = np.empty((len(broken_nodes), 2, self.fields, self.fields))
         #: Subdomains with the same number here share their factors.
         self.group = np.zeros(self.count, np.int32)
         self.symmetric = np.zeros(self.count, bool)
-        #: (subdomains, fields): whether the local operator annihilates the field's constants.
-        self.constant_kernel = np.zeros((self.count, self.fields), bool)
         #: The local coarse matrices in turn, each flattened.
         self.coarse_matrices = np.empty(((self.primal_sizes * self.fields) ** 2).sum())
         self.factorisations = 0
@@ -92,7 +91,7 @@ class LocalSolvers:
         error: Exception | None = None
         for which, elements in batches:
             new = self._kernels.factorise(
-                self._handle, len(which), which, elements, self._nodal, self._status)
+                self._handle, len(which), which, elements, self.nodal_blocks, self._status)
             if new < 0:
                 error = MemoryError("fd_bddc ran out of memory for its local factors. Use more "
                                     "ranks, or another fd_bddc_subdomain_size.")
@@ -104,20 +103,26 @@ class LocalSolvers:
                 f"fd_bddc cannot factorise subdomain {self._first_subdomain + failed[0]}: "
                 f"{_FAULTS[self._status[failed[0]]]}.")
         raise_together(self.comm, error)
-        self._kernels.describe(
-            self._handle, self.group, self.symmetric, self.constant_kernel, self.coarse_matrices)
+        self._kernels.describe(self._handle, self.group, self.symmetric, self.coarse_matrices)
         # Subdomains that share factors are visited together, while these are in cache.
         self._by_group = np.argsort(self.group, kind="stable").astype(np.int32)
+
+    def constant_kernel(self) -> Mask:
+        """(subdomains, fields): whether the local operator annihilates the field's constants."""
+        kernel = np.empty((self.count, self.fields), bool)
+        self._kernels.constant_kernel(self._handle, kernel)
+        return kernel
 
     def condense(self, work: Floats, transpose: bool) -> Floats:
         """−K_ΓI K_II⁻¹ f_I, broken. The interior of `work` is left as `extend` needs it."""
         broken = np.empty(len(self.broken_nodes) * self.fields)
-        self._call("condense", None, transpose, work, broken)
+        self._cell_loads = int(work[self._nodal_size:].any())
+        self._call("condense", None, transpose, self._cell_loads, work, broken)
         return broken
 
     def extend(self, work: Floats, traces: Floats, transpose: bool) -> None:
         """Put the solution with these broken traces in the interior of `work`."""
-        self._call("extend", None, transpose, work, traces)
+        self._call("extend", None, transpose, self._cell_loads, work, traces)
 
     def apply_schur(self, x: Floats, transpose: bool, which: Indices | None = None) -> Floats:
         """S_i x_i."""
@@ -137,6 +142,6 @@ class LocalSolvers:
         self._call("solve_dual", which, transpose, residual, primal)
         return residual
 
-    def _call(self, name: str, which: Indices | None, transpose: bool, *vectors: Floats) -> None:
+    def _call(self, name: str, which: Indices | None, transpose: bool, *arguments: Any) -> None:
         which = self._by_group if which is None else which
-        getattr(self._kernels, name)(self._handle, len(which), which, int(transpose), *vectors)
+        getattr(self._kernels, name)(self._handle, len(which), which, int(transpose), *arguments)

@@ -7,39 +7,38 @@ from fd_bddc.substructuring.exchange import Exchange
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 
 
-def _totals(local: LocalSolvers) -> tuple[Floats, tuple[int, int]]:
-    """The size of each block's diagonal, and the block (equation, field) of the stiffness matrix.
+class Scaling:
+    """Finds the stiffness matrix among the blocks, whatever the order of fields and equations.
 
-    That is the block whose rows come closest to summing to zero, whatever the order of fields.
+    It is the block whose rows come closest to summing to zero.
     """
-    ones = np.ones(len(local.diagonals))
-    diagonal, row_sum = local.comm.allreduce(
-        np.array([np.tensordot(ones, abs(a), 1) for a in (local.diagonals, local.row_sums)]))
-    ratio = np.divide(row_sum, diagonal, out=np.full_like(diagonal, np.inf), where=diagonal > 0)
-    equation, field = divmod(int(ratio.argmin()), local.fields)
-    return diagonal, (equation, field)
 
+    def __init__(self, local: LocalSolvers) -> None:
+        self._local = local
+        blocks = abs(local.nodal_blocks).reshape(-1, 2 * local.fields ** 2)
+        self._size, row_sum = local.comm.allreduce(np.ones(len(blocks)) @ blocks).reshape(
+            2, local.fields, local.fields)
+        ratio = np.divide(row_sum, self._size, out=np.full_like(row_sum, np.inf),
+                          where=self._size > 0)
+        self._equation, self._field = divmod(int(ratio.argmin()), local.fields)
 
-def stiffness_weights(local: LocalSolvers, exchange: Exchange) -> Floats:
-    """The paper's δ_i(ν) = (A_i)_νν / Σ_j (A_j)_νν, for each node of a broken vector."""
-    _, (equation, field) = _totals(local)
-    diagonal = local.diagonals[:, equation, field]
-    # Subtracting the row sum removes a lumped mass term. The rest keeps every weight positive.
-    stiffness = (abs(diagonal - local.row_sums[:, equation, field])
-                 + 1e-15 * abs(diagonal) + 1e-300)
-    total = np.bincount(local.broken_nodes, stiffness, exchange.size).astype(float)
-    return stiffness / exchange.combine(total)[local.broken_nodes]
+    def weights(self, exchange: Exchange) -> Floats:
+        """The paper's δ_i(ν) = (A_i)_νν / Σ_j (A_j)_νν, for each node of a broken vector."""
+        nodes = self._local.broken_nodes
+        diagonal, row_sum = self._local.nodal_blocks[:, :, self._equation, self._field].T
+        # Subtracting the row sum removes a lumped mass term. The rest keeps every weight positive.
+        stiffness = abs(diagonal - row_sum) + 1e-15 * abs(diagonal) + 1e-300
+        total = np.bincount(nodes, stiffness, exchange.size).astype(float)
+        return stiffness / exchange.combine(total)[nodes]
 
+    def field_scales(self) -> Floats:
+        """Factors that make two coupled fields comparable, whatever their units.
 
-def field_scales(local: LocalSolvers) -> Floats:
-    """Factors that make two coupled fields comparable, whatever their units.
-
-    They give the two couplings the same strength: for the paper's system, y and p / √α.
-    """
-    scales = np.ones(local.fields)
-    if local.fields == 2:
-        size, (f, g) = _totals(local)
-        if size.all():
+        They give the two couplings the same strength: for the paper's system, y and p / √α.
+        """
+        size, f, g = self._size, self._equation, self._field
+        scales = np.ones(len(size))
+        if len(size) == 2 and size.all():
             scales[1 - g] = np.sqrt(size[f, 1 - g] / size[f, g]
                                     * size[1 - f, 1 - g] / size[1 - f, g])
-    return scales
+        return scales

@@ -16,43 +16,52 @@ inline void gemm(const char* op, int m, int n, int k, double alpha, const double
   if (m && n && k) dgemm(op, op, &n, &m, &k, &alpha, B, &ldb, A, &lda, &beta, C, &ldc);
 }
 
-// y += alpha A x for an m x n matrix.
-inline void multiply(int m, int n, double alpha, const double* A, int ld, const double* x,
-                     double* __restrict y) {
-  int i = 0;
-  for (; i + 4 <= m; i += 4) {
-    const double* a = A + size_t(i) * ld;
-    double s0 = 0, s1 = 0, s2 = 0, s3 = 0;
-#pragma omp simd reduction(+ : s0, s1, s2, s3)
-    for (int j = 0; j < n; j++) {
-      s0 += a[j] * x[j];
-      s1 += a[ld + j] * x[j];
-      s2 += a[2 * ld + j] * x[j];
-      s3 += a[3 * ld + j] * x[j];
+typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
+
+// `Rows` rows of `products`. Matrices stream from memory, so it asks for what lies 3 KB ahead.
+template <int Rows, bool Plain, bool Transposed>
+__attribute__((always_inline)) inline void product_rows(int n, const double* A, int ld, double alpha,
+                                                        const double* x, double* y, const double* u,
+                                                        double* v) {
+  Four sums[Rows] = {};
+  double rest[Rows] = {}, scaled[Rows];
+  for (int j = 0; j < Rows * ld; j += 8) __builtin_prefetch(A + 384 + j);
+  for (int i = 0; Transposed && i < Rows; i++) scaled[i] = alpha * u[i];
+  int j = 0;
+  for (; j + 4 <= n; j += 4) {
+    Four column = {};
+    for (int i = 0; i < Rows; i++) {
+      const Four a = *(const Four*)(A + i * ld + j);
+      if (Plain) sums[i] += a * *(const Four*)(x + j);
+      if (Transposed) column += a * scaled[i];
     }
-    y[i] += alpha * s0, y[i + 1] += alpha * s1, y[i + 2] += alpha * s2, y[i + 3] += alpha * s3;
+    if (Transposed) *(Four*)(v + j) += column;
   }
-  for (; i < m; i++) {
-    double s = 0;
-#pragma omp simd reduction(+ : s)
-    for (int j = 0; j < n; j++) s += A[size_t(i) * ld + j] * x[j];
-    y[i] += alpha * s;
+  for (int left = n - j; left > 0 && left < 4; left--, j++) {
+    double column = 0;
+    for (int i = 0; i < Rows; i++) {
+      if (Plain) rest[i] += A[i * ld + j] * x[j];
+      if (Transposed) column += A[i * ld + j] * scaled[i];
+    }
+    if (Transposed) v[j] += column;
   }
+  for (int i = 0; Plain && i < Rows; i++)
+    y[i] += alpha * ((sums[i][0] + sums[i][2]) + (sums[i][1] + sums[i][3]) + rest[i]);
 }
 
-// y += alpha A^T x for an m x n matrix.
-inline void multiply_transposed(int m, int n, double alpha, const double* A, int ld,
-                                const double* x, double* __restrict y) {
-  int i = 0;
-  for (; i + 4 <= m; i += 4) {
-    const double* a = A + size_t(i) * ld;
-    const double x0 = alpha * x[i], x1 = alpha * x[i + 1], x2 = alpha * x[i + 2],
-                 x3 = alpha * x[i + 3];
-    for (int j = 0; j < n; j++)
-      y[j] += x0 * a[j] + x1 * a[ld + j] + x2 * a[2 * ld + j] + x3 * a[3 * ld + j];
-  }
-  for (; i < m; i++)
-    for (int j = 0; j < n; j++) y[j] += alpha * x[i] * A[size_t(i) * ld + j];
+// y += alpha A x, or v += alpha A^T u, or both, in one pass over an m x n matrix.
+template <bool Plain, bool Transposed>
+inline void products(int m, int n, const double* A, int ld, double alpha, const double* x, double* y,
+                     const double* u, double* v) {
+  size_t i = 0;
+  for (; int(i) + 4 <= m; i += 4) product_rows<4, Plain, Transposed>(n, A + i * ld, ld, alpha, x, y + i, u + i, v);
+  for (; int(i) + 2 <= m; i += 2) product_rows<2, Plain, Transposed>(n, A + i * ld, ld, alpha, x, y + i, u + i, v);
+  if (int(i) < m) product_rows<1, Plain, Transposed>(n, A + i * ld, ld, alpha, x, y + i, u + i, v);
+}
+
+// y += alpha A x, or alpha A^T x, for a contiguous m x n matrix.
+inline void multiply(int m, int n, double alpha, const double* A, const double* x, double* y, bool transpose) {
+  (transpose ? products<false, true> : products<true, false>)(m, n, A, n, alpha, x, y, x, y);
 }
 
 // Blocked Gauss-Jordan elimination: the k x m matrix [A B] becomes [inv(A), inv(A) B].
@@ -134,44 +143,80 @@ inline bool gauss_jordan(int k, int m, double* R) {
   return regular;
 }
 
-// What eliminating the first k of m unknowns from [[A, B], [C, D]] leaves for the solves:
-// the rows [G X] = [inv(A), inv(A) B], then Y = (C inv(A))^T unless symmetry makes it X.
-struct Elimination {
-  int k, m;
+// A stored n x n matrix. Of a symmetric one, each band of rows ends with its diagonal block.
+struct Square {
+  static constexpr int band = 4;
+  int n;
   bool symmetric;
   double* data;
 
-  size_t size() const { return size_t(k) * (symmetric ? m : 2 * m - k); }
-  double* X() const { return data + k; }
-  double* Y() const { return symmetric ? X() : data + size_t(k) * m; }
-  int ldy() const { return symmetric ? m : m - k; }
+  int width(int row) const { return symmetric ? std::min(row / band * band + band, n) : n; }
 
-  // Overwrite D, in the m x m matrix F, by the Schur complement. False if A is singular.
+  size_t size() const {
+    size_t total = 0;
+    for (int i = 0; i < n; i++) total += width(i);
+    return total;
+  }
+
+  // Diagonal blocks are halved, as `apply` takes each band once as it is and once transposed.
+  void store(const double* A, int ld) const {
+    double* row = data;
+    for (int i = 0; i < n; row += width(i++)) {
+      std::copy_n(A + size_t(i) * ld, width(i), row);
+      for (int j = i / band * band; symmetric && j < width(i); j++) row[j] /= 2;
+    }
+  }
+
+  // y += A x, or A^T x.
+  void apply(const double* x, double* y, bool transpose) const {
+    if (!symmetric) return multiply(n, n, 1, data, x, y, transpose);
+    const double* A = data;
+    for (int i = 0; i < n; A += band * width(i), i += band)
+      products<true, true>(std::min(band, n - i), width(i), A, width(i), 1, x, y + i, x + i, y);
+  }
+};
+
+// What eliminating the first k of k + r unknowns from [[A, B], [C, D]] leaves for the solves:
+// G = inv(A), X = G B, and Y = (C G)^T, which symmetry makes X.
+struct Elimination {
+  int k, r;
+  Square G;
+  double *X = nullptr, *Y = nullptr;
+
+  Elimination(int k, int r, bool symmetric) : k(k), r(r), G{k, symmetric, nullptr} {}
+
+  size_t size() const { return G.size() + size_t(k) * r * (G.symmetric ? 1 : 2); }
+
+  // Lay the three out from here on. Returns where they end.
+  double* place(double* data) {
+    G.data = data;
+    X = data + G.size();
+    Y = G.symmetric ? X : X + size_t(k) * r;
+    return data + size();
+  }
+
+  // Overwrite D, in the whole matrix F, by the Schur complement. False if A is singular.
   bool compute(double* F) const {
-    const int r = m - k;
+    const int m = k + r;
     double* C = F + size_t(k) * m;
-    std::copy_n(F, size_t(k) * m, data);
-    const bool regular = gauss_jordan(k, m, data);
-    gemm("N", r, r, k, -1, C, m, X(), m, 1, C + k, m);
-    if (!symmetric) gemm("T", k, r, k, 1, data, m, C, m, 0, Y(), r);
+    const bool regular = gauss_jordan(k, m, F);
+    gemm("N", r, r, k, -1, C, m, F + k, m, 1, C + k, m);
+    if (!G.symmetric) gemm("T", k, r, k, 1, F, m, C, m, 0, Y, r);
+    G.store(F, m);
+    for (int i = 0; i < k; i++) std::copy_n(F + size_t(i) * m + k, r, X + size_t(i) * r);
     return regular;
   }
 
-  // Turn the last m - k entries of b into the Schur complement's right-hand side.
+  // Turn the last r entries of b into the Schur complement's right-hand side.
   void forward(double* b, bool transpose) const {
-    multiply_transposed(k, m - k, -1, transpose ? X() : Y(), transpose ? m : ldy(), b, b + k);
+    multiply(k, r, -1, transpose ? X : Y, b, b + k, true);
   }
 
-  // Given the first k entries of the right-hand side and the last m - k of the solution, both
-  // in b, find the first k of the solution. Spoils b.
-  void backward(double* b, double* x, bool transpose) const {
+  // From the first k entries of the right-hand side and the last r of the solution, both in b,
+  // find the first k of the solution.
+  void backward(const double* b, double* x, bool transpose) const {
     std::fill_n(x, k, 0.);
-    if (transpose && !symmetric) {
-      multiply_transposed(k, k, 1, data, m, b, x);
-      multiply(k, m - k, -1, Y(), ldy(), b + k, x);
-    } else {
-      for (int j = k; j < m; j++) b[j] = -b[j];
-      multiply(k, m, 1, data, m, b, x);
-    }
+    G.apply(b, x, transpose);
+    multiply(k, r, -1, transpose ? Y : X, b + k, x, false);
   }
 };

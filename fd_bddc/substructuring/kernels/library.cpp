@@ -12,7 +12,8 @@ constexpr int out_of_memory = -1;
 
 // Copy a subdomain's unknowns from the rank's vector, run `solve` on them, and copy the interior back.
 template <class Solve>
-static void visit_interiors(Subdomains* self, int count, const int* which, double* vector, Solve solve) {
+static void visit_interiors(Subdomains* self, int count, const int* which, bool cell_loads, double* vector,
+                            Solve solve) {
   const int nc = self->sizes.nc;
   std::vector<double> local, own;
   for (int i = 0; i < count; i++) {
@@ -22,8 +23,8 @@ static void visit_interiors(Subdomains* self, int count, const int* which, doubl
     own.resize(s.own.size());
     for (int f = 0; f < nc; f++)
       for (int a = 0; a < interior; a++) local[a * nc + f] = vector[size_t(s.nodes[a]) * nc + f];
-    for (size_t d = 0; d < own.size(); d++) own[d] = vector[s.own[d]];
-    solve(s, local.data(), own.data(), local.data() + interior * nc, s.shape->interface() * nc);
+    for (size_t d = 0; cell_loads && d < own.size(); d++) own[d] = vector[s.own[d]];
+    solve(s, local.data(), cell_loads ? own.data() : nullptr, local.data() + interior * nc, s.shape->interface() * nc);
     for (int f = 0; f < nc; f++)
       for (int a = 0; a < interior; a++) vector[size_t(s.nodes[a]) * nc + f] = local[a * nc + f];
   }
@@ -80,8 +81,8 @@ int factorise(Subdomains* self, int count, const int* which, double* elements, d
     elements += s.order.size() / sizes.nn * ne * ne;
     double* out = nodal + 2 * s.interface_offset * nc;
     for (int node = s.shape->interior; s.factors && node < s.shape->nodes; node++, out += 2 * nc * nc) {
-      std::copy_n(&s.factors->matrix.blocks[size_t(s.shape->diagonal[node]) * nc * nc], nc * nc, out);
-      s.factors->matrix.row_sum(*s.shape, nc, node, out + nc * nc);
+      std::copy_n(s.factors->matrix.block(s.shape->diagonal[node]), nc * nc, out);
+      s.factors->matrix.row_sum(node, out + nc * nc);
     }
   }
   return self->factorisations - before;
@@ -89,32 +90,40 @@ int factorise(Subdomains* self, int count, const int* which, double* elements, d
   return out_of_memory;
 }
 
-// For each subdomain: the number of its factors among the distinct ones, their symmetry, the
-// fields whose constants they annihilate, and the local coarse matrix.
-void describe(Subdomains* self, int* group, uint8_t* symmetric, uint8_t* kernel, double* coarse) {
+// For each subdomain: the number of its factors among the distinct ones, their symmetry, and the
+// local coarse matrix.
+void describe(Subdomains* self, int* group, uint8_t* symmetric, double* coarse) {
   std::map<const Factors*, int> groups;
   for (auto& s : self->all) {
     const size_t primal = s.primal.size() * self->sizes.nc;
     *group++ = groups.try_emplace(s.factors.get(), groups.size()).first->second;
     *symmetric++ = s.factors->symmetric;
-    kernel = std::copy(s.factors->constant_kernel.begin(), s.factors->constant_kernel.end(), kernel);
     coarse = std::copy_n(s.factors->coarse, primal * primal, coarse);
   }
 }
 
-void condense(Subdomains* self, int count, const int* which, int transpose, double* vector, double* broken) {
-  visit_interiors(self, count, which, vector, [&](auto& s, double* b, double* own, double* trace, int n) {
+void constant_kernel(Subdomains* self, uint8_t* kernel) {
+  for (auto& s : self->all) s.factors->matrix.constant_kernel(kernel), kernel += self->sizes.nc;
+}
+
+// Without `cell_loads`, the right-hand side of the discontinuous unknowns is zero, and is not read.
+void condense(Subdomains* self, int count, const int* which, int transpose, int cell_loads,
+              double* vector, double* broken) {
+  visit_interiors(self, count, which, cell_loads, vector, [&](auto& s, double* b, double* own, double* trace, int n) {
     std::fill_n(trace, n, 0.);
     s.factors->condense(b, own, transpose);
     std::copy_n(trace, n, broken + s.interface_offset);
   });
 }
 
-void extend(Subdomains* self, int count, const int* which, int transpose, double* vector, const double* broken) {
-  visit_interiors(self, count, which, vector, [&](auto& s, double* x, double* own, double* trace, int n) {
+void extend(Subdomains* self, int count, const int* which, int transpose, int cell_loads,
+              double* vector, const double* broken) {
+  std::vector<double> solution;
+  visit_interiors(self, count, which, cell_loads, vector, [&](auto& s, double* x, double* own, double* trace, int n) {
     std::copy_n(broken + s.interface_offset, n, trace);
-    s.factors->extend(x, own, transpose);
-    for (size_t d = 0; d < s.own.size(); d++) vector[s.own[d]] = own[d];
+    solution.resize(s.own.size());
+    s.factors->extend(x, own, solution.data(), transpose);
+    for (size_t d = 0; d < s.own.size(); d++) vector[s.own[d]] = solution[d];
   });
 }
 

@@ -48,6 +48,14 @@ struct Reflector {
 
   // Apply to `width` adjacent vectors, whose entries for one node lie `stride` apart.
   void apply(double* x, int stride, int width, double* __restrict sums) const {
+    if (width < 8) {
+      for (int j = 0; j < width; j++) {
+        double sum = 0;
+        for (size_t a = 0; a < nodes.size(); a++) sum += v[a] * x[nodes[a] * stride + j];
+        for (size_t a = 0; a < nodes.size(); a++) x[nodes[a] * stride + j] -= v[a] * sum;
+      }
+      return;
+    }
     std::fill_n(sums, width, 0.);
     for (size_t a = 0; a < nodes.size(); a++)
       for (int j = 0; j < width; j++) sums[j] += v[a] * x[size_t(nodes[a]) * stride + j];

@@ -1,5 +1,6 @@
 // All subdomains of one rank, and which of them share a Shape or Factors.
 #pragma once
+#include <memory>
 #include <unordered_map>
 
 #include "dissection.hpp"
@@ -20,7 +21,7 @@ struct Subdomain {
   std::vector<int> nodes;    // the rank's number for each local node
   std::vector<int> own;      // where each cell's discontinuous unknowns stand in the rank's vector
   std::vector<int> primal;   // the rank's number for each primal constraint
-  std::vector<uint8_t> order;  // see LocalMatrix::assemble
+  std::vector<uint8_t> order;  // see Assembler::assemble
   size_t interface_offset, primal_offset;  // in the broken vectors, which list subdomains in turn
   std::shared_ptr<const Factors> factors;
   uint64_t hash = 0;
@@ -30,7 +31,8 @@ class Subdomains {
   std::unordered_multimap<uint64_t, Shape> shapes;
   std::unordered_multimap<uint64_t, std::weak_ptr<const Factors>> factorised;
   std::vector<int> position;
-  LocalMatrix matrix;
+  Assembler assembler;
+  Arena arena;
 
   // Number the nodes by their place in the subdomain's bounding box, the interface last.
   // `local` holds -1 for every node of the rank, and is given the local numbers.
@@ -74,7 +76,7 @@ class Subdomains {
       uint64_t key = 0;
       for (int a = 0; a < nn; a++) {
         int rank = 0;
-        for (int b = 0; b < nn; b++) rank += std::pair(local[nodes[b]], b) < std::pair(local[nodes[a]], a);
+        for (int b = 0; b < nn; b++) rank += local[nodes[b]] < local[nodes[a]] + (b < a);
         sorted[c * nn + rank] = a;
       }
       for (int a = 0; a < nn; a++) key = mix(key, local[nodes[sorted[c * nn + a]]]);
@@ -82,7 +84,8 @@ class Subdomains {
     }
     std::sort(keys.begin(), keys.end());
     s.order.reserve(sorted.size());
-    s.own.reserve(size_t(count) * sizes.nd);
+    s.own.resize(size_t(count) * sizes.nd);
+    shape.cell_nodes.reserve(sorted.size());
     for (int i = 0; i < count; i++) {
       const int c = keys[i].second;
       const size_t cell = cells[i] = original[c];
@@ -90,7 +93,7 @@ class Subdomains {
         s.order.push_back(sorted[c * nn + a]);
         shape.cell_nodes.push_back(local[mesh.cell_nodes[cell * nn + s.order.back()]]);
       }
-      for (int d = 0; d < sizes.nd; d++) s.own.push_back(mesh.cell_unknowns[cell * sizes.nd + d]);
+      for (int d = 0; d < sizes.nd; d++) s.own[size_t(d) * count + i] = mesh.cell_unknowns[cell * sizes.nd + d];
     }
   }
 
@@ -158,17 +161,18 @@ class Subdomains {
 
   // Give a subdomain the factors of these element matrices, which are cleared.
   Status update(Subdomain& s, double* elements) {
-    const Status status = matrix.assemble(*s.shape, sizes, position.data(), s.order.data(), elements);
+    const Status status = assembler.assemble(*s.shape, sizes, position.data(), s.order.data(), elements);
     if (status != ok) return release(s), status;
-    const uint64_t hash = mix(matrix.hash(sizes.nc), uintptr_t(s.shape));
+    const LocalMatrix& matrix = assembler.matrix;
+    const uint64_t hash = matrix.hash();
     std::shared_ptr<const Factors> factors;
     for (auto [known, end] = factorised.equal_range(hash); known != end && !factors; ++known) {
       factors = known->second.lock();
-      if (&factors->shape != s.shape || !matrix.matches(factors->matrix, *s.shape, sizes.nc)) factors.reset();
+      if (!matrix.matches(factors->matrix)) factors.reset();
     }
     release(s);
     if (!factors) {
-      factors = std::make_shared<const Factors>(*s.shape, sizes, matrix);
+      factors = std::make_shared<const Factors>(matrix, arena);
       factorised.emplace(hash, factors);
       factorisations++;
     }

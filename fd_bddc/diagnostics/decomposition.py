@@ -1,0 +1,193 @@
+"""A solver's decomposition as a whole."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from fd_bddc.common import Floats, Indices, Mask, interleave
+from fd_bddc.diagnostics.subdomain import Subdomain
+from fd_bddc.optimisation.newton import SemismoothNewton
+from fd_bddc.preconditioner import BDDC
+from fd_bddc.substructuring.bddc import TwoLevelBDDC
+
+_DENSE_LIMIT = 5000
+
+
+class Decomposition(Sequence[Subdomain]):
+    """The subdomains of a solver that uses `fd_bddc.BDDC`, and has taken a step.
+
+    The solver is a `SemismoothNewton`, a Firedrake solver, or a PETSc KSP or PC. The matrices are
+    those of its latest linear system, and change when it solves again. In parallel only `labels`
+    is available.
+    """
+
+    def __init__(self, solver: Any) -> None:
+        pc = solver._linear.solver if isinstance(solver, SemismoothNewton) else solver
+        for attribute in ("snes", "ksp", "pc"):
+            pc = getattr(pc, attribute, pc)
+        python = isinstance(pc, PETSc.PC) and pc.getType() == "python"
+        context = pc.getPythonContext() if python else None
+        if not isinstance(context, BDDC) or not context.initialized:
+            raise ValueError(f"solver = {solver!r} has no fd_bddc.BDDC that is set up. Give a "
+                             "solver that uses it, after a solve or a step.")
+        context.update(pc)
+        self._form, self._method = context._decomposed, context._method
+        self._local, self._fields = self._form.local, self._form.fields
+
+    def __len__(self) -> int:
+        self._require_serial()
+        return self._local.count
+
+    def __getitem__(self, index: Any) -> Any:
+        found = range(len(self))[index]
+        return [self[i] for i in found] if isinstance(found, range) else Subdomain(self, found)
+
+    def __repr__(self) -> str:
+        if self._local.comm.size > 1:
+            return f"Decomposition on {self._local.comm.size} ranks"
+        text = (f"Decomposition into {len(self)} subdomains: {self.anchored.sum()} anchored, "
+                f"{(~self.anchored).sum()} floating, {self.singular.sum()} singular")
+        if isinstance(self._method, TwoLevelBDDC):
+            text += (f"\n  {len(self.interface)} interface unknowns, {self.coarse_size} coarse "
+                     f"unknowns; the graph condition {'holds' if self.graph_condition else 'fails'}")
+        return text
+
+    @property
+    def mesh(self) -> Any:
+        return self._fields.mesh
+
+    @property
+    def labels(self) -> Any:
+        """A DG0 Function with each cell's subdomain number."""
+        labels = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0), name="subdomain")
+        labels.dat.data[labels.cell_node_map().values[:, 0]] = (
+            self._form.interface.first_subdomain + self._form.subdomain)
+        return labels
+
+    @cached_property
+    def anchored(self) -> Mask:
+        """Whether each subdomain touches the boundary. The others are floating."""
+        nodes = self._fields.nodal_space.cell_node_map().values
+        touches = self._form.on_boundary()[nodes].any(axis=1)
+        return np.bincount(self._form.subdomain, touches, len(self)) > 0
+
+    @property
+    def singular(self) -> Mask:
+        """Whether each local operator has a field's constants in its kernel."""
+        self._require_serial()
+        return np.asarray(self._local.constant_kernel().any(axis=1))
+
+    @property
+    def graph_condition(self) -> bool:
+        """Whether each component of the constraint graph holds a regular subdomain.
+
+        By the paper's theorem, the partially assembled Schur complement is then invertible.
+        """
+        self._require_bddc()
+        constraint = self._local.broken_constraints
+        # Corners and averages see the constants. Moments, which come after them, do not.
+        sees = np.isin(constraint, self._form.constraints.first)
+        subdomain = np.repeat(np.arange(len(self)), self._local.primal_sizes)
+        incidence = sparse.csr_array((np.ones(sees.sum()), (subdomain[sees], constraint[sees])),
+                                     (len(self), constraint.max(initial=0) + 1))
+        _, component = connected_components(incidence @ incidence.T)
+        return bool(np.bincount(component, ~self.singular).all())
+
+    @property
+    def interface(self) -> Indices:
+        """The interface unknowns, as indices into the vector of a Function on the form's space."""
+        return self._in_vector[self._interface_unknowns[self._free]]
+
+    @property
+    def interface_points(self) -> Floats:
+        """The coordinates of the interface nodes."""
+        self._require_serial()
+        return self._fields.at_nodes(self.mesh.coordinates)[self._form.interface.nodes]
+
+    @property
+    def interface_classes(self) -> Indices:
+        """For each interface node, the number of its corner, edge or face."""
+        self._require_bddc()
+        return self._form.constraints.node_class.copy()
+
+    @property
+    def is_corner(self) -> Mask:
+        """Whether each interface node is a corner."""
+        self._require_bddc()
+        return self._form.corners.copy()
+
+    @property
+    def coarse_size(self) -> int:
+        """The number of coarse unknowns: one for each primal constraint and continuous field."""
+        self._require_bddc()
+        return int(self._form.constraints.first[-1]) * self._local.fields
+
+    def coarse_basis_function(self, index: int) -> Any:
+        """A column of W H_Π, extended harmonically to a Function on the form's space."""
+        if not 0 <= index < self.coarse_size:
+            raise ValueError(f"index = {index} is no coarse unknown. Give one from 0 to "
+                             f"{self.coarse_size - 1}.")
+        assert self._method
+        local, schur = self._local, self._form.schur
+        primal = interleave(local.broken_constraints, local.fields) == index
+        broken = local.solve_dual(np.zeros_like(self._method.weights), 1.0 * primal, False)
+        work = np.zeros(self._fields.work_size)
+        schur.condense(work, False)
+        self._form.extend(work, schur.restriction.assemble(self._method.weights * broken), False)
+        function = fd.Function(self._fields.space, name=f"coarse basis function {index}")
+        with function.dat.vec_wo as vector:
+            self._fields.from_work(work, 0.0, vector.array)
+        return function
+
+    def schur_complement(self) -> Floats:
+        """S_Γ as a dense matrix on the unknowns `interface`."""
+        return self._dense(self._form.schur)
+
+    def preconditioner(self) -> Floats:
+        """The preconditioner for S_Γ as a dense matrix on the unknowns `interface`."""
+        return self._dense(self._method)
+
+    def spectrum(self) -> NDArray[np.complex128]:
+        """The eigenvalues of the preconditioned Schur complement, by their real parts."""
+        return np.sort_complex(np.linalg.eigvals(self.preconditioner() @ self.schur_complement()))
+
+    def _dense(self, operator: Any) -> Floats:
+        free = np.flatnonzero(self._free)
+        if len(free) > _DENSE_LIMIT:
+            raise ValueError(f"The interface has {len(free)} unknowns, and dense matrices are "
+                             f"formed for up to {_DENSE_LIMIT}. Use a coarser mesh.")
+        columns = [operator.apply(np.eye(1, len(self._free), j)[0], False)[free] for j in free]
+        return np.array(columns).reshape(len(free), len(free)).T
+
+    @cached_property
+    def _interface_unknowns(self) -> Indices:
+        self._require_serial()
+        return interleave(self._form.interface.nodes, self._local.fields)
+
+    @cached_property
+    def _free(self) -> Mask:
+        return self._in_vector[self._interface_unknowns] >= 0
+
+    @cached_property
+    def _in_vector(self) -> Indices:
+        """Where each entry of a work vector stands in a Function's vector; -1 if it is fixed."""
+        work = np.zeros(self._fields.work_size)
+        self._fields.to_work(1.0 + np.arange(self._fields.space.dim()), work)
+        return work.astype(np.int64) - 1
+
+    def _require_serial(self) -> None:
+        if self._local.comm.size > 1:
+            raise ValueError("A Decomposition's arrays need a run on one rank. In parallel, write "
+                             "its labels to a VTKFile and view them in ParaView.")
+
+    def _require_bddc(self) -> None:
+        self._require_serial()
+        if self._form.constraints.exchange is None:
+            raise ValueError("fd_bddc_type = bnn has no primal constraints. Use bddc.")
