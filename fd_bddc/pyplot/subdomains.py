@@ -1,0 +1,97 @@
+"""A decomposition's subdomains and coarse basis functions."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import ufl
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.image import AxesImage
+from matplotlib.patches import Patch
+
+from fd_bddc.common import Indices
+from fd_bddc.diagnostics import Decomposition
+from fd_bddc.pyplot.canvas import (
+    BLUE,
+    VERMILION,
+    draw_borders,
+    given_or_new,
+    legend_beside,
+    paint_classes,
+)
+from fd_bddc.pyplot.field import plot_field
+from fd_bddc.pyplot.geometry import in_cells, require_drawable
+
+_KINDS = {"anchored": "#CFCFCF", "floating": "#DFF0FA", "singular": "#F7E98E"}
+_MOST_NUMBERS = 64
+
+
+def plot_subdomains(decomposition: Decomposition, *, axes: Axes | None = None,
+                    legend: bool = True) -> list[Artist]:
+    """Draw the subdomains with the edges and corners between them, and number them if few.
+
+    The shade says whether a subdomain is singular, or else whether it is anchored or floating.
+
+    Returns
+    -------
+    The image of the subdomains, the edges, and the corners unless there are none.
+    """
+    mesh = decomposition.mesh
+    require_drawable(mesh)
+    axes, labels, count = given_or_new(axes), _labels(decomposition), len(decomposition)
+    kinds = np.where(decomposition.singular, 2, ~decomposition.anchored)
+    shades = paint_classes(axes, mesh, 1.0 * kinds[labels], list(_KINDS.values()))
+    draw_borders(axes, mesh)
+    scale = min(1, 10 / np.sqrt(count))
+    marks: list[Artist] = [draw_borders(axes, mesh, labels, color=BLUE, linewidth=1.8 * scale,
+                                        label="edge", clip_on=False, zorder=3)]
+    with suppress(ValueError):  # Balancing Neumann–Neumann has no corners.
+        if len(corners := decomposition.interface_points[decomposition.is_corner]):
+            marks += axes.plot(*corners.T, "o", color=VERMILION, markersize=7 * scale,
+                               markeredgewidth=0, label="corner", clip_on=False, zorder=4)
+    if count <= _MOST_NUMBERS:
+        centres = in_cells(mesh.coordinates).mean(axis=1)
+        for number in range(count):
+            x, y = centres[labels == number].mean(axis=0)
+            axes.text(x, y, str(number), ha="center", va="center", fontsize="small")
+    if legend:
+        legend_beside(axes, [Patch(facecolor=colour, label=name) for number, (name, colour)
+                             in enumerate(_KINDS.items()) if number in kinds] + marks)
+    return [shades, *marks]
+
+
+def plot_coarse_basis(decomposition: Decomposition, index: int, *, field: int | None = None,
+                      axes: Axes | None = None, **kwargs: Any) -> AxesImage | LineCollection:
+    """Draw one field of a coarse basis function, with the subdomains' borders.
+
+    Parameters
+    ----------
+    index
+        The coarse unknown, below ``decomposition.coarse_size``.
+    field
+        Counts the scalar components of the form's space. By default it is the one to which the
+        coarse unknown belongs.
+    kwargs
+        For `plot_field`, whose artist is returned.
+    """
+    require_drawable(decomposition.mesh)
+    fields = [part.sub(i) if part.ufl_shape else part
+              for part in decomposition.coarse_basis_function(index).subfunctions
+              for i in range(part.function_space().block_size)]
+    if field is None:
+        continuous = [f for f in fields if f.ufl_element() in ufl.H1]
+        function = continuous[index % len(continuous)]
+    elif field in range(len(fields)):
+        function = fields[field]
+    else:
+        raise ValueError(f"field = {field!r} does not exist. Give one from 0 to {len(fields) - 1}.")
+    axes = given_or_new(axes)
+    artist = plot_field(function, axes=axes, **kwargs)
+    draw_borders(axes, decomposition.mesh, _labels(decomposition), color="0.4", linewidth=0.5)
+    return artist
+
+
+def _labels(decomposition: Decomposition) -> Indices:
+    return in_cells(decomposition.labels)[:, 0].astype(int)
