@@ -92,25 +92,37 @@ def restricted(law: _Law, points: Indices) -> _Law:
     return type(law)(*(value[points] if np.ndim(value) else value for value in values))
 
 
+def as_function(space: Any, values: Any, name: str) -> Any:
+    """A Function with these values at the rank's own nodes."""
+    function = fd.Function(space, name=name)
+    function.dat.data_wo[:] = values
+    return function
+
+
 class ActiveSets(Mapping[str, Any]):
     """Indicator Functions by name, each made when it is first asked for."""
 
     def __init__(self, control_space: Any, control_sets: Indices, state_space: Any,
                  state_sets: Indices) -> None:
-        self._sources = {name: (space, sets, code) for space, sets, names in (
-            (control_space, control_sets, CONTROL_SETS), (state_space, state_sets, STATE_SETS))
-            for code, name in enumerate(names)}
+        self._control, self._state = (control_space, control_sets), (state_space, state_sets)
         self._indicators: dict[str, Any] = {}
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self._indicators:
-            space, sets, code = self._sources[name]
-            indicator = self._indicators[name] = fd.Function(space, name=name)
-            indicator.dat.data_wo[:] = sets == code
+        for (space, sets), names in (self._control, CONTROL_SETS), (self._state, STATE_SETS):
+            if name in names and name not in self._indicators:
+                self._indicators[name] = as_function(space, sets == names.index(name), name)
         return self._indicators[name]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._sources)
+        return iter(CONTROL_SETS + STATE_SETS)
 
     def __len__(self) -> int:
-        return len(self._sources)
+        return len(CONTROL_SETS + STATE_SETS)
+
+    def __repr__(self) -> str:
+        return f"ActiveSets({', '.join(self)})"
+
+    def numbered(self) -> dict[str, Any]:
+        """Two Functions that hold each point's place in CONTROL_SETS or STATE_SETS, or -1."""
+        return {name: as_function(space, sets, name) for name, (space, sets)
+                in (("control_sets", self._control), ("state_sets", self._state))}

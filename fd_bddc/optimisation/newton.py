@@ -133,12 +133,13 @@ class SemismoothNewton:
                size: float) -> Iterator[tuple[Iterate, float, int, str]]:
         """Iterates without end. The caller assembles each one's residual, and records it."""
         options = self._options
-        patience = _PATIENCE_WITH_STATE_BOUNDS if system.has_state_bounds() else _PATIENCE
+        patience = _PATIENCE_WITH_STATE_BOUNDS if system.has_state_bounds else _PATIENCE
         while True:
             if (balanced := balance(system, iterate)) is not iterate:
                 self._residual(system, iterate := balanced)
             system.linearise(iterate)
-            state_step, adjoint_step, iterations = self._solve(system, self._forcing(history))
+            state_step, adjoint_step, iterations = self._solve(
+                system, self._forcing(system, history))
             line = NewtonLine(system, iterate, state_step, adjoint_step)
             # The first step is whole: it satisfies the adjoint equation, as the search assumes.
             length = line.minimiser() if history and options.globalised else 1.0
@@ -154,8 +155,10 @@ class SemismoothNewton:
     def _solve(self, system: OptimalitySystem, rtol: float) -> tuple[Floats, Floats, int]:
         return self._linear.solve(system.right_hand_side, rtol if self._options.ksp_ew else None)
 
-    def _forcing(self, history: list[Step]) -> float:
+    def _forcing(self, system: OptimalitySystem, history: list[Step]) -> float:
         """The Krylov tolerance: loose while the sets move, and then just tight enough to finish."""
+        if system.has_state_bounds:
+            return 1e-11  # 1/γ amplifies the error, which would cost Newton steps.
         residual = history[-1].residual if history else 1
         if residual > 1e-2:
             return 1e-4
@@ -191,6 +194,6 @@ class SemismoothNewton:
 def _monitor(system: OptimalitySystem, iterate: Iterate, number: int, text: str) -> None:
     sizes = [f"{name} {system.total(sets == code):.0f}"
              for sets, names in zip(system.sets(iterate), (CONTROL_SETS, STATE_SETS), strict=True)
-             if names is CONTROL_SETS or system.has_state_bounds()
+             if names is CONTROL_SETS or system.has_state_bounds
              for code, name in enumerate(names)]
     PETSc.Sys.Print(f"{number:3d} Newton {text} | {', '.join(sizes)}", comm=system.comm)

@@ -1,16 +1,19 @@
 """The result of a solve."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, fields
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from fd_bddc.common import Floats
-from fd_bddc.optimisation.active_sets import NO_SET, ActiveSets
+from fd_bddc.optimisation import storage
+from fd_bddc.optimisation.active_sets import NO_SET, ActiveSets, as_function
 from fd_bddc.optimisation.system import Iterate, OptimalitySystem
+
+_FIELDS = ("state", "adjoint", "control", "multiplier")
+_METHODS = ("newton", "interior point")
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class Solution:
     """The penalty for the state bounds included."""
     state_violation: float
     """How far the state exceeds its bounds, at most. It falls with γ, and is not zero."""
-    active_sets: Mapping[str, Any]
+    active_sets: ActiveSets
     """Indicator Functions. The control is at its "lower" or "upper" bound, held at "zero", or
     free and "positive" or "negative". The state is beyond "state_lower" or "state_upper"."""
     history: tuple[Step, ...]
@@ -56,13 +59,44 @@ class Solution:
         multiplier = (iterate.mean - system.data.alpha * iterate.control) * (control_sets != NO_SET)
         violation = np.abs(system.state_law.excess(iterate.state)).max(initial=0)
         return cls(
-            state=_function(V, iterate.state, "state"),
-            adjoint=_function(V, iterate.adjoint, "adjoint"),
-            control=_function(U, iterate.control, "control"),
-            multiplier=_function(U, multiplier, "multiplier"),
+            state=as_function(V, iterate.state, "state"),
+            adjoint=as_function(V, iterate.adjoint, "adjoint"),
+            control=as_function(U, iterate.control, "control"),
+            multiplier=as_function(U, multiplier, "multiplier"),
             objective=system.objective(iterate),
             state_violation=system.comm.allreduce(float(violation), MPI.MAX),
             active_sets=ActiveSets(U, control_sets, V, state_sets), history=tuple(history))
+
+    def write_vtk(self, filename: str | os.PathLike[str]) -> None:
+        """Write the fields and active sets to a ``.pvd`` file for ParaView.
+
+        Those of a boundary control go to a second file, ``<name>_boundary.pvd``.
+        """
+        storage.write_vtk(filename, [*(getattr(self, name) for name in _FIELDS),
+                                     *self.active_sets.values()])
+
+    def save(self, filename: str | os.PathLike[str]) -> None:
+        """Save all of it, with its mesh, as a CheckpointFile. A failure spares an earlier file."""
+        functions = {name: getattr(self, name) for name in _FIELDS} | self.active_sets.numbered()
+        history = {field.name: [getattr(step, field.name) for step in self.history]
+                   for field in fields(Step)}
+        history["method"] = [_METHODS.index(method) for method in history["method"]]
+        storage.save(filename, functions, {
+            "objective": self.objective, "state_violation": self.state_violation, **history})
+
+    @classmethod
+    def load(cls, filename: str | os.PathLike[str], comm: Any = fd.COMM_WORLD) -> "Solution":
+        """Read what `save` wrote, on any number of ranks. It can be an ``initial_guess``."""
+        functions, saved = storage.load(filename, comm)
+        control_sets, state_sets = functions.pop("control_sets"), functions.pop("state_sets")
+        history = zip(*(saved[field.name].tolist() for field in fields(Step)), strict=True)
+        return cls(
+            **functions, objective=float(saved["objective"]),
+            state_violation=float(saved["state_violation"]),
+            active_sets=ActiveSets(control_sets.function_space(), control_sets.dat.data_ro,
+                                   state_sets.function_space(), state_sets.dat.data_ro),
+            history=tuple(Step(residual, length, iterations, _METHODS[method])
+                          for residual, length, iterations, method in history))
 
     def __repr__(self) -> str:
         """A summary. It does not communicate, so one rank alone may print it."""
@@ -75,9 +109,3 @@ class Solution:
             lines.append(f"  the state exceeds its bounds by up to {self.state_violation:.3g}; "
                          "a smaller gamma lowers this")
         return "\n".join(lines)
-
-
-def _function(space: Any, values: Floats, name: str) -> Any:
-    function = fd.Function(space, name=name)
-    function.dat.data_wo[:] = values
-    return function

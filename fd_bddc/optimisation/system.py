@@ -68,6 +68,7 @@ class OptimalitySystem:
         self.data = data = problem._discretise()
         self.state_law = StateLaw(data.gamma, *data.state_bounds)
         self.control_law = ControlLaw(data.alpha, data.beta, *data.control_bounds)
+        self.has_state_bounds = anywhere(self.comm, [np.isfinite(b).any() for b in data.state_bounds])
         _assign(forms.alpha, data.alpha)
         _assign(forms.gamma, data.gamma)
 
@@ -92,9 +93,6 @@ class OptimalitySystem:
 
     def total(self, values: Any) -> float:
         return self.comm.allreduce(float(np.sum(values)))
-
-    def has_state_bounds(self) -> bool:
-        return anywhere(self.comm, [np.isfinite(bound).any() for bound in self.data.state_bounds])
 
     def iterate(self, state: Values, adjoint: Values) -> Iterate:
         """The iterate with this state and adjoint, but for their Dirichlet values."""

@@ -17,8 +17,13 @@ from fd_bddc.substructuring.krylov import InterfaceSolver
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 from fd_bddc.substructuring.schur import SchurComplement
 
-# Mesh intervals across a subdomain, by dimension, for degree 1. See docs/performance.md.
-_DEFAULT_SIZES = {1: 256, 2: 16, 3: 6}
+
+def _default_size(V: Any) -> int:
+    """H/h by measurement, see docs/performance.md. On a large mesh the coarse problem sets it."""
+    small, large, threshold = {1: (256, 256, 0), 2: (16, 32, 2e6), 3: (6, 8, 5e5)}[
+        V.mesh().topological_dimension]
+    nodes = V.comm.allreduce(V.node_set.size)
+    return max((large if nodes > threshold else small) // V.ufl_element().degree(), 2)
 
 
 class DecomposedForm:
@@ -30,7 +35,7 @@ class DecomposedForm:
         self.fields = fields = Fields(form, bcs)
         self.elements = ElementMatrices(form, fields, form_compiler_parameters)
         V, dimension = fields.nodal_space, fields.mesh.topological_dimension
-        self.size = size or max(_DEFAULT_SIZES[dimension] // V.ufl_element().degree(), 2)
+        self.size = size or _default_size(V)
         partition = Partition(V, self.size, labels)
         self.subdomain = partition.subdomain
         cells = fields.cells(partition.coordinates)

@@ -34,7 +34,7 @@ class Partition:
             if first is not None and (part := _boxes(first, size)) is not None:
                 self.coordinates = first
             else:
-                part = _bisection(mesh, size, kernels)
+                part = _bisection(V, size, kernels)
 
         #: The subdomain of each owned cell, numbered from zero on each rank.
         self.subdomain = part.astype(np.int32)
@@ -77,13 +77,16 @@ def _boxes(coordinates: Any, size: int) -> Any:
     return box
 
 
-def _bisection(mesh: Any, size: int, kernels: Kernels) -> Indices:
+def _bisection(V: Any, size: int, kernels: Kernels) -> Indices:
     """Recursive coordinate bisection, with the parts split again between marked regions."""
+    mesh = V.mesh()
     vertices, dimension = mesh.coordinates.cell_node_map().values, mesh.topological_dimension
+    nodes = V.cell_node_map().values
     x = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
     cells = size ** dimension * (factorial(dimension) if mesh.ufl_cell().is_simplex else 1)
     part = np.empty(len(vertices), np.int32)
     kernels.bisect_cells(len(vertices), x.shape[1], sum(x[corner] for corner in vertices.T),
+                         nodes.shape[1], nodes, int(V.node_set.total_size),
                          max(1, round(len(vertices) / cells)), part)
     # Coefficients jump between regions, and BDDC is robust to jumps between subdomains.
     for marker in _firedrake.markers(mesh, "cell"):

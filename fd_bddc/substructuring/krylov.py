@@ -4,9 +4,15 @@ from typing import Any, Protocol
 
 import numpy as np
 from petsc4py import PETSc
+from petsctools import OptionsManager
 
 from fd_bddc.common import Floats, event, reason_name
 from fd_bddc.substructuring.schur import SchurComplement
+
+_DEFAULTS = {"ksp_type": "preonly", "ksp_rtol": 1e-10, "ksp_atol": 0, "ksp_max_it": 1000}
+# Each iteration gains several digits, and without refinement the basis loses its orthogonality.
+_GMRES_DEFAULTS = {"ksp_gmres_restart": 1000,
+                   "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded"}
 
 
 class InterfaceSolveError(ArithmeticError):
@@ -52,14 +58,12 @@ class InterfaceSolver:
         self._matrix = PETSc.Mat().createPython((size, size), self._schur, comm=exchange.comm)
         self._x, self._b = self._matrix.createVecs()
         self.ksp = PETSc.KSP().create(exchange.comm)
-        self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(self._matrix)
         self.ksp.pc.setType("python")
         self.ksp.pc.setPythonContext(self._preconditioner)
-        self.ksp.setType(PETSc.Options(prefix).getString("ksp_type", "preonly"))
-        self.ksp.setTolerances(rtol=1e-10, atol=0, max_it=1000)
-        self.ksp.setGMRESRestart(1000)
-        self.ksp.setFromOptions()
+        gmres = "gmres" in PETSc.Options(prefix).getString("ksp_type", "")
+        OptionsManager(_DEFAULTS | (_GMRES_DEFAULTS if gmres else {}), prefix).set_from_options(
+            self.ksp)
 
     def rescale(self, field_scales: Floats) -> None:
         self._preconditioner.diagonal = np.tile(field_scales, self._nodes)

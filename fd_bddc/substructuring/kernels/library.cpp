@@ -34,13 +34,15 @@ extern "C" {
 
 void use_dgemm(Dgemm function) { dgemm = function; }
 
-void bisect_cells(int cells, int dim, const double* centres, int parts, int* part) {
+void bisect_cells(int cells, int dim, const double* centres, int nn, const int* cell_nodes, int nodes,
+                  int parts, int* part) {
   std::vector<Centre> points(cells);
   for (int cell = 0; cell < cells; cell++) {
     points[cell].cell = cell;
     for (int i = 0; i < dim; i++) points[cell].x[i] = centres[size_t(cell) * dim + i] - centres[i];
   }
   bisect(points.data(), points.data() + cells, 0, parts, part);
+  smooth(cells, nn, cell_nodes, nodes, part);
 }
 
 void connect_parts(int cells, int nn, const int* cell_nodes, int nodes, int parts, int* part) {

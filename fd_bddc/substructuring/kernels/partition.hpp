@@ -35,6 +35,44 @@ inline void bisect(Centre* first, Centre* last, int first_part, int parts, int* 
   bisect(middle, last, first_part + lower, parts - lower, part);
 }
 
+// Smooth jagged cuts. The cells of one part around a vertex move to another part there, if that
+// lowers the number of pairs of a vertex and a part, which is the size of the broken interface.
+inline void smooth(int cells, int nn, const int* cell_nodes, int nodes, int* part) {
+  std::vector<int> start(nodes + 1), around(size_t(cells) * nn), parts, group, touched;
+  for (size_t use = 0; use < around.size(); use++) start[cell_nodes[use] + 1]++;
+  std::partial_sum(start.begin(), start.end(), start.begin());
+  std::vector<int> next(start);
+  for (size_t use = 0; use < around.size(); use++) around[next[cell_nodes[use]]++] = use / nn;
+  auto add = [](std::vector<int>& set, int item) {
+    if (std::find(set.begin(), set.end(), item) == set.end()) set.push_back(item);
+  };
+  auto pairs = [&](int p) {
+    return std::count_if(touched.begin(), touched.end(), [&](int node) {
+      return std::any_of(around.data() + start[node], around.data() + start[node + 1],
+                         [&](int cell) { return part[cell] == p; });
+    });
+  };
+
+  for (int sweep = 0; sweep < 4; sweep++)
+    for (int node = 0; node < nodes; node++) {
+      parts.clear();
+      for (int i = start[node]; i < start[node + 1]; i++) add(parts, part[around[i]]);
+      for (int from : parts)
+        for (int to : parts) {
+          if (to == from) continue;
+          group.clear(), touched.clear();
+          for (int i = start[node]; i < start[node + 1]; i++)
+            if (part[around[i]] == from) group.push_back(around[i]);
+          for (int cell : group)
+            for (int a = 0; a < nn; a++) add(touched, cell_nodes[size_t(cell) * nn + a]);
+          const auto before = pairs(from) + pairs(to);
+          for (int cell : group) part[cell] = to;
+          if (pairs(from) + pairs(to) >= before)
+            for (int cell : group) part[cell] = from;
+        }
+    }
+}
+
 // Renumber the parts, in their order, so that each connected piece is a part of its own.
 inline void split_pieces(int cells, int nn, const int* cell_nodes, int nodes, int parts, int* part) {
   std::vector<int> start(parts + 1), sorted(cells), root(cells), seen_in(nodes, -1), seen_by(nodes);

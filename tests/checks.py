@@ -1,0 +1,113 @@
+"""What the tests share: comparisons with direct solves and with the optimality conditions."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+from firedrake import dx, grad, inner
+
+from fd_bddc import SemismoothNewton
+
+ROOT = Path(__file__).parents[1]
+PC = {"pc_type": "python", "pc_python_type": "fd_bddc.BDDC"}
+BDDC = {"mat_type": "matfree", "ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_atol": 0,
+        "ksp_gmres_restart": 200, "ksp_max_it": 200, **PC, "fd_bddc_subdomain_size": 3}
+LU = {"mat_type": "aij", "ksp_type": "preonly", "pc_type": "lu",
+      "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 1000}
+
+
+def assert_close(found, expected, rtol=1e-7):
+    """Functions agree field by field, relative to the size of the expected one."""
+    for f, e in zip(found.subfunctions, expected.subfunctions, strict=True):
+        error, size = (f.comm.allreduce(float(np.sum(a ** 2)))
+                       for a in (f.dat.data_ro - e.dat.data_ro, e.dat.data_ro))
+        assert error <= rtol ** 2 * size + 1e-28 * (size == 0), f"{error ** 0.5} of {size ** 0.5}"
+
+
+def assert_right(problem, parameters=None, **keywords):
+    """The default solver agrees with MUMPS. Returns its solution."""
+    found = SemismoothNewton(problem, parameters, **keywords).solve()
+    direct = SemismoothNewton(problem, {"pc_type": "lu"}).solve()
+    assert abs(found.objective - direct.objective) <= 1e-9 * direct.objective
+    for name in ("state", "adjoint", "control"):
+        assert_close(getattr(found, name), getattr(direct, name))
+    return found
+
+
+def assert_solves(a, L, bcs=None, parameters=None, **keywords):
+    """A linear problem's solution with BDDC agrees with MUMPS. Returns the solver."""
+    found, direct = (fd.Function(a.arguments()[0].function_space()) for _ in range(2))
+    solver = fd.LinearVariationalSolver(fd.LinearVariationalProblem(a, L, found, bcs),
+                                        solver_parameters=BDDC | (parameters or {}), **keywords)
+    solver.solve()
+    fd.solve(a == L, direct, bcs, solver_parameters=LU)
+    assert_close(found, direct)
+    return solver
+
+
+def assert_optimal(solution, V, *, target, alpha, beta=0, control_bounds=(-1e99, 1e99),
+                   state_bounds=(-1e99, 1e99), gamma=1, sigma=0, kappa=1, source=0, flux=0, bcs=(),
+                   control_on=dx):
+    """The solution obeys the optimality conditions, assembled here from their definition."""
+    y, p, u = solution.state, solution.adjoint, solution.control
+    mesh, U = V.mesh(), u.function_space()
+    v, w = fd.TestFunction(V), fd.TestFunction(U)
+    lumped, zero = dx(mesh, scheme="KMV", degree=1), fd.Constant(0)
+    dU = (control_on(domain=mesh) if U.mesh() is mesh else
+          fd.Measure("dx", U.mesh(), intersect_measures=(fd.Measure("ds", mesh),)))
+
+    def values(form):
+        return fd.assemble(form).dat.data_ro
+
+    def nodal(datum):
+        return fd.Function(V).interpolate(datum + zero).dat.data_ro
+
+    def A(f):
+        return values((kappa + zero) * inner(grad(f), grad(v)) * dx(mesh)
+                      + (sigma + zero) * f * v * lumped)
+
+    def near(left, right):
+        size = V.comm.allreduce(abs(right).sum())
+        assert V.comm.allreduce(abs(left - right).sum()) <= 1e-7 * size + 1e-13
+
+    free = np.ones(V.node_set.size, bool)
+    for bc in bcs:
+        free[bc.nodes[bc.nodes < len(free)]] = False
+    prescribed = y.copy(deepcopy=True)
+    for bc in bcs:
+        bc.apply(prescribed)
+    near(y.dat.data_ro, prescribed.dat.data_ro)
+    near(p.dat.data_ro * ~free, np.zeros(len(free)))
+    load = values((source + zero) * v * dx(mesh) + (flux + zero) * v * fd.ds(mesh))
+    near(A(y)[free], (values(u * v * dU) + load)[free])
+    mass, misfit = values(v * lumped), y.dat.data_ro - nodal(target)
+    excess = y.dat.data_ro - np.clip(y.dat.data_ro, *map(nodal, state_bounds))
+    near(-A(p)[free], (mass * (misfit + excess / gamma))[free])
+
+    areas = values(w * dU)
+    a, b, lower, upper, mean = (values((f + zero) * w * dU(degree=1))[areas > 0] / areas[areas > 0]
+                                for f in (alpha, beta, *control_bounds, p))
+    control = np.clip(np.sign(mean) * np.maximum(abs(mean) - b, 0) / a, lower, upper)
+    near(u.dat.data_ro[areas > 0], control)
+    near(solution.multiplier.dat.data_ro[areas > 0], mean - a * control)
+    assert V.comm.allreduce(np.count_nonzero(u.dat.data_ro[areas == 0])) == 0
+    objective = (mass @ (misfit ** 2 + excess ** 2 / gamma) / 2
+                 + areas[areas > 0] @ (a / 2 * control ** 2 + b * abs(control)))
+    assert abs(V.comm.allreduce(objective) - solution.objective) <= 1e-8 * solution.objective
+
+
+def run_python(*arguments, ranks=1, cwd=None):
+    """Run Python as a user would, and return what it prints."""
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "examples")])}
+    process = subprocess.run([*launcher, sys.executable, *map(str, arguments)], cwd=cwd,
+                             env=environment, capture_output=True, text=True)
+    assert process.returncode == 0, process.stdout + process.stderr
+    return process.stdout
+
+
+def cellwise(mesh, expression):
+    return fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(expression)

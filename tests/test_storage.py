@@ -1,0 +1,107 @@
+"""Saving, loading and writing for ParaView."""
+
+import sys
+from pathlib import Path
+
+import firedrake as fd
+import pytest
+from checks import run_python
+from paper_problems import boundary, distributed
+
+from fd_bddc import SemismoothNewton, Solution
+
+PROBLEMS = {"distributed": distributed, "boundary": boundary}
+
+
+def posed(name, mesh):
+    return PROBLEMS[name](mesh, state_bounds=(None, 0.05), gamma=1e-2)
+
+
+def solved(name):
+    return SemismoothNewton(posed(name, fd.UnitSquareMesh(6, 6))).solve()
+
+
+def moments(solution):
+    """Integrals that tell two solutions apart, however their meshes are numbered."""
+    functions = [solution.state, solution.adjoint, solution.control, solution.multiplier,
+                 *solution.active_sets.values()]
+    return [fd.assemble(f * fd.exp(fd.dot(fd.SpatialCoordinate(f.function_space().mesh()),
+                                          fd.as_vector([1, 2]))) * fd.dx) for f in functions]
+
+
+def check_file(path, name):
+    loaded, expected = Solution.load(path), solved(name)
+    assert moments(loaded) == pytest.approx(moments(expected), rel=1e-6, abs=1e-12)
+    assert loaded.objective == pytest.approx(expected.objective, rel=1e-9)
+    assert loaded.state_violation == pytest.approx(expected.state_violation, rel=1e-6)
+    assert loaded.history[-1].residual < 1e-9 and loaded.history[-1].method == "newton"
+    for mesh in loaded.state.function_space().mesh(), expected.state.function_space().mesh():
+        restarted = SemismoothNewton(posed(name, mesh)).solve(loaded)
+        assert len(restarted.history) <= 1
+        assert restarted.objective == pytest.approx(expected.objective, rel=1e-9)
+    return loaded
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_format_1_opens_and_saves_again(name, tmp_path):
+    loaded = check_file(Path(__file__).with_name("data") / f"format1_{name}.h5", name)
+    loaded.save(tmp_path / "again.h5")
+    again = Solution.load(tmp_path / "again.h5")
+    assert again.history == loaded.history and moments(again) == pytest.approx(moments(loaded))
+
+
+def test_other_numbers_of_ranks(tmp_path):
+    for name in PROBLEMS:
+        solved(name).save(tmp_path / f"{name}.h5")
+    run_python(__file__, tmp_path, ranks=3)
+    for name in PROBLEMS:
+        check_file(tmp_path / f"{name}.3.h5", name)
+
+
+def test_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
+    solution, path = solved("distributed"), tmp_path / "solution.h5"
+    solution.save(path)
+    earlier = path.read_bytes()
+
+    def full(*_, **__):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(fd.CheckpointFile, "save_function", full)
+    with pytest.raises(OSError, match="No space"):
+        solution.save(path)
+    assert path.read_bytes() == earlier and list(tmp_path.iterdir()) == [path]
+    with pytest.raises(FileNotFoundError):
+        solution.save(tmp_path / "missing" / "solution.h5")
+
+
+def test_other_files_are_refused(tmp_path):
+    with pytest.raises(FileNotFoundError):
+        Solution.load(tmp_path / "missing.h5")
+    (tmp_path / "text.h5").write_text("text")
+    with pytest.raises(ValueError, match="not a readable HDF5"):
+        Solution.load(tmp_path / "text.h5")
+    with fd.CheckpointFile(str(tmp_path / "mesh.h5"), "w") as file:
+        file.save_mesh(fd.UnitSquareMesh(1, 1))
+    with pytest.raises(ValueError, match="holds no Solution"):
+        Solution.load(tmp_path / "mesh.h5")
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_paraview_reads_the_control(name, tmp_path):
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+    solution = solved(name)
+    solution.write_vtk(tmp_path / "out.pvd")
+    reader = vtkXMLUnstructuredGridReader()
+    stem = "out_boundary" if name == "boundary" else "out"
+    reader.SetFileName(str(next(tmp_path.rglob(f"{stem}_0.vtu"))))
+    reader.Update()
+    values = solution.control.dat.data_ro
+    assert reader.GetOutput().GetPointData().GetArray("control").GetRange() == pytest.approx(
+        (values.min(), values.max()))
+
+
+if __name__ == "__main__":
+    for name in PROBLEMS:
+        check_file(f"{sys.argv[1]}/{name}.h5", name)
+        solved(name).save(f"{sys.argv[1]}/{name}.3.h5")
