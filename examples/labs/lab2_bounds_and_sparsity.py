@@ -133,7 +133,7 @@ plt.show()
 
 # %% [markdown]
 # At the start $p=0$, so every cell is pinned at $u=0$. The first step finds the adjoint of the
-# unheated plate, which calls for full power on about half of it. Later steps take much of that back.
+# unheated plate, which calls for full power on about half of it. Later steps take much back.
 #
 # ## Superlinear convergence
 #

@@ -34,8 +34,8 @@ def plot_boundary_control(solution: Solution, *, axes: Axes | None = None,
                          "plot_field(solution.control).")
     axes, values = given_or_new(axes), in_cells(solution.control)[:, 0]
     pieces, first = arcs(mesh), not axes.patches
-    style = {"color": next_colour(len(axes.patches) // len(pieces)), "linewidth": 1.5,
-             "baseline": None, "zorder": 3} | kwargs
+    style: dict[str, Any] = {"color": next_colour(len(axes.patches) // len(pieces)),
+                             "linewidth": 1.5, "baseline": None, "zorder": 3, **kwargs}
     curves, landmarks, length = [], [], 0.0
     for arc in pieces:
         lengths = np.hypot(*arc.steps.T)

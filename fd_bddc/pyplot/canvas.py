@@ -21,7 +21,7 @@ _SERIES = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000
 
 
 def given_or_new(axes: Axes | None) -> Axes:
-    return plt.subplots(layout="constrained")[1] if axes is None else axes
+    return plt.subplots(layout="compressed")[1] if axes is None else axes
 
 
 def next_colour(used: int) -> str:
@@ -34,7 +34,8 @@ def paint(axes: Axes, mesh: Any, values: Floats, **kwargs: Any) -> AxesImage | L
     axes.set_aspect("equal")
     if is_curve(mesh):
         # Antialiasing would leave seams between cells, and fade those shorter than a pixel.
-        style = {"linewidth": 7, "antialiased": False, "snap": False, "zorder": 3} | kwargs
+        style: dict[str, Any] = {"linewidth": 7, "antialiased": False, "snap": False, "zorder": 3,
+                                 **kwargs}
         lines = LineCollection(list(in_cells(mesh.coordinates)), array=values.mean(axis=1), **style)
         axes.add_collection(lines)
         axes.autoscale_view()

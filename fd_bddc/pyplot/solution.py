@@ -24,7 +24,7 @@ def plot_solution(solution: Solution, *, axes: Sequence[Axes] | None = None) -> 
     """
     require_drawable(solution.state.function_space().mesh())
     if axes is None:
-        axes = plt.subplots(1, 3, figsize=(12.5, 3.6), layout="constrained")[1]
+        axes = plt.subplots(1, 3, figsize=(12.5, 3.6), layout="compressed")[1]
     elif np.shape(np.array(axes, object)) != (3,):
         raise ValueError(f"axes = {axes!r} are not three axes. Give those of plt.subplots(1, 3), "
                          "or None.")

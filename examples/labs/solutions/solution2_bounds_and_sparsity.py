@@ -80,12 +80,13 @@ for value in 1e-4, 1e-5, 1e-6:
 #
 # Plain Newton converges from nearby, and the solution for a slightly larger $\alpha$ is nearby. So
 # begin where the problem is easy and lower $\alpha$ in stages. This reaches the same solution, but
-# with more steps in all than the line search took, and we had to choose the stages.
+# with more steps in all than the line search took, and we had to choose the stages: with half as
+# many, plain Newton fails again.
 
 # %%
 plain = SemismoothNewton(problem, {"snes_linesearch_type": "basic"})
 staged, stage_steps = None, []
-for value in np.geomspace(1e-4, 1e-7, 7):
+for value in np.geomspace(1e-4, 1e-7, 13):
     alpha.assign(value)
     staged = plain.solve(staged)
     stage_steps.append(len(staged.history))

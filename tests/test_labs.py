@@ -1,0 +1,188 @@
+"""Runs each lab in a fresh kernel and each solution as a script, and checks what they say."""
+
+import json
+import runpy
+from pathlib import Path
+from types import SimpleNamespace
+
+import jupytext
+import matplotlib.pyplot as plt
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+from pytest import approx
+
+ROOT = Path(__file__).parents[1]
+LABS = ROOT / "examples" / "labs"
+
+
+@pytest.fixture
+def lab(tmp_path, monkeypatch):
+    """Run a lab as a notebook, and evaluate expressions after its last cell."""
+    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=":")
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+
+    def run(number, *names, **expressions):
+        (path,) = LABS.glob(f"lab{number}_*.py")
+        notebook = jupytext.read(path)
+        assert "## Exercises" in notebook.cells[-1].source
+        items = ", ".join(f"{name!r}: {expressions.get(name, name)}"
+                          for name in (*names, *expressions))
+        notebook.cells.append(nbformat.v4.new_code_cell(
+            f"import json\nprint(json.dumps({{{items}}}, default=lambda array: array.tolist()))"))
+        nbclient.execute(notebook, cwd=str(tmp_path))
+        for cell in notebook.cells:
+            pictures = sum("image/png" in out.get("data", ()) for out in cell.get("outputs", ()))
+            assert pictures or "\nplt.show()" not in cell.source
+        return SimpleNamespace(**json.loads("".join(o.text for o in notebook.cells[-1].outputs)))
+
+    return run
+
+
+@pytest.fixture
+def solution(tmp_path, monkeypatch):
+    """Run the solutions to a lab, and return their variables."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(plt, "show", lambda: plt.close("all"))
+    plt.switch_backend("agg")
+
+    def run(number):
+        (path,) = LABS.glob(f"solutions/solution{number}_*.py")
+        return SimpleNamespace(**runpy.run_path(str(path), run_name="__main__"))
+
+    return run
+
+
+def rises(values):
+    return bool((np.diff(values) > 0).all())
+
+
+def falls(values):
+    return rises(values[::-1])
+
+
+def test_every_lab_and_solution_is_tested_and_listed():
+    readme = (LABS / "README.md").read_text()
+    for path in [*LABS.glob("lab*.py"), *LABS.glob("solutions/*.py")]:
+        assert f"test_{path.stem}" in globals()
+        assert f"({path.relative_to(LABS)})" in readme
+
+
+def test_lab1_optimality_system(lab):
+    found = lab(1, "orders", "our_objective", "gradient_ratio", "misfits", "efforts",
+                objective="solution.objective", cooling="solution.control.dat.data_ro.min()")
+    assert found.orders == approx({"without the gradient": 1, "with it": 2}, abs=0.02)
+    assert found.objective == approx(found.our_objective, rel=1e-9)
+    assert found.gradient_ratio < 1e-7
+    assert found.cooling < -1
+    assert falls(found.misfits) and rises(found.efforts)
+
+
+def test_solution1_optimality_system(solution):
+    found = solution(1)
+    assert (found.state_order, found.control_order) == approx((2, 1), abs=0.05)
+    assert found.taylor_orders == approx({"lumped": 2, "dx": 1}, abs=0.05)
+    assert rises(found.descent_steps)
+    assert np.less(found.descent_steps, found.descent_bounds).all()
+
+
+def test_lab2_bounds_and_sparsity(lab):
+    found = lab(2, "law_error", "ratios", "supports", "period",
+                plain="[step.residual for step in plain.last_iterate.history]",
+                lengths="[step.step_length for step in damped.history]",
+                residual="damped.history[-1].residual")
+    assert found.law_error < 1e-9
+    assert falls(found.ratios) and found.ratios[-1] < 0.01
+    # The last two values of β lie just below and just above the one at which the control vanishes.
+    assert falls(found.supports) and found.supports[-2] > 0 and found.supports[-1] == 0
+    assert found.period > 1 and min(found.plain) > 1
+    assert found.plain[-1] == approx(found.plain[-1 - found.period], rel=1e-4)
+    assert min(found.lengths) < 0.5 and found.lengths[-1] == approx(1, abs=0.01)
+    assert found.residual < 1e-9
+
+
+def test_solution2_bounds_and_sparsity(solution):
+    found = solution(2)
+    assert np.ptp(list(found.newton_steps.values())) <= 2
+    assert np.divide(found.free_areas[:-1], found.free_areas[1:]) == approx([4, 8], rel=0.1)
+    assert found.staged.objective == approx(found.solution.objective, rel=1e-9)
+    assert sum(found.stage_steps) > len(found.solution.history)
+    ranges = found.multiplier_ranges
+    assert ranges["negative"] == approx((-1, -1)) and ranges["positive"] == approx((1, 1))
+    assert ranges["lower"][1] <= -1 <= ranges["zero"][0] < ranges["zero"][1] <= 1
+    assert ranges["upper"][0] >= 1
+
+
+def test_lab3_state_bounds_and_boundary_control(lab):
+    found = lab(3, "gammas", "violations", "inflow", "loss",
+                peaks="[s.state.dat.data_ro.max() for s in path]",
+                objectives="[s.objective for s in path]", cold_objective="cold.objective",
+                path_steps="[len(s.history) for s in path]",
+                cold_methods="[step.method for step in cold.history]",
+                level_steps="[len(s.history) for s in levels]",
+                hottest="mesh.coordinates.dat.data_ro[rim.state.dat.data_ro.argmax()]")
+    assert found.violations == approx(np.subtract(found.peaks, 0.01))
+    assert falls(found.violations) and rises(np.divide(found.violations, found.gammas))
+    assert rises(found.objectives)
+    assert found.cold_objective == approx(found.objectives[-1], rel=1e-8)
+    assert "interior point" in found.cold_methods
+    assert sum(found.path_steps) == approx(len(found.cold_methods), rel=0.5)
+    assert max(found.level_steps) <= 6
+    assert found.inflow == approx(found.loss, abs=1e-9)
+    assert found.hottest[0] == 1
+
+
+def test_solution3_state_bounds_and_boundary_control(solution):
+    found = solution(3)
+    integral, l2_norm, maximum = np.transpose(found.sizes)
+    assert integral[-1] == approx(integral[-3], rel=0.01)
+    assert l2_norm[-1] > 1.2 * l2_norm[-3] and maximum[-1] > 2 * maximum[-3]
+    assert found.quotient == approx(found.derivative, rel=1e-3)
+    assert rises([found.objectives[name] for name in ("all", "right", "left", "none")])
+    assert set(found.depths) == {0} and (found.points[:, 0] > 0.5).all()
+
+
+def test_lab4_bddc_by_hand(lab):
+    found = lab(4, "differences", "singular", "kernel", "iterations", "plain_eigenvalues",
+                coarse_size="len(S_0)", distance="abs(eigenvalues - 1).max()",
+                flagged="np.flatnonzero(decomposition.singular)")
+    assert found.differences == approx(dict.fromkeys(("K_i", "S", "H_i", "P", "z"), 0), abs=1e-8)
+    assert found.singular == found.flagged and len(found.singular) == 2
+    assert found.kernel == approx([0, 1] * 16, abs=1e-8)
+    # 9 corners, and 24 edges of three nodes.
+    assert found.coarse_size == 2 * (9 + 24)
+    assert np.less(found.plain_eigenvalues, 0).tolist() == [True] * 81 + [False] * 81
+    assert found.distance < 0.1
+    assert found.iterations["PS"] < 10 and found.iterations["S"] > 100
+
+
+def test_solution4_bddc_by_hand(solution):
+    found = solution(4)
+    assert [choice.coarse_size for choice in found.choices.values()] == [18, 66, 114]
+    assert falls([abs(spectrum - 1).max() for spectrum in found.spectra.values()])
+    assert found.rank == 162 - 66
+    assert [len(singular) for singular in found.singular.values()] == [0, 4, 0]
+    assert found.exact_error < 1e-10 and found.exact.coarse_size == len(found.exact.interface)
+
+
+def test_lab5_your_own_form(lab):
+    found = lab(5, "error", "by_size", "by_number", "state_norms")
+    assert found.error < 1e-7
+    for counts in found.by_size.values():
+        assert set(np.diff(counts)) <= {0, 1, 2, 3} and counts[-1] > counts[0]
+    for counts in found.by_number.values():
+        assert counts[-1] <= counts[-2] + 1 < 20
+    assert falls([found.by_size[primal][-1] for primal in ("corners", "edges", "moments")])
+    assert list(found.state_norms.values()) == approx([found.state_norms["LU"]] * 3, rel=1e-7)
+
+
+def test_solution5_your_own_form(solution):
+    found = solution(5)
+    # Two fields on three cuts each way, of 31 nodes, which cross in 9.
+    assert found.interface_sizes == [2 * (6 * 31 - 9)] * 2
+    assert found.state_norms[0] == approx(found.state_norms[1], rel=0.01)
+    assert max(found.by_alpha.values()) <= 8
+    assert np.less(found.by_type["bddc"], found.by_type["bnn"]).all()
+    assert found.cubic_norm == approx(found.cubic_norm_by_lu, rel=1e-7)
