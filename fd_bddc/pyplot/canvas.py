@@ -55,8 +55,8 @@ def paint_classes(axes: Axes, mesh: Any, classes: Floats,
 
 def draw_borders(axes: Axes, mesh: Any, labels: Any = None, **kwargs: Any) -> LineCollection:
     """Draw the mesh's boundary or, given each cell's label, the sides between labels."""
-    lines = LineCollection(list(borders(mesh, labels)),
-                           **{"color": "black", "linewidth": 0.8, "capstyle": "round"} | kwargs)
+    style: dict[str, Any] = {"color": "black", "linewidth": 0.8, "capstyle": "round", **kwargs}
+    lines = LineCollection(list(borders(mesh, labels)), **style)
     axes.add_collection(lines)
     return lines
 
