@@ -1,5 +1,6 @@
 """Every use of Firedrake's and PyOP2's internals. A new release should break this file alone."""
 
+import ctypes
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -13,6 +14,7 @@ from firedrake.cython import dmcommon
 from firedrake.formmanipulation import ExtractSubBlock
 from firedrake.functionspaceimpl import RestrictedFunctionSpace
 from firedrake.mg.utils import get_level, has_level, set_level
+from petsc4py import PETSc
 from pyop2 import op2
 from pyop2.global_kernel import compile_global_kernel
 from pyop2.parloop import GlobalParloopArg, LegacyParloop
@@ -124,6 +126,29 @@ def parent_cells(submesh: Any, mesh: Any) -> Indices:
     return _cells_under(mesh, submesh, "cell", "everywhere", None)[:submesh.cell_set.size]
 
 
+def boundary_submesh(mesh: Any, markers: Any) -> Any:
+    """The Submesh of some boundary. Firedrake crashes on periodic coordinates, so they are hidden.
+
+    The submesh's own cells across the seam are then drawn out over the whole period.
+    """
+    plex = mesh.topology_dm
+    if not plex.getCoordinatesLocalized():
+        return fd.Submesh(mesh, mesh.topological_dimension - 1, markers)
+    layout, values = plex.getCellCoordinateDM(), plex.getCellCoordinatesLocal()
+    periodicity = plex.getPeriodicity()
+    try:
+        # petsc4py cannot pass the null pointers that clear it.
+        ctypes.CDLL(PETSc.__file__).DMSetPeriodicity(ctypes.c_void_p(plex.handle), None, None, None)
+        plex.setCellCoordinateDM(PETSc.DM())
+        plex.setCellCoordinatesLocal(PETSc.Vec())
+        return fd.Submesh(mesh, mesh.topological_dimension - 1, markers)
+    finally:
+        plex.setCellCoordinateDM(layout)
+        plex.setCellCoordinatesLocal(values)
+        if periodicity[0] is not None:
+            plex.setPeriodicity(*periodicity)
+
+
 def copy_boundary_coordinates(mesh: Any, boundary: Any) -> None:
     """Give a boundary Submesh its parent's present coordinates, if these are continuous P1."""
     source, target = mesh.coordinates, boundary.coordinates
@@ -163,7 +188,7 @@ class ElementKernel:
         builder = ParloopBuilder(form, (), kernel, subdomain_id, all_ids, diagonal=False)
         self._mesh, self._subset = builder._mesh, builder._iterset
         self._measure = (kernel.kinfo.integral_type, subdomain_id, all_ids)
-        self._shape = tuple(sum(V.finat_element.space_dimension() for V in a.function_space())
+        self._shape = tuple(sum(V.cell_node_map().arity * V.block_size for V in a.function_space())
                             for a in form.arguments())
         arguments = [builder._as_parloop_arg(a) for a in kernel.kinfo.arguments[1:]]
         #: The Dats and Globals that the kernel reads, each with its nodes on the owned entities.
@@ -177,7 +202,7 @@ class ElementKernel:
             self._included[self._subset.indices] = True
         # The loop is built for a placeholder subset and output, which each call replaces.
         rows = op2.Set(1, comm=comm)
-        row_map = op2.Map(entities, rows, 1, np.zeros(entities.total_size, fd.PETSc.IntType))
+        row_map = op2.Map(entities, rows, 1, np.zeros(entities.total_size, PETSc.IntType))
         self._rows = row_map.values_with_halo.reshape(-1)
         output = op2.Dat(op2.DataSet(rows, int(np.prod(self._shape))))
         self._loop = LegacyParloop(
@@ -253,5 +278,5 @@ def prepared_ksp(solver: Any) -> Iterator[Any]:
     with solver.inserted_options(), dmhooks.add_hooks(snes.getDM(), solver, appctx=context):
         context._assemble_jac(context._jac)
         snes.ksp.setOperators(context._jac.petscmat)
-        snes.ksp.setDMActive(fd.PETSc.KSP.DMActive.ALL, False)
+        snes.ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
         yield snes.ksp

@@ -12,7 +12,7 @@ from fd_bddc.subdomains.decomposed_form import DecomposedForm
 from fd_bddc.substructuring.bddc import TwoLevelBDDC
 from fd_bddc.substructuring.bnn import BalancingNeumannNeumann
 from fd_bddc.substructuring.krylov import InterfaceSolver
-from fd_bddc.substructuring.scaling import Scaling
+from fd_bddc.substructuring.scaling import field_scales, stiffness_weights
 
 
 class BDDC(fd.PCBase):
@@ -81,9 +81,11 @@ class BDDC(fd.PCBase):
         decomposed = self._decomposed
         decomposed.factorise(singular)
         if self._method and self._interface:
-            scaling = Scaling(decomposed.local)
-            self._method.update(scaling.weights(decomposed.interface.exchange), singular)
-            self._interface.rescale(scaling.field_scales())
+            weights = stiffness_weights(decomposed.local, decomposed.interface.exchange)
+            self._method.update(weights, singular)
+            fields = decomposed.fields
+            resolution = 5 / fields.exchange.global_size ** (2 / fields.mesh.topological_dimension)
+            self._interface.rescale(field_scales(decomposed.local, resolution))
 
     @event("BDDCApply")
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

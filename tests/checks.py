@@ -14,7 +14,7 @@ from fd_bddc import SemismoothNewton
 ROOT = Path(__file__).parents[1]
 PC = {"pc_type": "python", "pc_python_type": "fd_bddc.BDDC"}
 BDDC = {"mat_type": "matfree", "ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_atol": 0,
-        "ksp_gmres_restart": 200, "ksp_max_it": 200, **PC, "fd_bddc_subdomain_size": 3}
+        "ksp_gmres_restart": 200, "ksp_max_it": 200, **PC, "fd_bddc_subdomain_size": 4}
 LU = {"mat_type": "aij", "ksp_type": "preonly", "pc_type": "lu",
       "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 1000}
 
@@ -92,7 +92,7 @@ def assert_optimal(solution, V, *, target, alpha, beta=0, control_bounds=(-1e99,
                                 for f in (alpha, beta, *control_bounds, p))
     control = np.clip(np.sign(mean) * np.maximum(abs(mean) - b, 0) / a, lower, upper)
     near(u.dat.data_ro[areas > 0], control)
-    near(solution.multiplier.dat.data_ro[areas > 0], mean - a * control)
+    near(solution.multiplier.dat.data_ro[areas > 0] + a * control, mean)
     assert V.comm.allreduce(np.count_nonzero(u.dat.data_ro[areas == 0])) == 0
     objective = (mass @ (misfit ** 2 + excess ** 2 / gamma) / 2
                  + areas[areas > 0] @ (a / 2 * control ** 2 + b * abs(control)))

@@ -50,7 +50,7 @@ def both_fixed(W):
 
 @pytest.mark.parametrize("make, degree", [
     (lambda: fd.UnitSquareMesh(8, 8), 2), (lambda: fd.UnitSquareMesh(8, 8, quadrilateral=True), 1),
-    (lambda: fd.UnitSquareMesh(8, 8, quadrilateral=True), 2), (lambda: fd.UnitCubeMesh(4, 4, 4), 2),
+    (lambda: fd.UnitSquareMesh(8, 8, quadrilateral=True), 2), (lambda: fd.UnitCubeMesh(5, 5, 5), 2),
     (lambda: fd.UnitCubeMesh(6, 6, 6, hexahedral=True), 1),
     (lambda: fd.UnitIcosahedralSphereMesh(2), 1)])
 def test_elements(make, degree):
@@ -79,7 +79,7 @@ def assert_transposes(solver):
     assert px.dot(y) == pytest.approx(x.dot(py), rel=1e-9)
 
 
-@pytest.mark.parametrize("size", [3, 100])
+@pytest.mark.parametrize("size", [4, 100])
 def test_pure_neumann_problem_with_its_nullspace(mesh, size):
     V = fd.FunctionSpace(mesh, "CG", 1)
     a, _ = poisson(V)
@@ -172,7 +172,7 @@ def test_inside_a_fieldsplit(mesh, mat_type):
     W = fd.FunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, "CG", 2)
     assert_solves(*two_fields(W, swapped=True), both_fixed(W), {
         "mat_type": mat_type, "pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative",
-        "fieldsplit": {"ksp_type": "preonly", **PC, "fd_bddc_subdomain_size": 3}})
+        "fieldsplit": {"ksp_type": "preonly", **PC, "fd_bddc_subdomain_size": 4}})
 
 
 @pytest.mark.parametrize("mat_type", ["matfree", "aij"])
@@ -223,7 +223,7 @@ def test_two_solvers_follow_their_prefixes_coefficients_and_coordinates(mesh, ca
     for solver, primal in zip(solvers, ("moments", "corners"), strict=True):
         solver.snes.ksp.view()
         output = capfd.readouterr().out
-        assert f"primal constraints: {primal}" in output and "subdomains: 16" in output
+        assert f"primal constraints: {primal}" in output and "subdomains: 9" in output
 
 
 def test_adjoint_differentiates_through_a_solve(mesh):

@@ -138,14 +138,14 @@ def test_jumps_that_follow_the_subdomains_cost_no_iterations():
 @pytest.mark.parametrize("jump", [1e-6, 1e6])
 def test_jumps_that_cut_through_subdomains_are_right(jump):
     mesh = fd.UnitSquareMesh(40, 40)
-    assert_right(distributed(mesh, kappa=checkerboard(mesh, 5, jump)),
+    assert_right(distributed(mesh, beta=0, kappa=checkerboard(mesh, 5, jump)),
                  {"fd_bddc_subdomain_size": 6})
 
 
 def test_subdomains_follow_marked_regions():
     mesh = plate(30)
     kappa = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1)
-    kappa.assign(1e6, subset=mesh.cell_subset(INCLUSION))
+    kappa.dat.data[kappa.cell_node_map().values[mesh.cell_subset(INCLUSION).indices]] = 1e6
     assert max(counts(problem_on(mesh, OUTER, kappa=kappa), fd_bddc_ksp_rtol=1e-10)) <= 12
 
 

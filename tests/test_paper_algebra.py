@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 from fd_bddc.diagnostics import Decomposition
 
-N, SIZE, ALPHA, GAMMA = 12, 3, 1e-3, 1e-2
+N, SIZE, ALPHA, GAMMA = 16, 4, 1e-3, 1e-2
 CASES = [("distributed", 0), ("distributed", 2), ("boundary", 0), ("boundary", 2)]
 
 
@@ -114,7 +114,8 @@ def test_symmetrised_system_gives_the_newton_step(system):
     step = np.zeros(paper.size)
     step[paper.free] = np.linalg.solve(raw[paper.free][:, paper.free], -F[paper.free])
 
-    pc = system.solver(fd_bddc_ksp_type="gmres", fd_bddc_ksp_rtol=1e-13).snes.ksp.pc
+    solver = system.solver(fd_bddc_ksp_type="gmres", fd_bddc_ksp_rtol=1e-13)
+    pc = solver.snes.ksp.pc
     f, x = pc.getOperators()[0].createVecs()
     f.array[:] = -F
     f.array[u] -= F[mu] * ~active / c

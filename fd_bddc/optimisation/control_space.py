@@ -44,8 +44,9 @@ class ControlSpace:
         self.on_boundary = control_on.integral_type() == "exterior_facet"
         self.mesh = self._boundary(mesh, markers) if self.on_boundary else mesh
         self.space = fd.FunctionSpace(self.mesh, "DG", 0)
-        self.measure = (fd.Measure("dx", self.mesh, intersect_measures=(fd.Measure("ds", mesh),))
-                        if self.on_boundary else fd.dx(domain=mesh))
+        # Integrals run over the parent's facets, whose geometry is right if curved or periodic.
+        self.measure = fd.dx(mesh) if not self.on_boundary else fd.Measure(
+            "ds", mesh, markers or "everywhere", intersect_measures=(fd.dx(self.mesh),))
         self.region: Mask | None = None
         if markers and not self.on_boundary:
             self.region = np.zeros(self.space.node_set.size, bool)
@@ -79,4 +80,4 @@ class ControlSpace:
                              "interval, put the control on marked cells.")
         if not mesh.comm.allreduce(mesh.exterior_facets.set.size):
             raise ValueError("control_on = ds, but the mesh has no boundary. Use dx.")
-        return fd.Submesh(mesh, mesh.topological_dimension - 1, markers or "on_boundary")
+        return _firedrake.boundary_submesh(mesh, markers or "on_boundary")

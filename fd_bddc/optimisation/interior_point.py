@@ -18,7 +18,8 @@ from fd_bddc.optimisation.system import Iterate, OptimalitySystem
 
 _SIDES = np.array([[1], [-1]])
 _TO_BOUNDARY = 0.99
-# Reductions of the duality gap: from the first on the sets are trusted, at the second it ends.
+# Duality gaps, over the squared size of the state: below the first the sets are trusted, and at
+# the second the method ends.
 _SETTLED_GAP, _LAST_GAP = 1e-10, 1e-17
 
 
@@ -71,24 +72,27 @@ class _Bounded:
 
 
 def interior_point_steps(
-        system: OptimalitySystem, size: float, solve: Callable[[], tuple[Floats, Floats, int]],
+        system: OptimalitySystem, stalled: Iterate, solve: Callable[[], tuple[Floats, Floats, int]],
 ) -> Iterator[tuple[Iterate, float, int]]:
     """Yield each iterate with its step length and Krylov iterations.
 
-    `size` is the L² norm of a typical state. `solve` solves the system's current linear system.
+    The `stalled` iterate of Newton only tells how large the variables are. `solve` solves the system's
+    current linear system.
     """
     iterate = system.iterate(0, 0)
     y, p, mean = iterate.state, iterate.adjoint, iterate.mean
     control, state = system.control_law, system.state_law
     volume = system.total(system.mass)
-    state_size = size / np.sqrt(volume)
+    state_size = system.size(stalled) / np.sqrt(volume)
+    penalty_size = state_size + np.sqrt(
+        system.total(system.mass @ (stalled.z - stalled.state) ** 2) / volume)
     control_size = state_size / system.weight * volume / system.total(system.areas)
-    first_gap = state_size ** 2
+    first_gap = state_size * penalty_size
     # The control's positive and negative part, and those of the penalty's derivative Φ_γ(y).
     controls = [_Bounded(control.alpha, sign * control.beta, part(control.lower, 0),
                          part(control.upper, 0), system.areas, control_size, first_gap)
                 for sign, part in ((1, np.maximum), (-1, np.minimum))]
-    penalties = [_Bounded(state.gamma, bound, lower, upper, system.mass, state_size, first_gap)
+    penalties = [_Bounded(state.gamma, bound, lower, upper, system.mass, penalty_size, first_gap)
                  for bound, lower, upper in ((state.upper, 0, np.inf), (state.lower, -np.inf, 0))]
     variables = controls + penalties
     measure = system.total([v.bounded.sum(axis=0) @ v.weights for v in variables])
@@ -108,11 +112,11 @@ def interior_point_steps(
         rate = max(*(v.follow(dmean) for v in controls), *(v.follow(dy) for v in penalties))
         return dy, dp, dmean, 1 / max(system.comm.allreduce(rate, MPI.MAX), _TO_BOUNDARY), iterations
 
-    while (current := gap()) > _LAST_GAP * first_gap:
+    while (current := gap()) > _LAST_GAP * state_size ** 2:
         *_, longest, predictor_iterations = direction(None)
         dy, dp, dmean, longest, iterations = direction(
             current * (gap(min(longest, 1)) / current) ** 3)
-        length = _TO_BOUNDARY * longest
+        length = float(_TO_BOUNDARY * longest)
         y, p, mean = y + length * dy, p + length * dp, mean + length * dmean
         for variable in variables:
             variable.advance(length)
@@ -120,6 +124,6 @@ def interior_point_steps(
         z[system.data.fixed] = iterate.z[system.data.fixed]
         previous, iterate = iterate, replace(iterate, z=z, adjoint=p, mean=mean)
         yield iterate, length, predictor_iterations + iterations
-        if gap() < _SETTLED_GAP * first_gap and not anywhere(
+        if gap() < _SETTLED_GAP * state_size ** 2 and not anywhere(
                 system.comm, iterate.sets_differ(previous)):
             return

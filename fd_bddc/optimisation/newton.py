@@ -96,8 +96,8 @@ class SemismoothNewton:
         """Yields each step, and raises unless the last one converged."""
         options, history = self._options, list[Step]()
         system, iterate = self._start(guess)
-        residual, size, converged = self._measure(system, iterate, None)
-        steps = self._steps(system, iterate, history, size)
+        residual, converged = self._measure(system, iterate, None)
+        steps = self._steps(system, iterate, history)
         if options.monitor:
             _monitor(system, iterate, 0, f"residual {residual:.3e}")
         self._last = system, iterate, history
@@ -106,7 +106,8 @@ class SemismoothNewton:
                 raise ConvergenceError(self._explain(history, residual))
             previous = iterate
             iterate, length, iterations, method = next(steps)
-            residual, _, converged = self._measure(system, iterate, (previous, residual))
+            residual, converged = self._measure(system, iterate, (previous, residual))
+            converged &= method == "newton"
             history.append(Step(residual, length, iterations, method))
             self._last = system, iterate, history
             if options.monitor:
@@ -129,8 +130,8 @@ class SemismoothNewton:
             guess = Guess(guess.state, guess.adjoint)
         return system, system.iterate(*guess.on(self.problem.V))
 
-    def _steps(self, system: OptimalitySystem, iterate: Iterate, history: list[Step],
-               size: float) -> Iterator[tuple[Iterate, float, int, str]]:
+    def _steps(self, system: OptimalitySystem, iterate: Iterate,
+               history: list[Step]) -> Iterator[tuple[Iterate, float, int, str]]:
         """Iterates without end. The caller assembles each one's residual, and records it."""
         options = self._options
         patience = _PATIENCE_WITH_STATE_BOUNDS if system.has_state_bounds else _PATIENCE
@@ -147,10 +148,11 @@ class SemismoothNewton:
             del line, state_step, adjoint_step
             yield iterate, length, iterations, "newton"
             if length < 0.5 and (patience := patience - 1) == 0:
-                rescue = interior_point_steps(system, max(size, system.size(iterate)),
-                                              lambda: self._solve(system, 1e-7))
+                rescue = interior_point_steps(system, iterate, lambda: self._solve(system, 1e-7))
                 for iterate, length, iterations in rescue:
                     yield iterate, length, iterations, "interior point"
+                    if history[-1].residual <= options.rtol:
+                        break
 
     def _solve(self, system: OptimalitySystem, rtol: float) -> tuple[Floats, Floats, int]:
         return self._linear.solve(system.right_hand_side, rtol if self._options.ksp_ew else None)
@@ -169,15 +171,16 @@ class SemismoothNewton:
         return system.residual(iterate.z, iterate.state, iterate.adjoint, iterate.control)
 
     def _measure(self, system: OptimalitySystem, iterate: Iterate,
-                 before: tuple[Iterate, float] | None) -> tuple[float, float, bool]:
-        """The relative residual, what it is relative to, and whether it is small enough."""
+                 before: tuple[Iterate, float] | None) -> tuple[float, bool]:
+        """The relative residual, and whether it is small enough."""
         norm = self._residual(system, iterate)
         size = system.size(iterate) or norm or 1
+        residual = float(norm / size)
         goal = max(self._options.rtol * size, self._options.atol)
         if norm > goal and before and (not anywhere(system.comm, iterate.sets_differ(before[0]))
-                                       or before[1] / 2 < norm / size < 1e-4):
-            return norm / size, size, system.residual_above_round_off(iterate) <= goal
-        return norm / size, size, norm <= goal
+                                       or before[1] / 2 < residual < 1e-4):
+            return residual, system.residual_above_round_off(iterate) <= goal
+        return residual, norm <= goal
 
     def _explain(self, history: list[Step], residual: float) -> str:
         if not np.isfinite(residual):

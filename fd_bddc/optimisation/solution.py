@@ -28,7 +28,7 @@ class Step:
     """Or "interior point", which takes over where the line search crawls."""
 
     def __str__(self) -> str:
-        return (f"residual {self.residual:.3e}, step {self.step_length:.3f}, "
+        return (f"residual {self.residual:.3e}, step {self.step_length:<5.3g}, "
                 f"{self.linear_iterations:2d} linear iterations"
                 + ("" if self.method == "newton" else f" ({self.method})"))
 

@@ -77,6 +77,8 @@ class LocalSolvers:
         self.symmetric = np.zeros(self.count, bool)
         #: The local coarse matrices in turn, each flattened.
         self.coarse_matrices = np.empty(((self.primal_sizes * self.fields) ** 2).sum())
+        #: The magnitudes of the diagonal blocks, summed over all nodes of the rank's subdomains.
+        self.diagonal_size = np.zeros((self.fields, self.fields))
         self.factorisations = 0
         self._status = np.zeros(self.count, np.int32)
         self._by_group = np.arange(self.count, dtype=np.int32)
@@ -103,7 +105,8 @@ class LocalSolvers:
                 f"fd_bddc cannot factorise subdomain {self._first_subdomain + failed[0]}: "
                 f"{_FAULTS[self._status[failed[0]]]}.")
         raise_together(self.comm, error)
-        self._kernels.describe(self._handle, self.group, self.symmetric, self.coarse_matrices)
+        self._kernels.describe(
+            self._handle, self.group, self.symmetric, self.coarse_matrices, self.diagonal_size)
         # Subdomains that share factors are visited together, while these are in cache.
         self._by_group = np.argsort(self.group, kind="stable").astype(np.int32)
 

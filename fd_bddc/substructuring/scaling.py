@@ -7,38 +7,33 @@ from fd_bddc.substructuring.exchange import Exchange
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 
 
-class Scaling:
-    """Finds the stiffness matrix among the blocks, whatever the order of fields and equations.
+def stiffness_weights(local: LocalSolvers, exchange: Exchange) -> Floats:
+    """The paper's δ_i(ν) = (A_i)_νν / Σ_j (A_j)_νν, for each node of a broken vector.
 
-    It is the block whose rows come closest to summing to zero.
+    Whatever the order of fields and equations, A is the block whose rows come closest to summing
+    to zero.
     """
+    blocks = local.nodal_blocks.reshape(-1, 2, local.fields ** 2)
+    sizes, sums = local.comm.allreduce(np.tensordot(np.ones(len(blocks)), abs(blocks), 1))
+    ratios = np.divide(sums, sizes, out=np.full_like(sums, np.inf), where=sizes > 0)
+    diagonal, row_sum = blocks[:, :, ratios.argmin()].T
+    # Subtracting the row sum removes a lumped mass term. The rest keeps every weight positive.
+    stiffness = abs(diagonal - row_sum) + 1e-15 * abs(diagonal) + 1e-300
+    total = np.bincount(local.broken_nodes, stiffness, exchange.size).astype(float)
+    return stiffness / exchange.combine(total)[local.broken_nodes]
 
-    def __init__(self, local: LocalSolvers) -> None:
-        self._local = local
-        blocks = abs(local.nodal_blocks).reshape(-1, 2 * local.fields ** 2)
-        self._size, row_sum = local.comm.allreduce(np.ones(len(blocks)) @ blocks).reshape(
-            2, local.fields, local.fields)
-        ratio = np.divide(row_sum, self._size, out=np.full_like(row_sum, np.inf),
-                          where=self._size > 0)
-        self._equation, self._field = divmod(int(ratio.argmin()), local.fields)
 
-    def weights(self, exchange: Exchange) -> Floats:
-        """The paper's δ_i(ν) = (A_i)_νν / Σ_j (A_j)_νν, for each node of a broken vector."""
-        nodes = self._local.broken_nodes
-        diagonal, row_sum = self._local.nodal_blocks[:, :, self._equation, self._field].T
-        # Subtracting the row sum removes a lumped mass term. The rest keeps every weight positive.
-        stiffness = abs(diagonal - row_sum) + 1e-15 * abs(diagonal) + 1e-300
-        total = np.bincount(nodes, stiffness, exchange.size).astype(float)
-        return stiffness / exchange.combine(total)[nodes]
+def field_scales(local: LocalSolvers, resolution: float) -> Floats:
+    """Factors that make two coupled fields comparable, whatever their units.
 
-    def field_scales(self) -> Floats:
-        """Factors that make two coupled fields comparable, whatever their units.
-
-        They give the two couplings the same strength: for the paper's system, y and p / √α.
-        """
-        size, f, g = self._size, self._equation, self._field
-        scales = np.ones(len(size))
-        if len(size) == 2 and size.all():
-            scales[1 - g] = np.sqrt(size[f, 1 - g] / size[f, g]
-                                    * size[1 - f, 1 - g] / size[1 - f, g])
-        return scales
+    They give the two couplings the same strength: for the paper's system, y and p / √α. If one
+    is missing, the other is made to act as it does on the smoothest functions, whose eigenvalue
+    is about `resolution` times the stiffness matrix's diagonal.
+    """
+    size, scales = local.comm.allreduce(local.diagonal_size.copy()), np.ones(local.fields)
+    if local.fields == 2 and np.count_nonzero(size) == 3:
+        (f,), (g,) = np.nonzero(size == 0)
+        size[f, g] = resolution ** 2 * size[f, 1 - g] * size[1 - f, g] / size[1 - f, 1 - g]
+    if local.fields == 2 and size.all():
+        scales[1] = np.sqrt(np.prod(size[:, 1] / size[:, 0]))
+    return scales

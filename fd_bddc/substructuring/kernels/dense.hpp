@@ -66,10 +66,11 @@ inline void multiply(int m, int n, double alpha, const double* A, const double* 
 
 // Blocked Gauss-Jordan elimination: the k x m matrix [A B] becomes [inv(A), inv(A) B].
 //
-// Pivots are chosen and judged as if rows and columns were equilibrated, so that the units of
-// the fields do not matter. A pivot at round-off level is given the inverse zero, which
-// yields a generalised inverse, and makes the result false.
-inline bool gauss_jordan(int k, int m, double* R) {
+// Pivots are chosen and judged as if odd columns were multiplied by `odd_scale`, and rows and
+// columns then equilibrated, so that the units of the fields do not matter.
+// A pivot at round-off level is given the inverse zero, which yields a generalised inverse,
+// and makes the result false.
+inline bool gauss_jordan(int k, int m, double* R, double odd_scale = 1) {
   constexpr int width = 16;
   constexpr double tiny = 1e-14;
   static thread_local std::vector<double> work;
@@ -81,12 +82,13 @@ inline bool gauss_jordan(int k, int m, double* R) {
   double* column_size = row_scale + k;
   double* rows = column_size + k;
 
-  std::fill_n(column_size, k, 0.);
+  double* column_scale = rows;  // Until the first panel needs the space.
+  for (int j = 0; j < k; j++) column_size[j] = 0, column_scale[j] = j % 2 ? odd_scale : 1;
   for (int i = 0; i < k; i++) {
     const double* r = R + size_t(i) * m;
     double size = 0;
 #pragma omp simd reduction(max : size)
-    for (int j = 0; j < k; j++) size = std::max(size, std::fabs(r[j]));
+    for (int j = 0; j < k; j++) size = std::max(size, std::fabs(r[j]) * column_scale[j]);
     const double scale = row_scale[i] = size > 0 ? 1 / size : 0;
     for (int j = 0; j < k; j++) column_size[j] = std::max(column_size[j], std::fabs(r[j]) * scale);
   }
@@ -196,10 +198,10 @@ struct Elimination {
   }
 
   // Overwrite D, in the whole matrix F, by the Schur complement. False if A is singular.
-  bool compute(double* F) const {
+  bool compute(double* F, double odd_scale) const {
     const int m = k + r;
     double* C = F + size_t(k) * m;
-    const bool regular = gauss_jordan(k, m, F);
+    const bool regular = gauss_jordan(k, m, F, odd_scale);
     gemm("N", r, r, k, -1, C, m, F + k, m, 1, C + k, m);
     if (!G.symmetric) gemm("T", k, r, k, 1, F, m, C, m, 0, Y, r);
     G.store(F, m);

@@ -17,6 +17,7 @@ class Factors {
   std::vector<Elimination> fronts;
   Square schur;
   Elimination dual;
+  double second_field = 1;  // Its size over the first's, if there are two and they are coupled.
 
   static double* sized(Buffer& buffer, size_t n) {
     if (buffer.size() < n) buffer.resize(n);
@@ -67,7 +68,7 @@ class Factors {
         }
       for (size_t child = top - front.children; child < top; child++)
         (nc % 2 ? extend_add<1> : extend_add<2>)(*waiting[child], stack[child].data(), F, m);
-      regular &= fronts[index].compute(F);
+      regular &= fronts[index].compute(F, second_field);
       waiting.resize(top - front.children);
       std::swap(stack[waiting.size()], stack[top]);
       waiting.push_back(&front);
@@ -101,7 +102,7 @@ class Factors {
         for (size_t j = 0; j < n; j++) T[j * n + i] = F[order[i] * n + j];
       std::swap(F, T);
     }
-    const bool regular = dual.compute(F);
+    const bool regular = dual.compute(F, second_field);
     for (int i = 0; i < dual.r; i++) std::copy_n(F + (dual.k + i) * n + dual.k, dual.r, coarse + i * dual.r);
     return regular;
   }
@@ -118,6 +119,7 @@ class Factors {
  public:
   LocalMatrix matrix;
   const bool symmetric;
+  const std::vector<double> diagonal_size;
   double* coarse;
   Status status;
 
@@ -126,7 +128,9 @@ class Factors {
 
   Factors(const LocalMatrix& given, Arena& arena)
       : arena(arena), shape(*given.shape), sizes(given.sizes), dual(0, 0, false), matrix(given),
-        symmetric(given.symmetric()) {
+        symmetric(given.symmetric()), diagonal_size(given.diagonal_size()) {
+    if (auto& d = diagonal_size; sizes.nc == 2 && d[0] && d[1] && d[2] && d[3])
+      second_field = std::sqrt(d[0] / d[1] * (d[2] / d[3]));
     const int n = shape.interface() * sizes.nc, primal = shape.constraints.size() * sizes.nc;
     const auto distinct = matrix.compress();
     schur = {n, symmetric, nullptr};

@@ -93,14 +93,17 @@ int factorise(Subdomains* self, int count, const int* which, double* elements, d
 }
 
 // For each subdomain: the number of its factors among the distinct ones, their symmetry, and the
-// local coarse matrix.
-void describe(Subdomains* self, int* group, uint8_t* symmetric, double* coarse) {
+// local coarse matrix. `diagonal_size` receives its sum over the subdomains.
+void describe(Subdomains* self, int* group, uint8_t* symmetric, double* coarse, double* diagonal_size) {
+  const int entries = self->sizes.nc * self->sizes.nc;
+  std::fill_n(diagonal_size, entries, 0.);
   std::map<const Factors*, int> groups;
   for (auto& s : self->all) {
     const size_t primal = s.primal.size() * self->sizes.nc;
     *group++ = groups.try_emplace(s.factors.get(), groups.size()).first->second;
     *symmetric++ = s.factors->symmetric;
     coarse = std::copy_n(s.factors->coarse, primal * primal, coarse);
+    for (int i = 0; i < entries; i++) diagonal_size[i] += s.factors->diagonal_size[i];
   }
 }
 

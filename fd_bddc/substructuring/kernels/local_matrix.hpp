@@ -64,6 +64,14 @@ struct LocalMatrix {
     return agrees(1e-14, [&](int slot, int f, int g) { return block(shape->mirror[slot])[g * sizes.nc + f]; });
   }
 
+  // The sum of the magnitudes of the diagonal blocks.
+  std::vector<double> diagonal_size() const {
+    std::vector<double> size(sizes.nc * sizes.nc);
+    for (size_t i = 0; i < size.size(); i++)
+      for (int slot : shape->diagonal) size[i] += std::fabs(block(slot)[i]);
+    return size;
+  }
+
   // The sum of the blocks in a node's row.
   void row_sum(int node, double* sum) const {
     for (int i = 0; i < sizes.nc * sizes.nc; i++) {
