@@ -26,20 +26,21 @@ _SETTLED_GAP, _LAST_GAP = 1e-10, 1e-17
 class _Bounded:
     """The minimiser v of c v² / 2 − (x − offset) v between two bounds, for a given field x.
 
-    Rows 0 and 1 of `slack` and `dual` belong to the lower and the upper bound.
+    Rows 0 and 1 of `slack` and `dual` belong to the lower and the upper bound. Their products aim
+    at `density` times the gap, which converts a gap per volume to one per unit of `weights`.
     """
 
     def __init__(self, curvature: Values, offset: Values, lower: Values, upper: Values,
-                 weights: Floats, size: float, gap: float) -> None:
+                 weights: Floats, density: float, size: float, gap: float) -> None:
         offset, lower, upper, _ = np.broadcast_arrays(offset, lower, upper, weights)
-        self.curvature, self.weights = curvature, weights
+        self.curvature, self.weights, self.density = curvature, weights, density
         self.free = (upper > lower) & np.isfinite(offset)
         self.offset = np.where(self.free, offset, 0)
         margin = np.minimum(size, (upper - lower) / 2) * self.free
         self.value = np.clip(0, lower + margin, upper - margin)
         self.bounded = np.isfinite([lower, upper]) & self.free
         self.slack = np.where(self.bounded, [self.value - lower, upper - self.value], 1)
-        self.dual = self.bounded * gap / self.slack
+        self.dual = self.bounded * (density * gap) / self.slack
         self.slack_step = self.dual_step = np.zeros_like(self.slack)
 
     def linearise(self, x: Floats, gap: float | None) -> Floats:
@@ -47,7 +48,8 @@ class _Bounded:
 
         Returns the value that v takes if x stays. It then changes by `slope` times x's step.
         """
-        self._goal = self.bounded * (0 if gap is None else gap - self.slack_step * self.dual_step)
+        self._goal = self.bounded * (
+            0 if gap is None else self.density * gap - self.slack_step * self.dual_step)
         self.slope = self.free / (self.curvature + (self.dual / self.slack).sum(axis=0))
         self._shift = self.slope * (x - self.offset - self.curvature * self.value
                                     + (_SIDES * self._goal / self.slack).sum(axis=0))
@@ -86,21 +88,22 @@ def interior_point_steps(
     state_size = system.size(stalled) / np.sqrt(volume)
     penalty_size = state_size + np.sqrt(
         system.total(system.mass @ (stalled.z - stalled.state) ** 2) / volume)
-    control_size = state_size / system.weight * volume / system.total(system.areas)
+    density = volume / system.total(system.areas)
+    control_size = state_size / system.weight * density
     first_gap = state_size * penalty_size
     # The control's positive and negative part, and those of the penalty's derivative Φ_γ(y).
     controls = [_Bounded(control.alpha, sign * control.beta, part(control.lower, 0),
-                         part(control.upper, 0), system.areas, control_size, first_gap)
+                         part(control.upper, 0), system.areas, density, control_size, first_gap)
                 for sign, part in ((1, np.maximum), (-1, np.minimum))]
-    penalties = [_Bounded(state.gamma, bound, lower, upper, system.mass, penalty_size, first_gap)
+    penalties = [_Bounded(state.gamma, bound, lower, upper, system.mass, 1, penalty_size, first_gap)
                  for bound, lower, upper in ((state.upper, 0, np.inf), (state.lower, -np.inf, 0))]
     variables = controls + penalties
-    measure = system.total([v.bounded.sum(axis=0) @ v.weights for v in variables])
+    measure = system.total([v.density * v.bounded.sum(axis=0) @ v.weights for v in variables])
 
     def gap(length: float = 0) -> float:
         return system.total([v.gap(length) for v in variables]) / measure
 
-    def direction(goal: float | None) -> tuple[Floats, Floats, Floats, float, int]:
+    def direction(goal: float | None) -> tuple[Floats, Floats, float, int]:
         system.residual(y + sum(v.linearise(y, goal) for v in penalties), y, p,
                         np.add(*(v.linearise(mean, goal) for v in controls)))
         # An indicator χ gives the control the slope s / α, where 1 / s = 1 + χ² / (1 − χ).
@@ -110,14 +113,15 @@ def interior_point_steps(
         dy, dp, iterations = solve()
         dmean = system.cell_means(dp)
         rate = max(*(v.follow(dmean) for v in controls), *(v.follow(dy) for v in penalties))
-        return dy, dp, dmean, 1 / max(system.comm.allreduce(rate, MPI.MAX), _TO_BOUNDARY), iterations
+        return dy, dp, 1 / max(system.comm.allreduce(rate, MPI.MAX), _TO_BOUNDARY), iterations
 
     while (current := gap()) > _LAST_GAP * state_size ** 2:
         *_, longest, predictor_iterations = direction(None)
-        dy, dp, dmean, longest, iterations = direction(
+        dy, dp, longest, iterations = direction(
             current * (gap(min(longest, 1)) / current) ** 3)
         length = float(_TO_BOUNDARY * longest)
-        y, p, mean = y + length * dy, p + length * dp, mean + length * dmean
+        y, p = y + length * dy, p + length * dp
+        mean = system.cell_means(p)
         for variable in variables:
             variable.advance(length)
         z = y + sum(v.value for v in penalties)

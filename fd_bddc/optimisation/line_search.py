@@ -21,7 +21,14 @@ class NewtonLine:
                  adjoint_step: Floats) -> None:
         self.system, self.start = system, start
         self._dz = state_step / start.state_law.slope(start.state_sets)
-        self._dp, self._dmean = adjoint_step, system.cell_means(adjoint_step)
+        self._dp = adjoint_step
+        # 1/α amplifies round-off in the means. A large step's must not stay in later iterates,
+        # and a small step must not add that of the whole adjoint.
+        if system.total(self._dp @ self._dp) > 1e-8 * system.total(start.adjoint @ start.adjoint):
+            self._dmean = system.cell_means(start.adjoint + self._dp)
+            self._dmean -= start.mean
+        else:
+            self._dmean = system.cell_means(self._dp)
         self.full = self.at(1)
 
     def at(self, length: float) -> Iterate:
