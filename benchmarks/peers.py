@@ -45,9 +45,7 @@ class TwoFields:
             self.exact, self.nodal_indicator = exact, fd.Function(V)
             exact = a - (1 - self.nodal_indicator) * p * q * fd.ds
         self.step, self.load = fd.Function(W), fd.Function(W)
-        self.solver = fd.LinearVariationalSolver(
-            fd.LinearVariationalProblem(exact, 0, self.step, self.bcs),
-            solver_parameters=MULTIGRID if multigrid else CHOLESKY)
+        self.solver = _firedrake.FormKSP(exact, self.bcs, MULTIGRID if multigrid else CHOLESKY)
         self.symmetric = not multigrid
 
     def solve(self, right_hand_side: Any, rtol: float) -> tuple[Any, Any, int]:
@@ -58,12 +56,10 @@ class TwoFields:
             self.nodal_indicator.dat.data[:] = (
                 fd.assemble(self.forms.active_control * v * dU).dat.data_ro
                 / np.maximum(fd.assemble(v * dU).dat.data_ro, 1e-300))
-        with (_firedrake.prepared_ksp(self.solver) as ksp, self.load.dat.vec_ro as b,
+        with (self.solver.assembled() as ksp, self.load.dat.vec_ro as b,
               self.step.dat.vec_wo as x):
             matrix, _ = ksp.getOperators()
             matrix.setOption(fd.PETSc.Mat.Option.SYMMETRIC, self.symmetric)
-            if not self.symmetric:
-                ksp.setDMActive(fd.PETSc.KSP.DMActive.OPERATOR, False)
             if self.exact:
                 ksp.setOperators(fd.assemble(self.exact, bcs=self.bcs).petscmat, matrix)
             ksp.setTolerances(rtol=rtol)

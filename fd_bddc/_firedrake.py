@@ -14,7 +14,9 @@ from firedrake.cython import dmcommon
 from firedrake.formmanipulation import ExtractSubBlock
 from firedrake.functionspaceimpl import RestrictedFunctionSpace
 from firedrake.mg.utils import get_level, has_level, set_level
+from firedrake.solving_utils import _SNESContext
 from petsc4py import PETSc
+from petsctools import OptionsManager
 from pyop2 import op2
 from pyop2.global_kernel import compile_global_kernel
 from pyop2.parloop import GlobalParloopArg, LegacyParloop
@@ -266,17 +268,34 @@ def solver_context(pc: Any) -> tuple[dict[str, Any], dict[str, Any] | None]:
     return context.appctx, context.fcp
 
 
-def work_vectors(solver: Any) -> tuple[Any, Any]:
-    """Two vectors of a variational solver, which are free while its SNES does not run."""
-    return solver._work, solver.snes.getFunction()[0]
+class FormKSP:
+    """A KSP for a bilinear form, with the context that Firedrake's preconditioners look for.
 
+    Unlike a variational solver it has no SNES, and none of the vectors that one holds.
+    """
 
-@contextmanager
-def prepared_ksp(solver: Any) -> Iterator[Any]:
-    """A variational solver's KSP, with a fresh Jacobian, its options and its DM's context."""
-    snes, context = solver.snes, solver._ctx
-    with solver.inserted_options(), dmhooks.add_hooks(snes.getDM(), solver, appctx=context):
-        context._assemble_jac(context._jac)
-        snes.ksp.setOperators(context._jac.petscmat)
-        snes.ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
-        yield snes.ksp
+    def __init__(self, a: Any, bcs: Sequence[Any], parameters: dict[str, Any],
+                 prefix: str | None = None, appctx: dict[str, Any] | None = None) -> None:
+        problem = fd.LinearVariationalProblem(a, 0, fd.Function(a.arguments()[0].function_space()),
+                                              bcs)
+        self._options = OptionsManager(parameters, prefix, default_prefix="firedrake")
+        mat_type = self._options.parameters["mat_type"]
+        self._context = _SNESContext(problem, mat_type, mat_type, appctx=appctx,
+                                     options_prefix=self._options.options_prefix)
+        self._dm = problem.dm
+        #: Scratch space for a solution: the space's template vector, whose values nothing reads.
+        self.x = problem.u.dof_dset.layout_vec
+        self.ksp = PETSc.KSP().create(self._dm.comm)
+        self.ksp.setDM(self._dm)
+        self.ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
+        with dmhooks.add_hooks(self._dm, self, appctx=self._context, save=False):
+            self._options.set_from_options(self.ksp)
+
+    @contextmanager
+    def assembled(self) -> Iterator[Any]:
+        """The KSP, with the form's present matrix, and ready to be set up and to solve."""
+        context = self._context
+        with self._options.inserted_options(), dmhooks.add_hooks(self._dm, self, appctx=context):
+            context._assemble_jac(context._jac)
+            self.ksp.setOperators(context._jac.petscmat)
+            yield self.ksp

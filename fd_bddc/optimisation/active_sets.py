@@ -63,6 +63,8 @@ class StateLaw:
     upper: Values
 
     def __call__(self, z: Floats) -> Floats:
+        if np.isinf(self.lower).all() and np.isinf(self.upper).all():
+            return z
         inside = np.clip(z, self.lower, self.upper)
         return inside + self.gamma / (1 + self.gamma) * (z - inside)
 
@@ -86,7 +88,7 @@ class StateLaw:
         return sets != NO_SET
 
 
-def restricted(law: _Law, points: Indices) -> _Law:
+def restricted(law: _Law, points: Mask) -> _Law:
     """The law at some of its cells or vertices."""
     values = (getattr(law, field.name) for field in fields(law))
     return type(law)(*(value[points] if np.ndim(value) else value for value in values))

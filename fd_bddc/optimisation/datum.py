@@ -1,6 +1,7 @@
 """One datum of a problem: its type checks, and its values where the discretisation takes them."""
 
 from collections.abc import Callable
+from hashlib import sha256
 from numbers import Real
 from typing import Any
 
@@ -11,7 +12,7 @@ from ufl.algorithms import extract_arguments
 from ufl.domain import extract_domains
 
 from fd_bddc import _firedrake
-from fd_bddc.common import Floats, raise_together
+from fd_bddc.common import Floats, anywhere, raise_together
 
 Values = Floats | float
 
@@ -34,7 +35,7 @@ class Datum:
                              "the mesh of V.")
         self.uniform = not domains
         self._inputs = _firedrake.terminal_data(given) + [d.coordinates.dat for d in domains]
-        self._seen: list[Floats] = []
+        self._seen: list[bytes] = []
         self._values: Values | None = None
 
     def is_zero(self) -> bool:
@@ -49,10 +50,9 @@ class Datum:
                              else self.expression(()))
             except (ArithmeticError, TypeError, ValueError):
                 return np.nan
-        now = [data.data_ro for data in self._inputs]
-        unchanged = bool(self._seen) and all(map(np.array_equal, now, self._seen))
-        if self._values is None or not all(self._comm.allgather(unchanged)):
-            self._values, self._seen = evaluate(self.expression), [array.copy() for array in now]
+        now = [sha256(data.data_ro).digest() for data in self._inputs]
+        if self._values is None or anywhere(self._comm, now != self._seen):
+            self._values, self._seen = evaluate(self.expression), now
         return self._values
 
     def require(self, values: Values, valid: Any, demand: str) -> None:

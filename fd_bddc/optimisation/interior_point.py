@@ -129,5 +129,5 @@ def interior_point_steps(
         previous, iterate = iterate, replace(iterate, z=z, adjoint=p, mean=mean)
         yield iterate, length, predictor_iterations + iterations
         if gap() < _SETTLED_GAP * state_size ** 2 and not anywhere(
-                system.comm, iterate.sets_differ(previous)):
+                system.comm, iterate.sets_differ(previous.control_sets, previous.state_sets)):
             return

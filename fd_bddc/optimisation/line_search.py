@@ -29,10 +29,13 @@ class NewtonLine:
             self._dmean -= start.mean
         else:
             self._dmean = system.cell_means(self._dp)
-        self.full = self.at(1)
+        self._full: Iterate | None = None
 
     def at(self, length: float) -> Iterate:
-        start = self.start
+        start, full, self._full = self.start, self._full, None
+        if length == 1 and full:
+            return full
+        del full
         z, adjoint, mean = (x + (dx if length == 1 else length * dx) for x, dx in (
             (start.z, self._dz), (start.adjoint, self._dp), (start.mean, self._dmean)))
         return replace(start, z=z, adjoint=adjoint, mean=mean)
@@ -44,7 +47,8 @@ class NewtonLine:
         Its slope is (t − 1) c, where c is the curvature at the start, plus terms from the points
         that leave their sets.
         """
-        system, start, full = self.system, self.start, self.full
+        system, start = self.system, self.start
+        self._full = full = self.at(1)
         curvature, departure = _along(start.control_law, system.areas, start.mean, self._dmean,
                                       start.control_sets, full.control_sets)
         state_curvature, state_departure = _along(
@@ -65,11 +69,11 @@ def _along(law: Any, weights: Floats, x: Floats, dx: Floats, sets: Indices,
     linear = law.slope(sets)
     linear *= dx
     curvature = float(np.einsum("i,i,i", weights, dx, linear))
-    points = np.flatnonzero(sets != final_sets)
-    law, weights, x, dx, linear = (restricted(law, points), weights[points], x[points],
-                                   dx[points], linear[points])
-    origin = law(x)
-    return curvature, lambda t: float((weights * dx) @ (law(x + t * dx) - origin - t * linear))
+    points = sets != final_sets
+    linear, law, x, dx = linear[points], restricted(law, points), x[points], dx[points]
+    weights = weights[points] * dx
+    origin, rate = law(x), weights @ linear
+    return curvature, lambda t: float(weights @ (law(x + t * dx) - origin) - t * rate)
 
 
 def balance(system: OptimalitySystem, iterate: Iterate) -> Iterate:

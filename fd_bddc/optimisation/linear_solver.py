@@ -33,7 +33,7 @@ def linear_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class LinearSolver:
-    """A Firedrake solver for the Jacobian, of which only the KSP is used."""
+    """The KSP for the Jacobian. It is made anew after a failure."""
 
     def __init__(self, forms: OptimalityForms, parameters: Mapping[str, Any], prefix: str | None,
                  appctx: dict[str, Any] | None) -> None:
@@ -43,17 +43,15 @@ class LinearSolver:
 
     def _create(self) -> None:
         forms = self._forms
-        problem = fd.NonlinearVariationalProblem(forms.residual, fd.Function(forms.space),
-                                                 forms.bcs, J=forms.jacobian)
         try:
-            self.solver = fd.NonlinearVariationalSolver(
-                problem, solver_parameters=self._parameters, options_prefix=self._prefix,
-                appctx=self._appctx)
+            self.solver = _firedrake.FormKSP(forms.jacobian, forms.bcs, self._parameters,
+                                             self._prefix, self._appctx)
         except PETSc.Error as error:
             raise ValueError(f"PETSc refused one of solver_parameters = {self._parameters}. Check "
                              f"their values.\n{error.__cause__ or error}") from None
-        self.solver.snes.setUseEW(False)
-        self._b, self._x = _firedrake.work_vectors(self.solver)
+        # The part for u and μ stays zero, and as NumPy leaves it untouched, takes no memory.
+        size = sum(V.node_set.size for V in forms.space)
+        self._b = PETSc.Vec().createWithArray(np.zeros(size), (size, None), comm=forms.space.comm)
         self._sound = True
 
     @event("NewtonLinearSolve")
@@ -69,12 +67,12 @@ class LinearSolver:
         n = self._forms.state.node_set.size
         np.concatenate([right_hand_side.dat[i].data_ro for i in (0, 1)], out=self._b.array[:2 * n])
         try:
-            with _firedrake.prepared_ksp(self.solver) as ksp:
+            with self.solver.assembled() as ksp:
                 ksp.setUp()
                 krylov = self._krylov_solver(ksp)
                 if rtol is not None:
                     krylov.setTolerances(rtol=rtol)
-                ksp.solve(self._b, self._x)
+                ksp.solve(self._b, self.solver.x)
         except PETSc.Error as error:
             cause: BaseException = error
             while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
@@ -87,7 +85,7 @@ class LinearSolver:
                 f"Newton's linear solve ended with {reason_name(reason)} after "
                 f"{ksp.getIterationNumber()} iterations. Check the ksp_ and pc_ options.")
         self._sound = True
-        state_step, adjoint_step = self._x.array_r[:2 * n].reshape(2, n).copy()
+        state_step, adjoint_step = self.solver.x.array_r[:2 * n].reshape(2, n).copy()
         return state_step, adjoint_step, krylov.getIterationNumber()
 
     @staticmethod

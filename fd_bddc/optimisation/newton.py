@@ -96,7 +96,7 @@ class SemismoothNewton:
         """Yields each step, and raises unless the last one converged."""
         options, history = self._options, list[Step]()
         system, iterate = self._start(guess)
-        residual, converged = self._measure(system, iterate, None)
+        residual, converged = self._measure(system, iterate, False, np.inf)
         steps = self._steps(system, iterate, history)
         if options.monitor:
             _monitor(system, iterate, 0, f"residual {residual:.3e}")
@@ -104,9 +104,10 @@ class SemismoothNewton:
         while not converged:
             if len(history) >= options.max_it or not np.isfinite(residual):
                 raise ConvergenceError(self._explain(history, residual))
-            previous = iterate
+            previous = iterate.control_sets, iterate.state_sets
             iterate, length, iterations, method = next(steps)
-            residual, converged = self._measure(system, iterate, (previous, residual))
+            settled = not anywhere(system.comm, iterate.sets_differ(*previous))
+            residual, converged = self._measure(system, iterate, settled, residual)
             converged &= method == "newton"
             history.append(Step(residual, length, iterations, method))
             self._last = system, iterate, history
@@ -142,10 +143,11 @@ class SemismoothNewton:
             state_step, adjoint_step, iterations = self._solve(
                 system, self._forcing(system, history))
             line = NewtonLine(system, iterate, state_step, adjoint_step)
+            del state_step, adjoint_step
             # The first step is whole: it satisfies the adjoint equation, as the search assumes.
             length = line.minimiser() if history and options.globalised else 1.0
-            iterate = line.full if length == 1 else line.at(length)
-            del line, state_step, adjoint_step
+            iterate = line.at(length)
+            del line
             yield iterate, length, iterations, "newton"
             if length < 0.5 and (patience := patience - 1) == 0:
                 rescue = interior_point_steps(system, iterate, lambda: self._solve(system, 1e-7))
@@ -170,15 +172,17 @@ class SemismoothNewton:
     def _residual(system: OptimalitySystem, iterate: Iterate) -> float:
         return system.residual(iterate.z, iterate.state, iterate.adjoint, iterate.control)
 
-    def _measure(self, system: OptimalitySystem, iterate: Iterate,
-                 before: tuple[Iterate, float] | None) -> tuple[float, bool]:
-        """The relative residual, and whether it is small enough."""
+    def _measure(self, system: OptimalitySystem, iterate: Iterate, settled: bool,
+                 before: float) -> tuple[float, bool]:
+        """The relative residual, and whether it is small enough.
+
+        Round-off is allowed for once the sets have `settled`, or the residual has stopped falling.
+        """
         norm = self._residual(system, iterate)
         size = system.size(iterate) or norm or 1
         residual = float(norm / size)
         goal = max(self._options.rtol * size, self._options.atol)
-        if norm > goal and before and (not anywhere(system.comm, iterate.sets_differ(before[0]))
-                                       or before[1] / 2 < residual < 1e-4):
+        if norm > goal and (settled or before / 2 < residual < 1e-4):
             return residual, system.residual_above_round_off(iterate) <= goal
         return residual, norm <= goal
 

@@ -55,15 +55,17 @@ class Solution:
     def _from_iterate(cls, system: OptimalitySystem, iterate: Iterate,
                       history: list[Step]) -> "Solution":
         V, U = system.problem.V, system.problem._control.space
+        objective = system.objective(iterate)
         control_sets, state_sets = system.sets(iterate)
-        multiplier = (iterate.mean - system.data.alpha * iterate.control) * (control_sets != NO_SET)
+        control = as_function(U, iterate.control, "control")
+        multiplier = as_function(U, iterate.mean - system.data.alpha * control.dat.data_ro,
+                                 "multiplier")
+        multiplier.dat.data[control_sets == NO_SET] = 0
         violation = np.abs(system.state_law.excess(iterate.state)).max(initial=0)
         return cls(
             state=as_function(V, iterate.state, "state"),
             adjoint=as_function(V, iterate.adjoint, "adjoint"),
-            control=as_function(U, iterate.control, "control"),
-            multiplier=as_function(U, multiplier, "multiplier"),
-            objective=system.objective(iterate),
+            control=control, multiplier=multiplier, objective=objective,
             state_violation=system.comm.allreduce(float(violation), MPI.MAX),
             active_sets=ActiveSets(U, control_sets, V, state_sets), history=tuple(history))
 

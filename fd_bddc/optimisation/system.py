@@ -30,11 +30,11 @@ class Iterate:
     state_law: StateLaw
     control_law: ControlLaw
 
-    @cached_property
+    @property
     def state(self) -> Floats:
         return self.state_law(self.z)
 
-    @cached_property
+    @property
     def control(self) -> Floats:
         return self.control_law(self.mean)
 
@@ -46,10 +46,10 @@ class Iterate:
     def control_sets(self) -> Indices:
         return self.control_law.sets(self.mean)
 
-    def sets_differ(self, other: "Iterate") -> bool:
+    def sets_differ(self, control_sets: Indices, state_sets: Indices) -> bool:
         """Whether any of the rank's points is in another set."""
-        return not (np.array_equal(self.control_sets, other.control_sets)
-                    and np.array_equal(self.state_sets, other.state_sets))
+        return not (np.array_equal(self.control_sets, control_sets)
+                    and np.array_equal(self.state_sets, state_sets))
 
 
 def _assign(coefficient: Any, values: Any) -> None:
@@ -162,8 +162,8 @@ class OptimalitySystem:
     def objective(self, iterate: Iterate) -> float:
         data, y, u = self.data, iterate.state, iterate.control
         penalty = self.state_law.excess(y) ** 2 / data.gamma
-        return self.total(self.mass @ ((y - data.target) ** 2 + penalty) / 2
-                          + self.areas @ (data.alpha / 2 * u ** 2 + data.beta * abs(u)))
+        tracking = self.mass @ ((y - data.target) ** 2 + penalty) / 2
+        return self.total(tracking + self.areas @ ((data.alpha / 2 * abs(u) + data.beta) * abs(u)))
 
     @cached_property
     def _stiffness(self) -> Floats:

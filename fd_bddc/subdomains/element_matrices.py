@@ -34,7 +34,7 @@ class ElementMatrices:
         self._stored_cells, self._targets = np.unique(
             np.concatenate([np.empty(0, int), *targets]), return_inverse=True)
         self._stored = np.zeros((len(self._stored_cells), self.size, self.size))
-        self._stored_index = np.full(self._cells, -1, np.int32)
+        self._stored_index = np.full(self._cells if targets else 0, -1, np.int32)
         self._stored_index[self._stored_cells] = np.arange(len(self._stored_cells))
         self._inputs = {id(data): (data, nodes) for k in self._cell_kernels
                         for data, nodes in k.inputs}
