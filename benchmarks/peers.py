@@ -9,7 +9,8 @@ import numpy as np
 from fd_bddc import SemismoothNewton, _firedrake
 
 CHOLESKY = {"mat_type": "aij", "ksp_type": "preonly", "pc_type": "cholesky",
-            "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+            "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100,
+            "mat_mumps_icntl_6": 0, "mat_mumps_icntl_12": 1}
 V_CYCLE = {
     "pc_type": "mg",
     "mg_levels": {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"},

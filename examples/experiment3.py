@@ -50,8 +50,8 @@ def main():
 
     columns = {method: [counts[key(level, method)] for level in levels]
                for method in chosen.methods}
-    print_table(["level", *columns], [[level, *(f"{count:.1f}" for count in row)]
-                                      for level, *row in zip(levels, *columns.values(), strict=True)])
+    print_table(["level", *columns], [
+        [level, *(f"{counts[key(level, method)]:.1f}" for method in columns)] for level in levels])
     if COMM_WORLD.rank == 0:
         draw(levels, columns, chosen.output.with_suffix(".png"))
         print(f"\nSaved {chosen.output.with_suffix('.png')}")

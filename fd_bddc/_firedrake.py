@@ -170,7 +170,7 @@ def copy_boundary_coordinates(mesh: Any, boundary: Any) -> None:
 
 
 def cell_submesh(mesh: Any, cells: Indices) -> Any:
-    """The Submesh of some cells, at the present coordinates. The mesh's markers stay as they are."""
+    """The Submesh of some cells, at the present coordinates. It leaves no marker behind."""
     label = "fd_bddc_submesh"
     marks = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
     marks.dat.data[marks.cell_node_map().values[cells]] = 1

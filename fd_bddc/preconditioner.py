@@ -111,8 +111,9 @@ class BDDC(fd.PCBase):
         viewer.printfASCII(
             f"  interface unknowns: {decomposed.interface.exchange.global_size * local.fields}\n")
         if self._method and self._interface:
-            viewer.printfASCII(f"  coarse unknowns: {self._method.coarse.matrix.getSize()[0]}\n")
-            for name, ksp in ("interface", self._interface.ksp), ("coarse", self._method.coarse.ksp):
+            coarse = self._method.coarse
+            viewer.printfASCII(f"  coarse unknowns: {coarse.matrix.getSize()[0]}\n")
+            for name, ksp in ("interface", self._interface.ksp), ("coarse", coarse.ksp):
                 viewer.printfASCII(f"  {name} solver:\n")
                 viewer.pushASCIITab()
                 ksp.view(viewer)
@@ -120,5 +121,5 @@ class BDDC(fd.PCBase):
 
     def destroy(self, pc: PETSc.PC) -> None:
         # PETSc may call this on one rank at a time, so its objects are only dropped here.
-        vars(self).clear()
+        self.__dict__.clear()
         self.initialized = False

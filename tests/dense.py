@@ -83,7 +83,7 @@ class Paper:
 
     def bddc(self, primal, natural):
         """W Ŝ⁻¹ Wᵀ, with Ŝ the broken operator on the space where the primal values agree."""
-        C = np.kron(np.eye(2), self.functionals(primal, natural))[:, self.interface[:2 * self.nodes]]
+        C = np.kron(np.eye(2), self.functionals(primal, natural)[:, self.interface[:self.nodes]])
         R = [self.restriction(i) for i in range(len(self.parts))]
         starts = np.cumsum([0, *map(len, R)])
         jumps = []

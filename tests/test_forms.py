@@ -157,7 +157,7 @@ def test_control_on_a_submesh(on_boundary):
     mesh = fd.UnitSquareMesh(9, 9)
     mesh = fd.RelabeledMesh(mesh, [cellwise(mesh, conditional(load(mesh) > 0.5, 1, 0))], [7])
     sub = fd.Submesh(mesh, 1, (2, 3)) if on_boundary else fd.Submesh(mesh, 2, 7)
-    dU = fd.Measure("dx", sub, intersect_measures=(fd.Measure("ds" if on_boundary else "dx", mesh),))
+    dU = fd.Measure("dx", sub, intersect_measures=((ds if on_boundary else dx)(mesh),))
     V = fd.FunctionSpace(mesh, "CG", 1)
     W = V * fd.FunctionSpace(sub, "DG", 0) * V
     (y, u, p), (v, w, q) = fd.TrialFunctions(W), fd.TestFunctions(W)
@@ -282,6 +282,7 @@ def unused_control(W):
     (lambda m: mass(space(m, ("CG", 1), ("CG", 2))), {}, "different degrees.*fieldsplit"),
     (lambda m: unused_control(space(m, ("CG", 1), ("DG", 0))), {}, "singular in a cell"),
     (lambda m: mass(space(m, ("CG", 1)), ds), {}, "pivot of the interior"),
+    (lambda m: poisson(space(m, ("CG", 1)))[0], {}, "singular.*nullspace"),
     (lambda m: fd.Constant(np.nan) * mass(space(m, ("CG", 1))), {}, "NaN"),
     (lambda m: mass(space(m, ("CG", 1))), {"fd_bddc_primel": "edges"}, "mean fd_bddc_primal"),
     (lambda m: mass(space(m, ("CG", 1))), {"fd_bddc_type": "feti"}, "'feti' does not exist"),

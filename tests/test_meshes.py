@@ -27,7 +27,7 @@ def moved(mesh, mapping):
 
 
 def distributed_as(n, share):
-    """A mesh whose first rank has this share of the cells, from the middle; the last has the rest."""
+    """The first rank gets this share of the cells, from the middle, and the last the rest."""
     ranks = fd.COMM_WORLD.size
     if ranks == 1:
         return fd.UnitSquareMesh(n, n)
@@ -42,7 +42,8 @@ def distributed_as(n, share):
 
 def by_hand(label):
     mesh = fd.UnitSquareMesh(12, 12)
-    return problem_on(mesh), 4, {"fd_bddc_partition": cellwise(mesh, label(*fd.SpatialCoordinate(mesh)))}
+    labels = cellwise(mesh, label(*fd.SpatialCoordinate(mesh)))
+    return problem_on(mesh), 4, {"fd_bddc_partition": labels}
 
 
 def bent(x, y):

@@ -28,8 +28,9 @@ def test_everything_at_once(mesh, control_on):
     mesh = fd.RelabeledMesh(mesh, [cellwise(mesh, conditional(wave(mesh) > 0, 1, 0))], [7])
     V, (x, y) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
     data = {"target": 2 * wave(mesh), "alpha": 1e-4 * (1 + x), "beta": 1e-3 * (1 + y),
-            "control_bounds": (-2 - y, 1 + 20 * x * y), "state_bounds": (0.02 * x - 0.03, 0.1 + y / 9),
-            "gamma": 1e-3, "sigma": 1 + x, "kappa": 1 + x * y, "source": sin(3 * y), "flux": -x / 2,
+            "control_bounds": (-2 - y, 1 + 20 * x * y), "gamma": 1e-3,
+            "state_bounds": (0.02 * x - 0.03, 0.1 + y / 9),
+            "sigma": 1 + x, "kappa": 1 + x * y, "source": sin(3 * y), "flux": -x / 2,
             "bcs": [fd.DirichletBC(V, y / 9, 1)], "control_on": control_on}
     solution = SemismoothNewton(ControlProblem(V, **data), SMALL).solve()
     assert_optimal(solution, V, **data)

@@ -66,12 +66,12 @@ class System:
                 + (inner(grad(p), grad(v)) + inner(grad(y), grad(q))) * dx(mesh)
                 + (-u * q + (ALPHA * u - p + chi * mu) * w + (chi * u - (1 - chi) * mu) * eta) * dU)
 
-    def solver(self, **options):
+    def solver(self, nullspace=None, **options):
         solver = fd.LinearVariationalSolver(
             fd.LinearVariationalProblem(self.a, fd.TestFunctions(self.W)[0] * dx(self.mesh),
                                         fd.Function(self.W), self.bcs),
             solver_parameters={"mat_type": "matfree", "ksp_type": "preonly", **PC,
-                               "fd_bddc_subdomain_size": SIZE, **options})
+                               "fd_bddc_subdomain_size": SIZE, **options}, nullspace=nullspace)
         solver.solve()
         return solver
 
@@ -170,7 +170,10 @@ def test_global_kernel_when_every_boundary_control_is_active():
     kernel = np.repeat([0, 1, 0, 1], [paper.nodes, paper.nodes, m, m])
     assert np.linalg.matrix_rank(paper.K, 1e-12) == paper.size - 1
     assert abs(paper.K @ kernel).max() < 1e-13
-    decomposition = Decomposition(system.solver(fd_bddc_coarse_pc_type="none"))
+    function = fd.Function(system.W)
+    with function.dat.vec_wo as vector:
+        vector.array[:] = kernel / np.linalg.norm(kernel)
+    decomposition = Decomposition(system.solver(fd.VectorSpaceBasis([function])))
     assert decomposition.singular.all() and not decomposition.graph_condition
 
 

@@ -55,8 +55,9 @@ class Decomposition(Sequence[Subdomain]):
         text = (f"Decomposition into {len(self)} subdomains: {self.anchored.sum()} anchored, "
                 f"{(~self.anchored).sum()} floating, {self.singular.sum()} singular")
         if isinstance(self._method, TwoLevelBDDC):
+            verdict = "holds" if self.graph_condition else "fails"
             text += (f"\n  {len(self.interface)} interface unknowns, {self.coarse_size} coarse "
-                     f"unknowns; the graph condition {'holds' if self.graph_condition else 'fails'}")
+                     f"unknowns; the graph condition {verdict}")
         return text
 
     @property
@@ -82,7 +83,7 @@ class Decomposition(Sequence[Subdomain]):
     def singular(self) -> Mask:
         """Whether each local operator has a field's constants in its kernel."""
         self._require_serial()
-        return np.asarray(self._local.constant_kernel().any(axis=1))
+        return np.asarray(self._local.constant_kernel.any(axis=1))
 
     @property
     def graph_condition(self) -> bool:
@@ -156,10 +157,11 @@ class Decomposition(Sequence[Subdomain]):
 
     def spectrum(self) -> NDArray[np.complex128]:
         """The eigenvalues of the preconditioned Schur complement, by their real parts."""
-        return np.sort_complex(np.linalg.eigvals(self.preconditioner() @ self.schur_complement()))
+        values = np.linalg.eigvals(self.preconditioner() @ self.schur_complement())
+        return np.sort(values.astype(complex))
 
     def _dense(self, operator: Any) -> Floats:
-        free = np.flatnonzero(self._free)
+        free = np.flatnonzero(self._free).tolist()
         if len(free) > _DENSE_LIMIT:
             raise ValueError(f"The interface has {len(free)} unknowns, and dense matrices are "
                              f"formed for up to {_DENSE_LIMIT}. Use a coarser mesh.")

@@ -110,7 +110,7 @@ class Subdomain:
                 np.zeros(len(local.broken_nodes) * local.fields), primal, False, which))[:, used]
 
     def _columns(self, items: Indices, broken: Indices, apply: Any) -> Floats:
-        """Apply a local operator to the unit vectors of this subdomain's part of a broken vector."""
+        """Apply a local operator to this subdomain's unit vectors in a broken vector."""
         fields = self._local.fields
         rows = interleave(self._nodes, fields)[self._free]
         columns = [apply(np.eye(1, len(broken) * fields, j)[0], np.array([self.index]))[rows]

@@ -43,7 +43,7 @@ class Datum:
         return isinstance(self.given, Real) and self.given == 0
 
     def sample(self, evaluate: Callable[[Any], Floats]) -> Values:
-        """A number if it is uniform, else `evaluate` of it, which is kept until an input changes."""
+        """A number if it is uniform, else `evaluate` of it, kept until an input changes."""
         if self.uniform:
             try:
                 return float(self.expression if isinstance(self.expression, fd.Constant)

@@ -78,8 +78,8 @@ def interior_point_steps(
 ) -> Iterator[tuple[Iterate, float, int]]:
     """Yield each iterate with its step length and Krylov iterations.
 
-    The `stalled` iterate of Newton only tells how large the variables are. `solve` solves the system's
-    current linear system.
+    The `stalled` iterate of Newton only tells how large the variables are. `solve` solves the
+    system's current linear system.
     """
     iterate = system.iterate(0, 0)
     y, p, mean = iterate.state, iterate.adjoint, iterate.mean

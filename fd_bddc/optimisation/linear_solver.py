@@ -17,9 +17,11 @@ def linear_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
     rtol = given.get("ksp_rtol", 1e-10)
     common = {"ksp_rtol": rtol, "ksp_atol": 0}
     if given.get("pc_type", "python") in ("lu", "cholesky"):
-        # MUMPS underestimates the pivoting that these saddle point systems need.
+        # MUMPS needs room for pivoting (14). Its matching (6) would tie the analysis to the first
+        # active sets, and minimum fill (7) orders the cells' unknowns better than its default.
         return {**common, "mat_type": "aij", "ksp_type": "preonly",
-                "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 1000}
+                "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 400,
+                "mat_mumps_icntl_6": 0, "mat_mumps_icntl_7": 2}
     if given.get("pc_type", "python") != "python":
         return {**common, "mat_type": "aij"}
     defaults = {**common, "mat_type": "matfree", "pc_type": "python",
@@ -29,7 +31,8 @@ def linear_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
     if given.get("ksp_type", "gmres" if given.get("fd_bddc_ksp_type") == "preonly"
                  else "preonly") != "preonly":
         return {**defaults, "ksp_type": "gmres", "ksp_gmres_restart": 200}
-    return {**defaults, "ksp_type": "preonly", "fd_bddc_ksp_type": "gmres", "fd_bddc_ksp_rtol": rtol}
+    return {**defaults, "ksp_type": "preonly", "fd_bddc_ksp_type": "gmres",
+            "fd_bddc_ksp_rtol": rtol}
 
 
 class LinearSolver:

@@ -195,7 +195,7 @@ class SemismoothNewton:
             remedy = "Raise snes_max_it, or start from the solution for a larger alpha or gamma"
         return (f"Semismooth Newton did not converge in {len(history)} steps (snes_max_it = "
                 f"{self._options.max_it}): the residual is {residual:.3e}, and snes_rtol = "
-                f"{self._options.rtol:g}. {remedy}. The solver's last_iterate shows where it ended.")
+                f"{self._options.rtol:g}. {remedy}. last_iterate shows where it ended.")
 
 
 def _monitor(system: OptimalitySystem, iterate: Iterate, number: int, text: str) -> None:

@@ -68,7 +68,8 @@ class OptimalitySystem:
         self.data = data = problem._discretise()
         self.state_law = StateLaw(data.gamma, *data.state_bounds)
         self.control_law = ControlLaw(data.alpha, data.beta, *data.control_bounds)
-        self.has_state_bounds = anywhere(self.comm, [np.isfinite(b).any() for b in data.state_bounds])
+        self.has_state_bounds = anywhere(
+            self.comm, [np.isfinite(bound).any() for bound in data.state_bounds])
         _assign(forms.alpha, data.alpha)
         _assign(forms.gamma, data.gamma)
 
@@ -85,8 +86,9 @@ class OptimalitySystem:
         #: Whether constants solve the homogeneous state equation.
         self.floating = sigma == 0 and not anywhere(self.comm, len(data.fixed))
         # The state equation's residual is weighted so as to measure an error in the state.
-        eigenvalue = sigma + self._mean(problem._kappa.sample(problem._in_cells)) * (
-            np.pi ** 2 / volume ** (2 / problem.V.mesh().topological_dimension))
+        kappa = 1 / self._mean(1 / problem._kappa.sample(problem._in_cells))
+        diameter = volume ** (1 / problem.V.mesh().topological_dimension)
+        eigenvalue = sigma + kappa * (np.pi / diameter) ** 2
         self.weight = max(1 / eigenvalue,
                            np.sqrt(self._mean(data.alpha) * volume / self.total(self.areas)))
         self._target_norm = np.sqrt(self.total(self.mass * data.target ** 2))
@@ -114,8 +116,8 @@ class OptimalitySystem:
         _assign(forms.state, state)
         _assign(forms.adjoint, adjoint)
         _assign(forms.control, control)
-        for equation in (0, 1):
-            self.right_hand_side.dat[equation].zero()
+        for field in (0, 1):
+            self.right_hand_side.dat[field].zero()
         self._assemble_residual(tensor=self.right_hand_side)
         for equation, load in zip(self._equations(), (0, data.load), strict=True):
             np.subtract(load, equation, out=equation)

@@ -23,7 +23,7 @@ class Guess:
         self._nodes = V.cell_node_map().values
         self._x, self._vertices = _geometry(V.mesh())
         if anywhere(V.comm, ~np.isfinite(self._values)):
-            raise ValueError("initial_guess holds values that are not finite. Give another, or None.")
+            raise ValueError("initial_guess holds a NaN or an infinity. Give another, or None.")
 
     @event("NewtonTransfer")
     def on(self, V: Any) -> tuple[Floats, Floats]:
@@ -68,7 +68,7 @@ def _geometry(mesh: Any) -> tuple[Floats, Indices]:
 
 def _evaluate(x: Floats, vertices: Indices, values: Floats, nodes: Indices,
               points: Floats) -> Floats:
-    """Linear interpolation in the cell, among those with the nearest centres, that holds a point."""
+    """Interpolate in the cell that holds each point, sought among the nearest centres."""
     result = np.zeros((len(points), 2))
     if not len(vertices):
         return result

@@ -38,12 +38,12 @@ def primal_constraints(cells: Cells, interface: Interface, subdomains: int, prim
         extent = np.where(sides == 2, dimension - 1, 1) * (multiplicity > 1)
         _add_moments(weights, cells.coordinates[interface.nodes], node_class, extent)
 
-    counts = sum(np.bincount(node_class, w != 0, len(sizes)) > 0 for w in weights.T)
+    counts = np.sum([np.bincount(node_class, w != 0, len(sizes)) > 0 for w in weights.T], axis=0)
     owned_classes = int(mine[member].sum())
     first = offsets(counts)
     owned = int(first[owned_classes])
     start = exchange.comm.exscan(owned) or 0
-    decided = np.column_stack([(start + first[:-1])[node_class], np.take(counts, node_class),
+    decided = np.column_stack([(start + first[:-1])[node_class], counts[node_class],
                                is_corner[node_class], weights])
     decided = exchange.combine(np.ascontiguousarray(decided * mine[:, None]))
     numbers, counts = decided[member, :2].astype(np.int64).T
@@ -74,7 +74,7 @@ def _add_moments(weights: Floats, x: Floats, node_class: Indices, extent: Indice
     """Fill the further columns with up to `extent` coordinates, orthogonalised class by class."""
 
     def total(values: Floats) -> Floats:
-        return np.bincount(node_class, values)[node_class]
+        return np.bincount(node_class, values).astype(float)[node_class]
 
     def remove(direction: Floats, values: Floats) -> Floats:
         square = total(direction ** 2)

@@ -59,7 +59,7 @@ class BalancingNeumannNeumann:
         self.coarse.factorise(self._local_coarse_matrices(), bool(local.symmetric.all()), singular)
 
         # S_i⁺ = S_ΔΔ⁻¹ + H_Π S_0⁺ H_Πᵀ, in which S_0 acts on the constants alone.
-        kernel = local.constant_kernel()[local.primal_sizes > 0]
+        kernel = local.constant_kernel[local.primal_sizes > 0]
         blocks = local.coarse_matrices.reshape(-1, local.fields, local.fields) * ~kernel[:, None]
         floating = kernel.any(axis=1)
         blocks[floating] = np.linalg.pinv(blocks[floating])

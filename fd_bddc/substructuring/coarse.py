@@ -3,7 +3,16 @@
 import numpy as np
 from petsc4py import PETSc
 
-from fd_bddc.common import Floats, Indices, anywhere, event, interleave, offsets, ranges, reason_name
+from fd_bddc.common import (
+    Floats,
+    Indices,
+    anywhere,
+    event,
+    interleave,
+    offsets,
+    ranges,
+    reason_name,
+)
 from fd_bddc.substructuring.exchange import Restriction
 from fd_bddc.substructuring.local_solvers import SingularOperatorError
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fd_bddc.common import Floats, Indices, Mask, event, offsets, raise_together
+from fd_bddc.common import Floats, Indices, event, offsets, raise_together
 from fd_bddc.substructuring.layout import Cells, Constraints, Interface
 from fd_bddc.substructuring.native import Kernels
 
@@ -75,6 +75,8 @@ class LocalSolvers:
         #: Subdomains with the same number here share their factors.
         self.group = np.zeros(self.count, np.int32)
         self.symmetric = np.zeros(self.count, bool)
+        #: (subdomains, fields): whether the local operator annihilates the field's constants.
+        self.constant_kernel = np.zeros((self.count, self.fields), bool)
         #: The local coarse matrices in turn, each flattened.
         self.coarse_matrices = np.empty(((self.primal_sizes * self.fields) ** 2).sum())
         #: The magnitudes of the diagonal blocks, summed over all nodes of the rank's subdomains.
@@ -105,16 +107,15 @@ class LocalSolvers:
                 f"fd_bddc cannot factorise subdomain {self._first_subdomain + failed[0]}: "
                 f"{_FAULTS[self._status[failed[0]]]}.")
         raise_together(self.comm, error)
-        self._kernels.describe(
-            self._handle, self.group, self.symmetric, self.coarse_matrices, self.diagonal_size)
+        self._kernels.describe(self._handle, self.group, self.symmetric, self.constant_kernel,
+                               self.coarse_matrices, self.diagonal_size)
+        pinned = self.comm.allreduce(np.count_nonzero(~self.constant_kernel, axis=0))
+        if not singular and not pinned.all():
+            raise SingularOperatorError(
+                f"The operator is singular: the constants of continuous field {pinned.argmin()} "
+                "lie in its kernel. Give that field a boundary condition, or pass the nullspace.")
         # Subdomains that share factors are visited together, while these are in cache.
         self._by_group = np.argsort(self.group, kind="stable").astype(np.int32)
-
-    def constant_kernel(self) -> Mask:
-        """(subdomains, fields): whether the local operator annihilates the field's constants."""
-        kernel = np.empty((self.count, self.fields), bool)
-        self._kernels.constant_kernel(self._handle, kernel)
-        return kernel
 
     def condense(self, work: Floats, transpose: bool) -> Floats:
         """−K_ΓI K_II⁻¹ f_I, broken. The interior of `work` is left as `extend` needs it."""

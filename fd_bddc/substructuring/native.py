@@ -51,8 +51,8 @@ class Kernels:
         function = getattr(self._library, name)
 
         def call(*arguments: Any) -> int:
-            converted = [np.ascontiguousarray(a, _TYPES[a.dtype.kind])
-                         if isinstance(a, np.ndarray) else a for a in arguments]
+            converted: list[Any] = [np.ascontiguousarray(a, _TYPES[a.dtype.kind])
+                                    if isinstance(a, np.ndarray) else a for a in arguments]
             return function(*(ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else a
                               for a in converted))
 

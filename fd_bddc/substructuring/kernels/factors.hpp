@@ -120,6 +120,7 @@ class Factors {
   LocalMatrix matrix;
   const bool symmetric;
   const std::vector<double> diagonal_size;
+  const std::vector<uint8_t> constant_kernel;
   double* coarse;
   Status status;
 
@@ -128,7 +129,8 @@ class Factors {
 
   Factors(const LocalMatrix& given, Arena& arena)
       : arena(arena), shape(*given.shape), sizes(given.sizes), dual(0, 0, false), matrix(given),
-        symmetric(given.symmetric()), diagonal_size(given.diagonal_size()) {
+        symmetric(given.symmetric()), diagonal_size(given.diagonal_size()),
+        constant_kernel(given.constant_kernel()) {
     if (auto& d = diagonal_size; sizes.nc == 2 && d[0] && d[1] && d[2] && d[3])
       second_field = std::sqrt(d[0] / d[1] * (d[2] / d[3]));
     const int n = shape.interface() * sizes.nc, primal = shape.constraints.size() * sizes.nc;

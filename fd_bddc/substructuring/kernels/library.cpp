@@ -92,9 +92,11 @@ int factorise(Subdomains* self, int count, const int* which, double* elements, d
   return out_of_memory;
 }
 
-// For each subdomain: the number of its factors among the distinct ones, their symmetry, and the
-// local coarse matrix. `diagonal_size` receives its sum over the subdomains.
-void describe(Subdomains* self, int* group, uint8_t* symmetric, double* coarse, double* diagonal_size) {
+// For each subdomain: the number of its factors among the distinct ones, their symmetry, the fields
+// whose constants they annihilate, and the local coarse matrix.
+// `diagonal_size` receives its sum over the subdomains.
+void describe(Subdomains* self, int* group, uint8_t* symmetric, uint8_t* kernel, double* coarse,
+              double* diagonal_size) {
   const int entries = self->sizes.nc * self->sizes.nc;
   std::fill_n(diagonal_size, entries, 0.);
   std::map<const Factors*, int> groups;
@@ -102,13 +104,10 @@ void describe(Subdomains* self, int* group, uint8_t* symmetric, double* coarse, 
     const size_t primal = s.primal.size() * self->sizes.nc;
     *group++ = groups.try_emplace(s.factors.get(), groups.size()).first->second;
     *symmetric++ = s.factors->symmetric;
+    kernel = std::copy_n(s.factors->constant_kernel.data(), self->sizes.nc, kernel);
     coarse = std::copy_n(s.factors->coarse, primal * primal, coarse);
     for (int i = 0; i < entries; i++) diagonal_size[i] += s.factors->diagonal_size[i];
   }
-}
-
-void constant_kernel(Subdomains* self, uint8_t* kernel) {
-  for (auto& s : self->all) s.factors->matrix.constant_kernel(kernel), kernel += self->sizes.nc;
 }
 
 // Without `cell_loads`, the right-hand side of the discontinuous unknowns is zero, and is not read.

@@ -82,16 +82,18 @@ struct LocalMatrix {
   }
 
   // For each field, whether its constants lie in the kernel.
-  void constant_kernel(uint8_t* kernel) const {
+  std::vector<uint8_t> constant_kernel() const {
     const int nc = sizes.nc;
     std::vector<double> sum(nc * nc);
-    std::fill_n(kernel, nc, true);
+    std::vector<uint8_t> kernel(nc, true);
     for (int unknown : shape->fixed) kernel[unknown % nc] = false;
     for (int node = 0; node < shape->nodes; node++) {
+      if (std::count(kernel.begin(), kernel.end(), true) == 0) break;
       row_sum(node, sum.data());
       for (int i = 0; i < nc * nc; i++)
         if (std::fabs(sum[i]) > 1e-14 * std::fabs(block(shape->diagonal[node])[i])) kernel[i % nc] = false;
     }
+    return kernel;
   }
 
  private:

@@ -1,0 +1,69 @@
+"""The docs' code runs, the options page is complete, and imports follow the layers."""
+
+import ast
+import dataclasses
+import re
+
+import pytest
+from checks import ROOT, run_python
+
+from fd_bddc.optimisation.newton_options import NewtonOptions
+from fd_bddc.options import Options
+
+PAGES = [ROOT / "README.md", ROOT / "install_notes.md", *sorted((ROOT / "docs").glob("*.md"))]
+# From the bottom up. A module may import from its own layer and from those before it.
+LAYERS = [("common", "progress", "options"), ("substructuring",), ("_firedrake",), ("subdomains",),
+          ("preconditioner",), ("optimisation",), ("diagnostics",), ("pyplot", "__init__")]
+FORBIDDEN = {"substructuring": ("firedrake", "ufl"),
+             "optimisation": ("fd_bddc.subdomains", "fd_bddc.substructuring",
+                              "fd_bddc.preconditioner")}
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.name)
+def test_code_runs(page, tmp_path):
+    (tmp_path / "page.py").write_text(code_of(page) + "\nprint('the end')", "utf-8")
+    output = run_python("page.py", cwd=tmp_path)
+    assert output.rstrip().endswith("the end")
+    if page.name == "README.md":
+        assert "objective 0.02967279473" in output
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_options_page_has_the_options_and_defaults_of_the_code():
+    rows = dict(re.findall(r"^\| `((?:snes|fd_bddc)_\w+)` \| `?([^|`]*)`? \|",
+                           (ROOT / "docs" / "options.md").read_text("utf-8"), re.MULTILINE))
+    defaults = {prefix + field.name: field.default
+                for prefix, kind in (("snes_", NewtonOptions), ("fd_bddc_", Options))
+                for field in dataclasses.fields(kind)}
+    assert {name for name in rows if not re.match("fd_bddc_(ksp|coarse)_", name)} == set(defaults)
+    for name, default in defaults.items():
+        if default is not None:
+            assert default == (rows[name] if isinstance(default, str)
+                               else ast.literal_eval(rows[name]))
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_down():
+    height = {name: number for number, names in enumerate(LAYERS) for name in names}
+    for path in (ROOT / "fd_bddc").rglob("*.py"):
+        layer = path.relative_to(ROOT / "fd_bddc").parts[0].removesuffix(".py")
+        for name in imports(path):
+            assert not name.startswith(FORBIDDEN.get(layer, ())), f"{path} imports {name}"
+            if name.startswith("fd_bddc."):
+                assert height[name.split(".")[1]] <= height[layer], f"{path} imports {name}"
