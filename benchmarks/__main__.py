@@ -16,7 +16,8 @@ SOLVERS = {"bddc": "fd_bddc", "multigrid": "multigrid", "mumps2": "two-field MUM
 
 def measure(case: str, solver: str, arguments: argparse.Namespace, cache: str) -> dict[str, Any]:
     """The result of one process, or the reason why there is none."""
-    environment = {**os.environ, "OMP_NUM_THREADS": "1", "PYOP2_CACHE_DIR": f"{cache}/pyop2",
+    environment = {**os.environ, "OMP_NUM_THREADS": "1", "OMPI_MCA_rmaps_base_oversubscribe": "1",
+                   "PYOP2_CACHE_DIR": f"{cache}/pyop2",
                    "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": f"{cache}/tsfc"}
     for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
         environment.pop(name, None)
@@ -56,7 +57,8 @@ def main() -> None:
                         help="solver parameters for fd_bddc")
     parser.add_argument("--limit", type=float, default=900, help="seconds for each process")
     parser.add_argument("--memory", type=float, default=21, help="gigabytes for each solver")
-    parser.add_argument("--phases", action="store_true", help="show where fd_bddc's time goes")
+    parser.add_argument("--phases", action="store_true",
+                        help="show fd_bddc's phases, and the messages of its busiest rank")
     arguments = parser.parse_args()
 
     print("| case | solver | seconds | over fd_bddc | peak GB | Newton steps | iterations "
@@ -70,7 +72,8 @@ def main() -> None:
                     ours = result.get("seconds")
                 print(row(case, solver, result, ours), flush=True)
                 if solver == "bddc" and arguments.phases:
-                    print(", ".join(f"{k} {v:.2f}" for k, v in result.get("phases", {}).items()))
+                    print(", ".join(f"{name} {value:.3g}" for part in ("phases", "traffic")
+                                    for name, value in result.get(part, {}).items()))
 
 
 if __name__ == "__main__":

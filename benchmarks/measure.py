@@ -42,6 +42,10 @@ def timed(case: Case, solver: str, n: int, coarsest: int,
     logs = {name: PETSc.Log.Event(name).getPerfInfo(stage.id) for name in PHASES}
     result["phases"] = {name: COMM_WORLD.allreduce(log["time"], MPI.MAX)
                         for name, log in logs.items()}
+    # PETSc counts half a message at each end, and not those of MUMPS.
+    log = PETSc.Log.Event("BDDCApply").getPerfInfo(stage.id)
+    result["traffic"] = {name: COMM_WORLD.allreduce(log[key], MPI.MAX) for name, key in (
+        ("messages", "numMessages"), ("bytes", "messageLength"), ("reductions", "numReductions"))}
     return result
 
 

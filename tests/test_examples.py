@@ -31,7 +31,7 @@ def test_own_form(tmp_path):
 
 @pytest.mark.parametrize("name, result, direct", [
     ("two_materials.py", "two_materials.png", 0.0600828901753),
-    ("cube.py", "results/cube.pvd", 2)])
+    ("cube.py", "results/cube.pvd", 0.014582161672)])
 def test_against_mumps(name, result, direct, tmp_path):
     """`direct` is the objective that the script gives with pc_type: lu."""
     assert objective(example(name, tmp_path)) == pytest.approx(direct, rel=1e-8)

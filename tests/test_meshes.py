@@ -112,6 +112,8 @@ def test_grid_is_split_into_the_papers_squares_which_share_factors():
     assert len(decomposition) == 36
     for subdomain in decomposition:
         assert np.ptp(x[subdomain.cells], axis=(0, 1)) == pytest.approx([1 / 6, 1 / 6])
+    assert decomposition.is_corner.sum() == 5 * 5
+    assert len(set(decomposition.interface_classes)) == 5 * 5 + 2 * 6 * 5
     assert decomposition.coarse_size == 2 * (5 * 5 + 2 * 6 * 5)
     # Four corners, four sides and the middle, and nothing is factorised again.
     solver.solve()

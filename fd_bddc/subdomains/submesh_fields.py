@@ -17,7 +17,6 @@ class SubmeshFields:
         inner, outer = fields.on_submesh, fields.on_mesh
         submesh = fields.space[inner[0]].mesh()
         self._comm = submesh.comm
-        self._count = submesh.cell_set.size
         #: The cell of the mesh under each owned cell of the submesh.
         self.parents = _firedrake.parent_cells(submesh, fields.mesh)
         if anywhere(self._comm, (self.parents < 0) | (self.parents >= fields.mesh.cell_set.size)):

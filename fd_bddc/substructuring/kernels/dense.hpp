@@ -5,9 +5,9 @@
 #include <cstring>
 #include <vector>
 
-using Dgemm = void (*)(const char*, const char*, const int*, const int*, const int*,
-                       const double*, const double*, const int*, const double*, const int*,
-                       const double*, double*, const int*);
+using Dgemm = void (*)(const char*, const char*, const int*, const int*, const int*, const double*,
+                       const double*, const int*, const double*, const int*, const double*, double*,
+                       const int*);
 inline Dgemm dgemm;  // Set when the library is loaded.
 
 // C = alpha op(A) op(B) + beta C, where C is m x n and `op` ("N" or "T") applies to both.
@@ -20,9 +20,9 @@ typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
 
 // `Rows` rows of `products`. Matrices stream from memory, so it asks for what lies 3 KB ahead.
 template <int Rows, bool Plain, bool Transposed>
-__attribute__((always_inline)) inline void product_rows(int n, const double* A, int ld, double alpha,
-                                                        const double* x, double* y, const double* u,
-                                                        double* v) {
+__attribute__((always_inline)) inline void product_rows(int n, const double* A, int ld,
+                                                        double alpha, const double* x, double* y,
+                                                        const double* u, double* v) {
   Four sums[Rows] = {};
   double rest[Rows] = {}, scaled[Rows];
   for (int j = 0; j < Rows * ld; j += 8) __builtin_prefetch(A + 384 + j);
@@ -51,16 +51,19 @@ __attribute__((always_inline)) inline void product_rows(int n, const double* A, 
 
 // y += alpha A x, or v += alpha A^T u, or both, in one pass over an m x n matrix.
 template <bool Plain, bool Transposed>
-inline void products(int m, int n, const double* A, int ld, double alpha, const double* x, double* y,
-                     const double* u, double* v) {
+inline void products(int m, int n, const double* A, int ld, double alpha, const double* x,
+                     double* y, const double* u, double* v) {
   size_t i = 0;
-  for (; int(i) + 4 <= m; i += 4) product_rows<4, Plain, Transposed>(n, A + i * ld, ld, alpha, x, y + i, u + i, v);
-  for (; int(i) + 2 <= m; i += 2) product_rows<2, Plain, Transposed>(n, A + i * ld, ld, alpha, x, y + i, u + i, v);
+  for (; int(i) + 4 <= m; i += 4)
+    product_rows<4, Plain, Transposed>(n, A + i * ld, ld, alpha, x, y + i, u + i, v);
+  for (; int(i) + 2 <= m; i += 2)
+    product_rows<2, Plain, Transposed>(n, A + i * ld, ld, alpha, x, y + i, u + i, v);
   if (int(i) < m) product_rows<1, Plain, Transposed>(n, A + i * ld, ld, alpha, x, y + i, u + i, v);
 }
 
 // y += alpha A x, or alpha A^T x, for a contiguous m x n matrix.
-inline void multiply(int m, int n, double alpha, const double* A, const double* x, double* y, bool transpose) {
+inline void multiply(int m, int n, double alpha, const double* A, const double* x, double* y,
+                     bool transpose) {
   (transpose ? products<false, true> : products<true, false>)(m, n, A, n, alpha, x, y, x, y);
 }
 
@@ -97,7 +100,8 @@ inline bool gauss_jordan(int k, int m, double* R, double odd_scale = 1) {
   for (int first = 0; first < k; first += width) {
     const int b = std::min(width, k - first);
     for (int i = 0; i < k; i++)
-      for (int j = 0; j < width; j++) panel[i * width + j] = j < b ? R[size_t(i) * m + first + j] : 0;
+      for (int j = 0; j < width; j++)
+        panel[i * width + j] = j < b ? R[size_t(i) * m + first + j] : 0;
 
     for (int j = 0; j < b; j++) {
       const int c = first + j;

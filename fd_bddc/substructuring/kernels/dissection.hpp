@@ -47,8 +47,9 @@ class Dissection {
       for (const int* cell = first; cell != last; cell++) {
         const double centre = centres[*cell * sizes.dim + axis];
         low = std::min(low, centre), high = std::max(high, centre);
-        widths += std::fabs(x[shape.cell_nodes[*cell * sizes.nn] * sizes.dim + axis] - centre) +
-                  std::fabs(x[shape.cell_nodes[(*cell + 1) * sizes.nn - 1] * sizes.dim + axis] - centre);
+        widths +=
+            std::fabs(x[shape.cell_nodes[*cell * sizes.nn] * sizes.dim + axis] - centre) +
+            std::fabs(x[shape.cell_nodes[(*cell + 1) * sizes.nn - 1] * sizes.dim + axis] - centre);
       }
       if (high - low > most * widths) most = (high - low) / widths, best = axis;
     }
@@ -107,8 +108,13 @@ class Dissection {
  public:
   // Fill in `shape.fronts`, given the coordinates of its nodes.
   Dissection(Shape& shape, Sizes sizes, const std::vector<double>& x)
-      : shape(shape), sizes(sizes), x(x), cells(shape.cell_nodes.size() / sizes.nn),
-        valence(shape.nodes), count(shape.nodes), position(shape.nodes),
+      : shape(shape),
+        sizes(sizes),
+        x(x),
+        cells(shape.cell_nodes.size() / sizes.nn),
+        valence(shape.nodes),
+        count(shape.nodes),
+        position(shape.nodes),
         assembled(shape.columns.size()) {
     std::iota(cells.begin(), cells.end(), 0);
     centres.resize(cells.size() * sizes.dim);

@@ -60,7 +60,8 @@ class Factors {
       std::fill_n(F, m * m, 0.);
       for (auto [slot, row, column] : front.entries)
         for (int f = 0; f < nc; f++)
-          for (int g = 0; g < nc; g++) F[(row + f) * m + column + g] = matrix.block(slot)[f * nc + g];
+          for (int g = 0; g < nc; g++)
+            F[(row + f) * m + column + g] = matrix.block(slot)[f * nc + g];
       for (size_t i = 0; i < m && !shape.fixed.empty(); i++)
         if (fixed[front.unknowns[i]]) {
           for (size_t j = 0; j < m; j++) F[i * m + j] = F[j * m + i] = 0;
@@ -103,7 +104,8 @@ class Factors {
       std::swap(F, T);
     }
     const bool regular = dual.compute(F, second_field);
-    for (int i = 0; i < dual.r; i++) std::copy_n(F + (dual.k + i) * n + dual.k, dual.r, coarse + i * dual.r);
+    for (int i = 0; i < dual.r; i++)
+      std::copy_n(F + (dual.k + i) * n + dual.k, dual.r, coarse + i * dual.r);
     return regular;
   }
 
@@ -128,8 +130,13 @@ class Factors {
   ~Factors() { arena.give_back(storage, size); }
 
   Factors(const LocalMatrix& given, Arena& arena)
-      : arena(arena), shape(*given.shape), sizes(given.sizes), dual(0, 0, false), matrix(given),
-        symmetric(given.symmetric()), diagonal_size(given.diagonal_size()),
+      : arena(arena),
+        shape(*given.shape),
+        sizes(given.sizes),
+        dual(0, 0, false),
+        matrix(given),
+        symmetric(given.symmetric()),
+        diagonal_size(given.diagonal_size()),
         constant_kernel(given.constant_kernel()) {
     if (auto& d = diagonal_size; sizes.nc == 2 && d[0] && d[1] && d[2] && d[3])
       second_field = std::sqrt(d[0] / d[1] * (d[2] / d[3]));
@@ -150,7 +157,8 @@ class Factors {
     double* next = coarse + size_t(primal) * primal;
     for (auto& front : fronts) next = front.place(next);
     for (const double* values : distinct) {
-      std::replace(matrix.cells.begin(), matrix.cells.end(), values, const_cast<const double*>(next));
+      std::replace(matrix.cells.begin(), matrix.cells.end(), values,
+                   const_cast<const double*>(next));
       next = std::copy_n(values, matrix.cell_count(), next);
     }
     std::copy_n(given.blocks, matrix.block_entries(), next);
@@ -170,7 +178,8 @@ class Factors {
     const size_t cells = matrix.cell_count(), nn = sizes.nn, nc = sizes.nc;
     if (own)
       for_couplings(!transpose, [&](int d, const double* values, int a, int f) {
-        for (size_t c = 0; c < cells; c++) b[shape.cell_nodes[c * nn + a] * nc + f] -= values[c] * own[d * cells + c];
+        for (size_t c = 0; c < cells; c++)
+          b[shape.cell_nodes[c * nn + a] * nc + f] -= values[c] * own[d * cells + c];
       });
     for (int unknown : shape.fixed) b[unknown] = 0;
     double* v = scratch<0>(shape.nodes * nc);
@@ -200,9 +209,11 @@ class Factors {
     for (int d = 0; own && d < sizes.nd; d++)
       for (int e = 0; e < sizes.nd; e++)
         if (const double* values = transpose ? matrix.G(e, d) : matrix.G(d, e))
-          for (size_t c = 0; c < cells; c++) own_solution[d * cells + c] += values[c] * own[e * cells + c];
+          for (size_t c = 0; c < cells; c++)
+            own_solution[d * cells + c] += values[c] * own[e * cells + c];
     for_couplings(transpose, [&](int d, const double* values, int a, int f) {
-      for (size_t c = 0; c < cells; c++) own_solution[d * cells + c] -= values[c] * x[shape.cell_nodes[c * nn + a] * nc + f];
+      for (size_t c = 0; c < cells; c++)
+        own_solution[d * cells + c] -= values[c] * x[shape.cell_nodes[c * nn + a] * nc + f];
     });
   }
 

@@ -10,10 +10,11 @@
 
 constexpr int out_of_memory = -1;
 
-// Copy a subdomain's unknowns from the rank's vector, run `solve` on them, and copy the interior back.
+// Copy a subdomain's unknowns from the rank's vector, run `solve` on them, and copy the interior
+// back.
 template <class Solve>
-static void visit_interiors(Subdomains* self, int count, const int* which, bool cell_loads, double* vector,
-                            Solve solve) {
+static void visit_interiors(Subdomains* self, int count, const int* which, bool cell_loads,
+                            double* vector, Solve solve) {
   const int nc = self->sizes.nc;
   std::vector<double> local, own;
   for (int i = 0; i < count; i++) {
@@ -24,7 +25,8 @@ static void visit_interiors(Subdomains* self, int count, const int* which, bool 
     for (int f = 0; f < nc; f++)
       for (int a = 0; a < interior; a++) local[a * nc + f] = vector[size_t(s.nodes[a]) * nc + f];
     for (size_t d = 0; cell_loads && d < own.size(); d++) own[d] = vector[s.own[d]];
-    solve(s, local.data(), cell_loads ? own.data() : nullptr, local.data() + interior * nc, s.shape->interface() * nc);
+    solve(s, local.data(), cell_loads ? own.data() : nullptr, local.data() + interior * nc,
+          s.shape->interface() * nc);
     for (int f = 0; f < nc; f++)
       for (int a = 0; a < interior; a++) vector[size_t(s.nodes[a]) * nc + f] = local[a * nc + f];
   }
@@ -34,8 +36,8 @@ extern "C" {
 
 void use_dgemm(Dgemm function) { dgemm = function; }
 
-void bisect_cells(int cells, int dim, const double* centres, int nn, const int* cell_nodes, int nodes,
-                  int parts, int* part) {
+void bisect_cells(int cells, int dim, const double* centres, int nn, const int* cell_nodes,
+                  int nodes, int parts, int* part) {
   std::vector<Centre> points(cells);
   for (int cell = 0; cell < cells; cell++) {
     points[cell].cell = cell;
@@ -54,10 +56,11 @@ void create(Subdomains** self, int dim, int nn, int nc, int nd, const int* posit
             const uint8_t* fixed, const int* interface_index, const int* node_class,
             const int* first_primal, const double* weights, int max_constraints, int count,
             const int* first_cell, int* cells, int* interface_sizes, int* primal_sizes) {
-  const MeshArrays mesh{cell_nodes, cell_unknowns, coordinates, fixed, interface_index,
-                        node_class, first_primal, weights, max_constraints};
+  const MeshArrays mesh{cell_nodes, cell_unknowns, coordinates, fixed,          interface_index,
+                        node_class, first_primal,  weights,     max_constraints};
   *self = new Subdomains({dim, nn, nc, nd}, position, mesh, nodes, count, first_cell, cells);
-  for (auto& s : (*self)->all) *interface_sizes++ = s.shape->interface(), *primal_sizes++ = s.primal.size();
+  for (auto& s : (*self)->all)
+    *interface_sizes++ = s.shape->interface(), *primal_sizes++ = s.primal.size();
 }
 
 void destroy(Subdomains* self) { delete self; }
@@ -82,7 +85,8 @@ int factorise(Subdomains* self, int count, const int* which, double* elements, d
     status[which[i]] = self->update(s, elements);
     elements += s.order.size() / sizes.nn * ne * ne;
     double* out = nodal + 2 * s.interface_offset * nc;
-    for (int node = s.shape->interior; s.factors && node < s.shape->nodes; node++, out += 2 * nc * nc) {
+    for (int node = s.shape->interior; s.factors && node < s.shape->nodes;
+         node++, out += 2 * nc * nc) {
       std::copy_n(s.factors->matrix.block(s.shape->diagonal[node]), nc * nc, out);
       s.factors->matrix.row_sum(node, out + nc * nc);
     }
@@ -113,39 +117,44 @@ void describe(Subdomains* self, int* group, uint8_t* symmetric, uint8_t* kernel,
 // Without `cell_loads`, the right-hand side of the discontinuous unknowns is zero, and is not read.
 void condense(Subdomains* self, int count, const int* which, int transpose, int cell_loads,
               double* vector, double* broken) {
-  visit_interiors(self, count, which, cell_loads, vector, [&](auto& s, double* b, double* own, double* trace, int n) {
-    std::fill_n(trace, n, 0.);
-    s.factors->condense(b, own, transpose);
-    std::copy_n(trace, n, broken + s.interface_offset);
-  });
+  visit_interiors(self, count, which, cell_loads, vector,
+                  [&](auto& s, double* b, double* own, double* trace, int n) {
+                    std::fill_n(trace, n, 0.);
+                    s.factors->condense(b, own, transpose);
+                    std::copy_n(trace, n, broken + s.interface_offset);
+                  });
 }
 
 void extend(Subdomains* self, int count, const int* which, int transpose, int cell_loads,
-              double* vector, const double* broken) {
+            double* vector, const double* broken) {
   std::vector<double> solution;
-  visit_interiors(self, count, which, cell_loads, vector, [&](auto& s, double* x, double* own, double* trace, int n) {
-    std::copy_n(broken + s.interface_offset, n, trace);
-    solution.resize(s.own.size());
-    s.factors->extend(x, own, solution.data(), transpose);
-    for (size_t d = 0; d < s.own.size(); d++) vector[s.own[d]] = solution[d];
-  });
+  visit_interiors(self, count, which, cell_loads, vector,
+                  [&](auto& s, double* x, double* own, double* trace, int n) {
+                    std::copy_n(broken + s.interface_offset, n, trace);
+                    solution.resize(s.own.size());
+                    s.factors->extend(x, own, solution.data(), transpose);
+                    for (size_t d = 0; d < s.own.size(); d++) vector[s.own[d]] = solution[d];
+                  });
 }
 
-void apply_schur(Subdomains* self, int count, const int* which, int transpose, const double* x, double* y) {
+void apply_schur(Subdomains* self, int count, const int* which, int transpose, const double* x,
+                 double* y) {
   for (int i = 0; i < count; i++) {
     const Subdomain& s = self->all[which[i]];
     s.factors->apply_schur(x + s.interface_offset, y + s.interface_offset, transpose);
   }
 }
 
-void restrict_to_primal(Subdomains* self, int count, const int* which, int transpose, double* r, double* primal) {
+void restrict_to_primal(Subdomains* self, int count, const int* which, int transpose, double* r,
+                        double* primal) {
   for (int i = 0; i < count; i++) {
     const Subdomain& s = self->all[which[i]];
     s.factors->restrict_to_primal(r + s.interface_offset, primal + s.primal_offset, transpose);
   }
 }
 
-void solve_dual(Subdomains* self, int count, const int* which, int transpose, double* r, const double* primal) {
+void solve_dual(Subdomains* self, int count, const int* which, int transpose, double* r,
+                const double* primal) {
   for (int i = 0; i < count; i++) {
     const Subdomain& s = self->all[which[i]];
     s.factors->solve_dual(r + s.interface_offset, primal + s.primal_offset, transpose);

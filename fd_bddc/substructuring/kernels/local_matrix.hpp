@@ -41,7 +41,8 @@ struct LocalMatrix {
     for (int entry = 0; entry < sizes.nc * sizes.nc; entry++) {
       double sum = 0;
       for (uint32_t node = 0; node < shape->diagonal.size(); node++)
-        sum += std::fabs(block(shape->diagonal[node])[entry]) * int(1024 + (node * node * 2654435761u >> 20));
+        sum += std::fabs(block(shape->diagonal[node])[entry]) *
+               int(1024 + (node * node * 2654435761u >> 20));
       int exponent;
       h = mix(h, quantise(128 * std::frexp(sum, &exponent)));
       h = mix(h, exponent);
@@ -57,11 +58,14 @@ struct LocalMatrix {
     for (size_t i = 0; i < cells.size(); i++)
       if (!close(cells[i], other.cells[i], cell_count(), round_off)) return false;
     return close(blocks, other.blocks, block_entries(), round_off) ||
-           agrees(round_off, [&](int slot, int f, int g) { return other.block(slot)[f * sizes.nc + g]; });
+           agrees(round_off,
+                  [&](int slot, int f, int g) { return other.block(slot)[f * sizes.nc + g]; });
   }
 
   bool symmetric() const {
-    return agrees(1e-14, [&](int slot, int f, int g) { return block(shape->mirror[slot])[g * sizes.nc + f]; });
+    return agrees(1e-14, [&](int slot, int f, int g) {
+      return block(shape->mirror[slot])[g * sizes.nc + f];
+    });
   }
 
   // The sum of the magnitudes of the diagonal blocks.
@@ -76,7 +80,8 @@ struct LocalMatrix {
   void row_sum(int node, double* sum) const {
     for (int i = 0; i < sizes.nc * sizes.nc; i++) {
       double total = 0;
-      for (int slot = shape->row_start[node]; slot < shape->row_start[node + 1]; slot++) total += block(slot)[i];
+      for (int slot = shape->row_start[node]; slot < shape->row_start[node + 1]; slot++)
+        total += block(slot)[i];
       sum[i] = total;
     }
   }
@@ -91,7 +96,8 @@ struct LocalMatrix {
       if (std::count(kernel.begin(), kernel.end(), true) == 0) break;
       row_sum(node, sum.data());
       for (int i = 0; i < nc * nc; i++)
-        if (std::fabs(sum[i]) > 1e-14 * std::fabs(block(shape->diagonal[node])[i])) kernel[i % nc] = false;
+        if (std::fabs(sum[i]) > 1e-14 * std::fabs(block(shape->diagonal[node])[i]))
+          kernel[i % nc] = false;
     }
     return kernel;
   }
@@ -100,8 +106,10 @@ struct LocalMatrix {
   // Whether each entry of b, or zero if b is null, is within a fraction of that of a.
   static bool close(const double* a, const double* b, size_t n, double tolerance) {
     int64_t far = 0;
-    if (b) for (size_t i = 0; i < n; i++) far |= std::fabs(a[i] - b[i]) > tolerance * std::fabs(a[i]);
-    else for (size_t i = 0; i < n; i++) far |= a[i] != 0;
+    if (b)
+      for (size_t i = 0; i < n; i++) far |= std::fabs(a[i] - b[i]) > tolerance * std::fabs(a[i]);
+    else
+      for (size_t i = 0; i < n; i++) far |= a[i] != 0;
     return !far;
   }
 

@@ -16,9 +16,11 @@ inline void bisect(Centre* first, Centre* last, int first_part, int parts, int* 
     for (; first != last; first++) part[first->cell] = first_part;
     return;
   }
-  float low[] = {INFINITY, INFINITY, INFINITY}, high[] = {-INFINITY, -INFINITY, -INFINITY}, width[3];
+  float low[] = {INFINITY, INFINITY, INFINITY}, high[] = {-INFINITY, -INFINITY, -INFINITY},
+        width[3];
   for (Centre* c = first; c != last; c++)
-    for (int i = 0; i < 3; i++) low[i] = std::min(low[i], c->x[i]), high[i] = std::max(high[i], c->x[i]);
+    for (int i = 0; i < 3; i++)
+      low[i] = std::min(low[i], c->x[i]), high[i] = std::max(high[i], c->x[i]);
   for (int i = 0; i < 3; i++) width[i] = high[i] - low[i];
   const int axis = std::max_element(width, width + 3) - width;
 
@@ -27,7 +29,8 @@ inline void bisect(Centre* first, Centre* last, int first_part, int parts, int* 
   int dim = 0;
   for (float w : width)
     if (w * parts > width[axis]) volume *= w / width[axis], dim++;
-  const int layers = std::clamp(int(std::lround(std::pow(parts / volume, 1. / std::max(dim, 1)))), 2, parts);
+  const int layers =
+      std::clamp(int(std::lround(std::pow(parts / volume, 1. / std::max(dim, 1)))), 2, parts);
   const int lower = std::lround(double(parts) * (layers / 2) / layers);
   Centre* middle = first + (last - first) * lower / parts;
   std::nth_element(first, middle, last, [=](auto& a, auto& b) { return a.x[axis] < b.x[axis]; });
@@ -74,7 +77,8 @@ inline void smooth(int cells, int nn, const int* cell_nodes, int nodes, int* par
 }
 
 // Renumber the parts, in their order, so that each connected piece is a part of its own.
-inline void split_pieces(int cells, int nn, const int* cell_nodes, int nodes, int parts, int* part) {
+inline void split_pieces(int cells, int nn, const int* cell_nodes, int nodes, int parts,
+                         int* part) {
   std::vector<int> start(parts + 1), sorted(cells), root(cells), seen_in(nodes, -1), seen_by(nodes);
   for (int cell = 0; cell < cells; cell++) start[part[cell] + 1]++;
   std::partial_sum(start.begin(), start.end(), start.begin());

@@ -18,10 +18,10 @@ struct MeshArrays {
 
 struct Subdomain {
   const Shape* shape;
-  std::vector<int> nodes;    // the rank's number for each local node
-  std::vector<int> own;      // where each cell's discontinuous unknowns stand in the rank's vector
-  std::vector<int> primal;   // the rank's number for each primal constraint
-  std::vector<uint8_t> order;  // see Assembler::assemble
+  std::vector<int> nodes;   // the rank's number for each local node
+  std::vector<int> own;     // where each cell's discontinuous unknowns stand in the rank's vector
+  std::vector<int> primal;  // the rank's number for each primal constraint
+  std::vector<uint8_t> order;              // see Assembler::assemble
   size_t interface_offset, primal_offset;  // in the broken vectors, which list subdomains in turn
   std::shared_ptr<const Factors> factors;
   uint64_t hash = 0;
@@ -49,11 +49,14 @@ class Subdomains {
         local[node] = 0;
         keys.emplace_back(mesh.interface_index[node] >= 0, node);
         for (int axis = 0; axis < dim; axis++)
-          low[axis] = std::min(low[axis], x(node, axis)), high[axis] = std::max(high[axis], x(node, axis));
+          low[axis] = std::min(low[axis], x(node, axis)),
+          high[axis] = std::max(high[axis], x(node, axis));
       }
     for (auto& [key, node] : keys)
       for (int axis = 0; axis < dim; axis++)
-        key = key << 20 | (high[axis] > low[axis] ? quantise((x(node, axis) - low[axis]) / (high[axis] - low[axis])) : 0);
+        key = key << 20 | (high[axis] > low[axis]
+                               ? quantise((x(node, axis) - low[axis]) / (high[axis] - low[axis]))
+                               : 0);
     std::sort(keys.begin(), keys.end());
     std::vector<double> coordinates;
     s.nodes.reserve(keys.size());
@@ -93,7 +96,8 @@ class Subdomains {
         s.order.push_back(sorted[c * nn + a]);
         shape.cell_nodes.push_back(local[mesh.cell_nodes[cell * nn + s.order.back()]]);
       }
-      for (int d = 0; d < sizes.nd; d++) s.own[size_t(d) * count + i] = mesh.cell_unknowns[cell * sizes.nd + d];
+      for (int d = 0; d < sizes.nd; d++)
+        s.own[size_t(d) * count + i] = mesh.cell_unknowns[cell * sizes.nd + d];
     }
   }
 
@@ -147,7 +151,8 @@ class Subdomains {
       number_cells(s, shape, mesh, cells + first_cell[i], size, local);
       for (int node : s.nodes) {
         for (int f = 0; f < sizes.nc; f++)
-          if (mesh.fixed[size_t(node) * sizes.nc + f]) shape.fixed.push_back(shape.nodes * sizes.nc + f);
+          if (mesh.fixed[size_t(node) * sizes.nc + f])
+            shape.fixed.push_back(shape.nodes * sizes.nc + f);
         shape.nodes++;
         shape.interior += mesh.interface_index[node] < 0;
         local[node] = -1;
@@ -161,7 +166,8 @@ class Subdomains {
 
   // Give a subdomain the factors of these element matrices, which are cleared.
   Status update(Subdomain& s, double* elements) {
-    const Status status = assembler.assemble(*s.shape, sizes, position.data(), s.order.data(), elements);
+    const Status status =
+        assembler.assemble(*s.shape, sizes, position.data(), s.order.data(), elements);
     if (status != ok) return release(s), status;
     const LocalMatrix& matrix = assembler.matrix;
     const uint64_t hash = matrix.hash();
