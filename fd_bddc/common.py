@@ -1,4 +1,4 @@
-"""Array types, collective checks and log events, for every layer."""
+"""Small helpers for arrays, MPI and PETSc, which every layer uses."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -50,3 +50,12 @@ def interleave(nodes: Indices, fields: int) -> Indices:
 def reason_name(reason: int) -> str:
     """PETSc's name for a KSP's converged reason."""
     return next(name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
+
+
+def uses_mumps(pc: PETSc.PC) -> bool:
+    return pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
+
+
+def mumps_needs_workspace(pc: PETSc.PC) -> bool:
+    """Whether a factorisation failed only because pivoting outgrew MUMPS's ICNTL(14)."""
+    return uses_mumps(pc) and pc.getFactorMatrix().getMumpsInfog(1) in (-8, -9, -14, -15, -17, -20)

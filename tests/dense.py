@@ -26,10 +26,11 @@ class Paper:
     """The symmetrised system on (y, p, u, μ), and its decomposition.
 
     `controls` lists (vertices, cell, active) for each control cell, in the order of the unknowns.
+    `grid` has the vertices before they were moved to `x`, where moments are taken.
     """
 
-    def __init__(self, x, cells, part, controls, penalty, fixed, alpha, sigma):
-        self.x, self.nodes = x, len(x)
+    def __init__(self, x, grid, cells, part, controls, penalty, fixed, alpha, sigma):
+        self.grid, self.nodes = grid, len(x)
         n, m = len(x), len(controls)
         self.size = 2 * n + 2 * m
         self.free = np.concatenate([~fixed, ~fixed, np.ones(2 * m, bool)])
@@ -78,7 +79,7 @@ class Paper:
             if edge.any() and primal != "corners":
                 rows.append(1.0 * edge)
             if edge.sum() > 1 and primal == "moments":
-                rows.append(edge * self.x[:, self.x[edge].std(axis=0).argmax()])
+                rows.append(edge * self.grid[:, self.grid[edge].std(axis=0).argmax()])
         return np.array(rows)
 
     def bddc(self, primal, natural):

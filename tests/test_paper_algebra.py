@@ -41,6 +41,7 @@ class System:
             parent = [np.isin(cells, pair).sum(axis=1).argmax() for pair in vertices]
         else:
             sub, dU, vertices, parent = mesh, dx(mesh), cells, np.arange(len(cells))
+        grid = x.copy()
         x[~self.outer] += rng.uniform(-0.2, 0.2, x[~self.outer].shape) / N
 
         U = fd.FunctionSpace(sub, "DG", 0)
@@ -55,7 +56,7 @@ class System:
         self.a = self.form(W, dU, self.chi, self.penalty)
         self.bcs = [] if self.boundary else [fd.DirichletBC(W.sub(i), 0, "on_boundary")
                                              for i in (0, 1)]
-        self.paper = Paper(x.copy(), cells, self.part,
+        self.paper = Paper(x.copy(), grid, cells, self.part,
                            list(zip(vertices, parent, 1.0 * active, strict=True)),
                            self.penalty.dat.data_ro, self.outer & (not self.boundary), ALPHA, sigma)
 

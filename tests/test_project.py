@@ -39,7 +39,7 @@ def test_links_lead_somewhere():
 
 
 def test_options_page_has_the_options_and_defaults_of_the_code():
-    rows = dict(re.findall(r"^\| `((?:snes|fd_bddc)_\w+)` \| `?([^|`]*)`? \|",
+    rows = dict(re.findall(r"^\| `((?:snes|fd_bddc)_\w+)` \| `?([^|`]*)`? ?\|",
                            (ROOT / "docs" / "options.md").read_text("utf-8"), re.MULTILINE))
     defaults = {prefix + field.name: field.default
                 for prefix, kind in (("snes_", NewtonOptions), ("fd_bddc_", Options))

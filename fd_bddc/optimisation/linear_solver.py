@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fd_bddc import _firedrake
-from fd_bddc.common import Floats, event, reason_name
+from fd_bddc.common import Floats, event, mumps_needs_workspace, reason_name
 from fd_bddc.optimisation.forms import OptimalityForms
 
 
@@ -17,11 +17,11 @@ def linear_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
     rtol = given.get("ksp_rtol", 1e-10)
     common = {"ksp_rtol": rtol, "ksp_atol": 0}
     if given.get("pc_type", "python") in ("lu", "cholesky"):
-        # MUMPS needs room for pivoting (14). Its matching (6) would tie the analysis to the first
-        # active sets, and minimum fill (7) orders the cells' unknowns better than its default.
+        # MUMPS needs room for pivoting (14). Its matching (6) and default scaling (8) suit only
+        # the first active sets, and minimum fill (7) orders the cells' unknowns best.
         return {**common, "mat_type": "aij", "ksp_type": "preonly",
                 "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 400,
-                "mat_mumps_icntl_6": 0, "mat_mumps_icntl_7": 2}
+                "mat_mumps_icntl_6": 0, "mat_mumps_icntl_7": 2, "mat_mumps_icntl_8": 8}
     if given.get("pc_type", "python") != "python":
         return {**common, "mat_type": "aij"}
     defaults = {**common, "mat_type": "matfree", "pc_type": "python",
@@ -84,6 +84,10 @@ class LinearSolver:
                 raise fd.ConvergenceError(f"Newton's linear solve failed. {cause}") from None
             raise cause from None
         if (reason := ksp.getConvergedReason()) < 0:
+            workspace = int(self._parameters.get("mat_mumps_icntl_14", 20))
+            if mumps_needs_workspace(ksp.pc) and workspace < 1e5:
+                self._parameters["mat_mumps_icntl_14"] = 4 * workspace + 100
+                return self.solve(right_hand_side, rtol)
             raise fd.ConvergenceError(
                 f"Newton's linear solve ended with {reason_name(reason)} after "
                 f"{ksp.getIterationNumber()} iterations. Check the ksp_ and pc_ options.")

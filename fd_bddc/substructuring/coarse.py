@@ -9,9 +9,11 @@ from fd_bddc.common import (
     anywhere,
     event,
     interleave,
+    mumps_needs_workspace,
     offsets,
     ranges,
     reason_name,
+    uses_mumps,
 )
 from fd_bddc.substructuring.exchange import Restriction
 from fd_bddc.substructuring.local_solvers import SingularOperatorError
@@ -21,7 +23,6 @@ _MUMPS_CONTROLS = {
     12: 1,  # Order the graph as it is: a node's fields stay together and give 2 x 2 pivots.
     14: 50,  # Per cent of extra workspace.
 }
-_MUMPS_NEEDS_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 
 
 class CoarseProblem:
@@ -55,7 +56,7 @@ class CoarseProblem:
             self._create_solver(symmetric, singular, _MUMPS_CONTROLS[14])
         self.ksp.setUp()
         for workspace in (400, 3200):
-            if self._mumps_error() in _MUMPS_NEEDS_WORKSPACE:
+            if mumps_needs_workspace(self.ksp.pc):
                 self._create_solver(symmetric, singular, workspace)
                 self.ksp.setUp()
         if anywhere(self.comm, self.ksp.pc.getFailedReason()):
@@ -84,7 +85,7 @@ class CoarseProblem:
         pc.setType("cholesky" if symmetric else "lu")
         pc.setFactorSolverType("mumps")
         self.ksp.setFromOptions()
-        if self._uses_mumps():
+        if uses_mumps(pc):
             pc.setFactorSetUpSolverType()
             factor = pc.getFactorMatrix()
             for control, value in {**_MUMPS_CONTROLS, 14: workspace, 24: int(singular)}.items():
@@ -92,10 +93,3 @@ class CoarseProblem:
             if singular:
                 factor.setMumpsCntl(3, 1e-11)  # The size of a null pivot.
         self._kind = (symmetric, singular)
-
-    def _uses_mumps(self) -> bool:
-        pc = self.ksp.pc
-        return pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
-
-    def _mumps_error(self) -> int:
-        return self.ksp.pc.getFactorMatrix().getMumpsInfog(1) if self._uses_mumps() else 0
