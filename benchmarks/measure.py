@@ -3,6 +3,7 @@
 Prints one line of JSON.
 """
 
+import gc
 import json
 import resource
 import sys
@@ -27,6 +28,7 @@ def timed(case: Case, solver: str, n: int, coarsest: int,
     meshes = case.meshes(n, coarsest, hierarchy=solver in ("multigrid", "poisson"))
     result: dict[str, Any] = {"steps": 0, "iterations": 0}
     solution = None
+    gc.collect()  # What the meshes and the warm-up left behind.
     with PETSc.Log.Stage(f"n = {n}") as stage:
         COMM_WORLD.barrier()
         start = time.perf_counter()
