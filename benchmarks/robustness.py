@@ -31,8 +31,8 @@ def with_scotch(mesh, cells_each):
     options["mat_partitioning_type"] = "ptscotch"
     options["mat_partitioning_nparts"] = round(cells / cells_each)
     method, parts = fd.PETSc.MatPartitioning().create(), fd.PETSc.IS().createGeneral([0])
-    method.setAdjacency(fd.PETSc.Mat().createAIJ(
-        graph.shape, csr=(graph.indptr, graph.indices, graph.data)))
+    adjacency = fd.PETSc.Mat().createAIJ(graph.shape, csr=(graph.indptr, graph.indices, graph.data))
+    method.setAdjacency(adjacency)  # PETSc takes no reference to it.
     method.setFromOptions()
     method.apply(parts)
     labels = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
