@@ -50,7 +50,7 @@ class Datum:
                              else self.expression(()))
             except (ArithmeticError, TypeError, ValueError):
                 return np.nan
-        now = [sha256(np.ascontiguousarray(data.data_ro)).digest() for data in self._inputs]
+        now = [sha256(np.ascontiguousarray(data.data_ro).data).digest() for data in self._inputs]
         if self._values is None or anywhere(self._comm, now != self._seen):
             self._values, self._seen = evaluate(self.expression), now
         return self._values
