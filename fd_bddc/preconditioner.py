@@ -11,6 +11,7 @@ from fd_bddc.options import PREFIX, Options, check_delegated, in_database
 from fd_bddc.subdomains.decomposed_form import DecomposedForm
 from fd_bddc.substructuring.bddc import TwoLevelBDDC
 from fd_bddc.substructuring.bnn import BalancingNeumannNeumann
+from fd_bddc.substructuring.condensed_coarse import CondensedCoarseProblem
 from fd_bddc.substructuring.krylov import InterfaceSolver
 from fd_bddc.substructuring.scaling import field_scales, stiffness_weights
 
@@ -33,7 +34,7 @@ class BDDC(fd.PCBase):
     fd_bddc_ksp_*
         The Krylov solver on the interface; ``preonly`` by default.
     fd_bddc_coarse_*
-        The KSP of the coarse problem; MUMPS by default.
+        The KSP of the assembled coarse problem. Without any, a direct method is used.
 
     A DG0 function in ``appctx["fd_bddc_partition"]`` chooses the subdomains by hand.
     """
@@ -112,8 +113,13 @@ class BDDC(fd.PCBase):
             f"  interface unknowns: {decomposed.interface.exchange.global_size * local.fields}\n")
         if self._method and self._interface:
             coarse = self._method.coarse
-            viewer.printfASCII(f"  coarse unknowns: {coarse.matrix.getSize()[0]}\n")
+            viewer.printfASCII(
+                f"  coarse unknowns: {coarse.restriction.exchange.global_size * local.fields}"
+                + (", eliminated by nested dissection within each rank\n"
+                   if isinstance(coarse, CondensedCoarseProblem) else "\n"))
             for name, ksp in ("interface", self._interface.ksp), ("coarse", coarse.ksp):
+                if ksp is None:
+                    continue
                 viewer.printfASCII(f"  {name} solver:\n")
                 viewer.pushASCIITab()
                 ksp.view(viewer)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from fd_bddc.common import Floats, offsets
+from fd_bddc.common import Floats, event, offsets
 from fd_bddc.substructuring.coarse import CoarseProblem
 from fd_bddc.substructuring.exchange import Exchange, Restriction
 from fd_bddc.substructuring.layout import Interface
@@ -44,6 +44,7 @@ class BalancingNeumannNeumann:
         self.coarse = CoarseProblem(
             Restriction(exchange, neighbour, local.fields), self._sizes, prefix)
 
+    @event("BDDCCoarseFactor")
     def update(self, weights: Floats, singular: bool) -> None:
         """Follow the local factors, with these averaging weights."""
         local, interface = self.schur.local, self.interface
@@ -75,6 +76,7 @@ class BalancingNeumannNeumann:
         x += schur.restriction.assemble(self.weights * local.solve_dual(broken, primal, transpose))
         return x + self._coarse_correction(residual - schur.apply(x, transpose), transpose)
 
+    @event("BDDCCoarseSolve")
     def _coarse_correction(self, residual: Floats, transpose: bool) -> Floats:
         """Q r. The weights undo the counting of a node once for each of its subdomains."""
         restriction, fields = self.schur.restriction, self.schur.local.fields

@@ -7,7 +7,6 @@ from fd_bddc.common import (
     Floats,
     Indices,
     anywhere,
-    event,
     interleave,
     mumps_needs_workspace,
     offsets,
@@ -46,7 +45,6 @@ class CoarseProblem:
         self._kind: tuple[bool, bool] | None = None
         self.ksp = PETSc.KSP()
 
-    @event("BDDCCoarseFactor")
     def factorise(self, local_matrices: Floats, symmetric: bool, singular: bool) -> None:
         """Assemble and factorise. The pattern and its analysis are kept from the last call."""
         symmetric = not anywhere(self.comm, not symmetric)
@@ -65,7 +63,6 @@ class CoarseProblem:
                 "fd_bddc cannot factorise its coarse problem, so the operator is probably "
                 "singular. Check the boundary conditions, or pass its nullspace.")
 
-    @event("BDDCCoarseSolve")
     def solve(self, broken: Floats, transpose: bool) -> Floats:
         """Assemble a broken right-hand side, solve, and return the solution broken."""
         self._b.array[:] = self.restriction.assemble(broken)

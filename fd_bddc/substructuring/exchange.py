@@ -86,6 +86,8 @@ class Restriction:
 
     def with_ghosts(self, vector: NDArray[Any]) -> NDArray[Any]:
         """A global vector as rows, those of the ghosts included."""
+        if self.exchange.comm.size == 1:
+            return vector.reshape(-1, self.fields)
         local = np.empty((self.exchange.size, self.fields))
         local[:self.exchange.owned] = vector.reshape(-1, self.fields)
         return self.exchange.broadcast(local)
@@ -94,8 +96,14 @@ class Restriction:
         """R x."""
         return self.with_ghosts(vector).take(self.unknowns)
 
-    def assemble(self, broken: NDArray[Any], local: Any = 0.0) -> NDArray[Any]:
+    def sum_on_rank(self, broken: NDArray[Any]) -> NDArray[Any]:
+        """The rank's own terms of Rᵀ x, at the ghosts too."""
+        return np.bincount(self.unknowns, broken, self.exchange.size * self.fields).astype(
+            float, copy=False)
+
+    def assemble(self, broken: NDArray[Any], local: NDArray[Any] | None = None) -> NDArray[Any]:
         """Rᵀ x, plus `local`, which has rows for the ghosts too."""
-        sums = np.bincount(self.unknowns, broken, self.exchange.size * self.fields)
-        return self.exchange.reduce(sums.reshape(-1, self.fields) + local)[
-            :self.exchange.owned].ravel()
+        sums = self.sum_on_rank(broken).reshape(-1, self.fields)
+        if local is not None:
+            sums += local
+        return self.exchange.reduce(sums)[:self.exchange.owned].ravel()

@@ -53,6 +53,7 @@ class LocalSolvers:
         interface_index[interface.nodes] = np.arange(len(interface.nodes))
         #: How many interface nodes, and how many primal constraints, each subdomain has.
         self.interface_sizes, self.primal_sizes = np.empty((2, self.count), np.int32)
+        self.centres = np.empty((self.count, cells.coordinates.shape[1]))
         self._handle = ctypes.c_void_p()
         self._kernels.create(
             ctypes.byref(self._handle), cells.coordinates.shape[1], cells.nodes.shape[1],
@@ -60,7 +61,7 @@ class LocalSolvers:
             cells.unknowns, cells.coordinates, cells.fixed, interface_index,
             constraints.node_class, constraints.first, constraints.weights,
             constraints.weights.shape[1], self.count, self.first_cell, self.cells,
-            self.interface_sizes, self.primal_sizes)
+            self.interface_sizes, self.primal_sizes, self.centres)
         weakref.finalize(self, self._kernels.destroy, self._handle)
 
         broken_nodes = np.empty(self.interface_sizes.sum(), np.int32)

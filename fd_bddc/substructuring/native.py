@@ -15,7 +15,7 @@ from scipy.linalg import cython_blas
 _SOURCES = Path(__file__).with_name("kernels")
 # PyOP2's -ffast-math would remove the checks for NaN.
 _FLAGS = ("-std=c++17", "-O3", "-fno-fast-math", "-fno-math-errno", "-ffp-contract=fast",
-          "-fopenmp-simd")
+          "-fopenmp-simd", "-Wno-psabi")
 _TYPES = {"i": np.int32, "u": np.int32, "f": np.float64, "b": np.bool_}
 
 

@@ -1,6 +1,5 @@
 // Assembles a subdomain's matrix from element matrices, eliminating the discontinuous unknowns.
 #pragma once
-#include "dense.hpp"
 #include "local_matrix.hpp"
 
 enum Status { ok, not_finite, singular_cell, singular_interior, singular_dual };
@@ -10,7 +9,7 @@ class Assembler {
 
   // Cramer's rule keeps the exact zero that an active control leaves in the adjoint's block.
   static bool invert(int n, double* A) {
-    if (n != 2) return gauss_jordan(n, n, A);
+    if (n != 2) return gauss_jordan(n, A);
     const double a = A[0], determinant = a * A[3] - A[1] * A[2];
     if (!(std::fabs(determinant) > 1e-14 * std::fabs(a * A[3]))) return false;
     const double inverse = 1 / determinant;
@@ -89,6 +88,7 @@ class Assembler {
     auto is = [&](int nn, int nc, int nd) { return s.nn == nn && s.nc == nc && s.nd == nd; };
     auto method = is(3, 2, 2)   ? &Assembler::assemble_sized<3, 2, 2>
                   : is(3, 2, 0) ? &Assembler::assemble_sized<3, 2, 0>
+                  : is(4, 2, 0) ? &Assembler::assemble_sized<4, 2, 0>
                   : is(4, 2, 2) ? &Assembler::assemble_sized<4, 2, 2>
                                 : &Assembler::assemble_sized<0, 0, 0>;
     return (this->*method)(shape, s, position, order, elements);

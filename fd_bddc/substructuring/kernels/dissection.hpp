@@ -1,6 +1,8 @@
 // Nested dissection of a subdomain. Its cells are halved recursively by planes, and an interior
 // node is eliminated in the smallest part that holds all the cells around it.
 #pragma once
+#include <utility>
+
 #include "shape.hpp"
 
 class Dissection {
@@ -9,7 +11,7 @@ class Dissection {
   const Sizes sizes;
   const std::vector<double>& x;
   std::vector<double> centres;
-  std::vector<int> cells, valence, count, position;
+  std::vector<int> cells, valence, count;
   std::vector<bool> assembled;
 
   // The nodes of some cells. Leaves in `count` how many of these cells meet at each.
@@ -56,57 +58,43 @@ class Dissection {
     return best;
   }
 
-  // Append the fronts of these cells. Returns the nodes that they leave to the parent.
-  std::vector<int> dissect(int* first, int* last, bool root) {
-    const int nc = sizes.nc;
-    std::vector<int> nodes = gather(first, last), pivots, rest;
-    std::vector<bool> complete;
+  // Append the fronts of these cells.
+  void dissect(int* first, int* last) {
+    std::vector<int> nodes = gather(first, last), complete, pivots, rest;
     for (int node : nodes) {
-      complete.push_back(node < shape.interior && count[node] == valence[node]);
+      (node < shape.interior && count[node] == valence[node] ? complete : rest).push_back(node);
       count[node] = 0;
     }
-
-    std::vector<int> passed[2];
-    int child[2];
-    Front front;
-    if (last - first > 1 && int(nodes.size()) * nc > leaf_unknowns) {
-      int* bounds[] = {first, cut(first, last, nodes, longest_axis(first, last)), last};
-      for (int c = 0; c < 2; c++) {
-        passed[c] = dissect(bounds[c], bounds[c + 1], false);
-        child[c] = shape.fronts.size() - 1;
-      }
-      front.children = 2;
+    const bool leaf = last - first <= 1 || int(nodes.size()) * sizes.nc <= leaf_unknowns;
+    if (!leaf) {
+      int* middle = cut(first, last, nodes, longest_axis(first, last));
+      dissect(first, middle), dissect(middle, last);
     }
-    for (size_t i = 0; i < nodes.size(); i++)
-      if (!assembled[shape.diagonal[nodes[i]]]) (complete[i] ? pivots : rest).push_back(nodes[i]);
-    std::sort(rest.begin(), rest.end());
+    for (int node : complete)
+      if (std::exchange(valence[node], 0)) pivots.push_back(node);
+    add_front(shape.fronts, leaf ? 0 : 2, pivots, rest, sizes.nc);
+  }
 
-    for (auto* list : {&pivots, &rest})
-      for (int node : *list) {
-        position[node] = front.unknowns.size();
-        for (int f = 0; f < nc; f++) front.unknowns.push_back(node * nc + f);
-      }
-    front.pivots = pivots.size() * nc;
-    for (int c = 0; c < front.children; c++)
-      for (int node : passed[c])
-        for (int f = 0; f < nc; f++) shape.fronts[child[c]].in_parent.push_back(position[node] + f);
-
+  // A front takes the rows and columns of its pivots. The root takes those of the interface too.
+  void find_entries(size_t index, const int* position) {
+    const Front& front = shape.fronts[index];
+    const int nc = sizes.nc;
     auto take = [&](int slot, int a, int b) {
-      if (!assembled[slot]) front.entries.push_back({slot, position[a], position[b]});
+      if (!assembled[slot]) shape.entries[index].push_back({slot, position[a], position[b]});
       assembled[slot] = true;
     };
-    if (root) pivots.insert(pivots.end(), rest.begin(), rest.end());
-    for (int a : pivots)
+    const int end = &front == &shape.fronts.back() ? front.unknowns.size() : front.pivots;
+    for (int i = 0; i < end; i += nc) {
+      const int a = front.unknowns[i] / nc;
       for (int slot = shape.row_start[a]; slot < shape.row_start[a + 1]; slot++) {
-        take(slot, a, shape.columns[slot]);
-        take(shape.mirror[slot], shape.columns[slot], a);
+        take(slot, a * nc, shape.columns[slot] * nc);
+        take(shape.mirror[slot], shape.columns[slot] * nc, a * nc);
       }
-    shape.fronts.push_back(std::move(front));
-    return rest;
+    }
   }
 
  public:
-  // Fill in `shape.fronts`, given the coordinates of its nodes.
+  // Fill in `shape.fronts` and `shape.entries`, given the coordinates of its nodes.
   Dissection(Shape& shape, Sizes sizes, const std::vector<double>& x)
       : shape(shape),
         sizes(sizes),
@@ -114,7 +102,6 @@ class Dissection {
         cells(shape.cell_nodes.size() / sizes.nn),
         valence(shape.nodes),
         count(shape.nodes),
-        position(shape.nodes),
         assembled(shape.columns.size()) {
     std::iota(cells.begin(), cells.end(), 0);
     centres.resize(cells.size() * sizes.dim);
@@ -125,6 +112,9 @@ class Dissection {
         for (int axis = 0; axis < sizes.dim; axis++)
           centres[cell * sizes.dim + axis] += x[node * sizes.dim + axis] / sizes.nn;
       }
-    dissect(cells.data(), cells.data() + cells.size(), true);
+    dissect(cells.data(), cells.data() + cells.size());
+    shape.entries.resize(shape.fronts.size());
+    link_fronts(shape.fronts, shape.nodes * sizes.nc,
+                [&](size_t index, const int* position) { find_entries(index, position); });
   }
 };

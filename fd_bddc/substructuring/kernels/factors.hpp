@@ -3,109 +3,67 @@
 // Unknowns are eliminated in three stages: discontinuous ones in their cells; interior ones front
 // by front, which leaves the local Schur complement; and dual ones, which leaves the local
 // coarse matrix. The solves work in place on local vectors, with the fields of a node adjacent.
+// Their entries are numbers, or `Lanes` for several subdomains at once.
 #pragma once
 #include "arena.hpp"
 #include "assembler.hpp"
 
 class Factors {
-  using Buffer = std::vector<double>;
   Arena& arena;
   const Shape& shape;
   const Sizes sizes;
   size_t size;
   double* storage;
-  std::vector<Elimination> fronts;
+  Pivoting pivoting;
+  Multifrontal interior;
   Square schur;
   Elimination dual;
-  double second_field = 1;  // Its size over the first's, if there are two and they are coupled.
 
-  static double* sized(Buffer& buffer, size_t n) {
-    if (buffer.size() < n) buffer.resize(n);
-    return buffer.data();
-  }
-
-  // Scratch space of at least n numbers.
-  template <int Id>
-  static double* scratch(size_t n) {
-    static thread_local Buffer buffer;
-    return sized(buffer, n);
-  }
-
-  // Add a child's Schur complement to its parent's front, `Run` adjacent columns at a time.
-  template <int Run>
-  static void extend_add(const Front& child, const double* from, double* __restrict F, size_t m) {
-    const size_t k = child.pivots, r = child.in_parent.size();
-    const int* to = child.in_parent.data();
-    for (size_t i = 0; i < r; i++) {
-      const double* row = from + (k + i) * (k + r) + k;
-      double* target = F + to[i] * m;
-      for (size_t j = 0; j < r; j += Run)
-        for (int l = 0; l < Run; l++) target[to[j] + l] += row[j + l];
-    }
-  }
-
-  // The multifrontal method. Dirichlet rows and columns become those of the identity.
-  // Returns the last front, whose trailing block is the Schur complement.
-  const double* eliminate_interior(bool& regular) {
+  // Dirichlet rows and columns become those of the identity.
+  Multifrontal::Result eliminate_interior() const {
     const int nc = sizes.nc;
     std::vector<uint8_t> fixed(shape.nodes * nc);
     for (int unknown : shape.fixed) fixed[unknown] = true;
-    static thread_local std::vector<Buffer> stack;
-    std::vector<const Front*> waiting;  // the fronts on the stack
-    for (size_t index = 0; index < fronts.size(); index++) {
+    static thread_local Multifrontal::Stack stack;
+    return interior.factorise(pivoting, stack, [&](size_t index, double* F, size_t m) {
       const Front& front = shape.fronts[index];
-      const size_t m = front.unknowns.size(), top = waiting.size();
-      if (stack.size() <= top) stack.emplace_back();
-      double* F = sized(stack[top], m * m);
-      std::fill_n(F, m * m, 0.);
-      for (auto [slot, row, column] : front.entries)
-        for (int f = 0; f < nc; f++)
-          for (int g = 0; g < nc; g++)
-            F[(row + f) * m + column + g] = matrix.block(slot)[f * nc + g];
+      for (auto [slot, row, column] : shape.entries[index]) {
+        const double* block = matrix.block(slot);
+        double* target = F + row * m + column;
+        if (nc == 2) std::copy_n(block, 2, target), std::copy_n(block + 2, 2, target + m);
+        else copy_block(nc, nc, block, nc, target, m);
+      }
       for (size_t i = 0; i < m && !shape.fixed.empty(); i++)
         if (fixed[front.unknowns[i]]) {
           for (size_t j = 0; j < m; j++) F[i * m + j] = F[j * m + i] = 0;
-          F[i * m + i] = int(i) < front.pivots || index + 1 == fronts.size();
+          F[i * m + i] = int(i) < front.pivots || index + 1 == shape.fronts.size();
         }
-      for (size_t child = top - front.children; child < top; child++)
-        (nc % 2 ? extend_add<1> : extend_add<2>)(*waiting[child], stack[child].data(), F, m);
-      regular &= fronts[index].compute(F, second_field);
-      waiting.resize(top - front.children);
-      std::swap(stack[waiting.size()], stack[top]);
-      waiting.push_back(&front);
-    }
-    return stack[0].data();
+    });
   }
 
   // Change to a basis in which each primal value is an unknown, and eliminate the others.
-  bool eliminate_dual(const double* S, size_t ld) {
+  // S is overwritten.
+  bool eliminate_dual(double* S, size_t ld) {
     const size_t nc = sizes.nc, n = schur.n;
-    double *F = scratch<0>(n * n), *T = scratch<1>(n * n), *sums = scratch<2>(nc * n);
-    for (size_t i = 0; i < n; i++) std::copy_n(S + i * ld, n, F + i * n);
-    // Each pass changes the basis of the rows and transposes.
-    for (int pass = 0; pass < 2; pass++) {
-      for (auto& reflector : shape.reflectors) {
-        reflector.apply(F, nc * n, nc * n, sums);
-        double* rows = F + reflector.pivot * nc * n;
-        for (size_t j = 0; j < nc * n; j++) rows[j] *= 1 / reflector.scale;
-      }
-      const int* order = shape.dual_first.data();
-      size_t i = 0;
-      for (; i + 4 <= n; i += 4) {
-        const double *a = F + order[i] * n, *b = F + order[i + 1] * n, *c = F + order[i + 2] * n,
-                     *d = F + order[i + 3] * n;
-        for (size_t j = 0; j < n; j++) {
-          double* __restrict t = T + j * n + i;
-          t[0] = a[j], t[1] = b[j], t[2] = c[j], t[3] = d[j];
+    auto change_basis_of_rows = [&](double* A, size_t ld) {
+      for (auto& reflector : shape.reflectors)
+        for (size_t f = 0; f < nc; f++) {
+          reflector.apply_to_columns(A + f * ld, nc * ld, n);
+          double* row = A + (reflector.pivot * nc + f) * ld;
+          for (size_t j = 0; j < n; j++) row[j] *= 1 / reflector.scale;
         }
-      }
-      for (; i < n; i++)
-        for (size_t j = 0; j < n; j++) T[j * n + i] = F[order[i] * n + j];
-      std::swap(F, T);
-    }
-    const bool regular = dual.compute(F, second_field);
-    for (int i = 0; i < dual.r; i++)
-      std::copy_n(F + (dual.k + i) * n + dual.k, dual.r, coarse + i * dual.r);
+    };
+    auto transpose_with_dual_first = [&](const double* A, size_t ld, double* to, size_t to_ld) {
+      transpose_block(n, n, [&](int i) { return A + shape.dual_first[i] * ld; }, to, to_ld);
+    };
+    double *T = scratch<Factors>(2 * n * (n + 8)), *F = T + n * (n + 8);
+    change_basis_of_rows(S, ld);
+    transpose_with_dual_first(S, ld, T, n + 8);
+    change_basis_of_rows(T, n + 8);
+    transpose_with_dual_first(T, n + 8, F, n);
+    const bool regular = dual.compute(F, pivoting);
+    copy_block(dual.r, dual.r, F + dual.k * n + dual.k, n, coarse, dual.r);
+    if (symmetric) mirror(dual.r, coarse, dual.r);
     return regular;
   }
 
@@ -133,29 +91,25 @@ class Factors {
       : arena(arena),
         shape(*given.shape),
         sizes(given.sizes),
+        pivoting{given.symmetric()},
+        interior(shape.fronts, pivoting.symmetric),
         dual(0, 0, false),
         matrix(given),
-        symmetric(given.symmetric()),
+        symmetric(pivoting.symmetric),
         diagonal_size(given.diagonal_size()),
         constant_kernel(given.constant_kernel()) {
-    if (auto& d = diagonal_size; sizes.nc == 2 && d[0] && d[1] && d[2] && d[3])
-      second_field = std::sqrt(d[0] / d[1] * (d[2] / d[3]));
+    pivoting = Pivoting::of(symmetric, sizes.nc, diagonal_size.data());
     const int n = shape.interface() * sizes.nc, primal = shape.constraints.size() * sizes.nc;
     const auto distinct = matrix.compress();
     schur = {n, symmetric, nullptr};
     dual = {n - primal, primal, symmetric};
     // Room for a few more cell entries than there are gives a shape's factors one size.
-    size = schur.size() + dual.size() + size_t(primal) * primal + matrix.block_entries() +
-           (distinct.size() + 5) / 6 * 6 * matrix.cell_count();
-    for (auto& front : shape.fronts) {
-      fronts.emplace_back(front.pivots, front.unknowns.size() - front.pivots, symmetric);
-      size += fronts.back().size();
-    }
+    size = schur.size() + dual.size() + size_t(primal) * primal + interior.size() +
+           matrix.block_entries() + (distinct.size() + 5) / 6 * 6 * matrix.cell_count();
 
     schur.data = storage = arena.take(size);
     coarse = dual.place(schur.data + schur.size());
-    double* next = coarse + size_t(primal) * primal;
-    for (auto& front : fronts) next = front.place(next);
+    double* next = interior.place(coarse + size_t(primal) * primal);
     for (const double* values : distinct) {
       std::replace(matrix.cells.begin(), matrix.cells.end(), values,
                    const_cast<const double*>(next));
@@ -164,84 +118,77 @@ class Factors {
     std::copy_n(given.blocks, matrix.block_entries(), next);
     matrix.blocks = next;
 
-    bool regular = true;
-    const size_t k = fronts.back().k, m = k + n;
-    const double* S = eliminate_interior(regular) + k * m + k;
-    schur.store(S, m);
-    const bool dual_regular = eliminate_dual(S, m);
+    const auto [S, ld, regular] = eliminate_interior();
+    schur.store(S, ld);
+    const bool dual_regular = eliminate_dual(S, ld);
     status = !regular ? singular_interior : !dual_regular ? singular_dual : ok;
   }
 
   // Move the right-hand side of the interior to the interface, and that of the cells' unknowns
   // unless `own` is null. `own` lists the first unknown of all cells, then the second, and so on.
-  void condense(double* b, const double* own, bool transpose) const {
+  template <class T>
+  void condense(T* b, const T* own, bool transpose) const {
     const size_t cells = matrix.cell_count(), nn = sizes.nn, nc = sizes.nc;
     if (own)
       for_couplings(!transpose, [&](int d, const double* values, int a, int f) {
         for (size_t c = 0; c < cells; c++)
-          b[shape.cell_nodes[c * nn + a] * nc + f] -= values[c] * own[d * cells + c];
+          b[shape.cell_nodes[c * nn + a] * nc + f] -= own[d * cells + c] * values[c];
       });
-    for (int unknown : shape.fixed) b[unknown] = 0;
-    double* v = scratch<0>(shape.nodes * nc);
-    for (size_t index = 0; index < fronts.size(); index++) {
-      const int* unknowns = shape.fronts[index].unknowns.data();
-      const Elimination& front = fronts[index];
-      for (int i = 0; i < front.k + front.r; i++) v[i] = b[unknowns[i]];
-      front.forward(v, transpose);
-      for (int i = front.k; i < front.k + front.r; i++) b[unknowns[i]] = v[i];
-    }
+    for (int unknown : shape.fixed) b[unknown] = T{};
+    interior.forward(b, transpose);
   }
 
   // Given what `condense` left in the interior, and the solution on the interface, find the rest.
-  void extend(double* x, const double* own, double* __restrict own_solution, bool transpose) const {
+  template <class T>
+  void extend(T* x, const T* own, T* __restrict own_solution, bool transpose) const {
     const size_t cells = matrix.cell_count(), nn = sizes.nn, nc = sizes.nc;
-    double *v = scratch<0>(shape.nodes * nc), *solved = scratch<1>(shape.nodes * nc);
-    for (size_t index = fronts.size(); index--;) {
-      const int* unknowns = shape.fronts[index].unknowns.data();
-      const Elimination& front = fronts[index];
-      for (int i = 0; i < front.k + front.r; i++) v[i] = x[unknowns[i]];
-      front.backward(v, solved, transpose);
-      for (int i = 0; i < front.k; i++) x[unknowns[i]] = solved[i];
-    }
-    for (int unknown : shape.fixed) x[unknown] = 0;
+    interior.backward(x, transpose);
+    for (int unknown : shape.fixed) x[unknown] = T{};
 
-    std::fill_n(own_solution, cells * sizes.nd, 0.);
+    std::fill_n(own_solution, cells * sizes.nd, T{});
     for (int d = 0; own && d < sizes.nd; d++)
       for (int e = 0; e < sizes.nd; e++)
         if (const double* values = transpose ? matrix.G(e, d) : matrix.G(d, e))
           for (size_t c = 0; c < cells; c++)
-            own_solution[d * cells + c] += values[c] * own[e * cells + c];
+            own_solution[d * cells + c] += own[e * cells + c] * values[c];
     for_couplings(transpose, [&](int d, const double* values, int a, int f) {
       for (size_t c = 0; c < cells; c++)
-        own_solution[d * cells + c] -= values[c] * x[shape.cell_nodes[c * nn + a] * nc + f];
+        own_solution[d * cells + c] -= x[shape.cell_nodes[c * nn + a] * nc + f] * values[c];
     });
   }
 
-  void apply_schur(const double* x, double* y, bool transpose) const {
-    std::fill_n(y, schur.n, 0.);
-    schur.apply(x, y, transpose);
+  template <class T>
+  void apply_schur(const T* x, T* y, bool transpose) const {
+    std::fill_n(y, schur.n, T{});
+    schur.apply(1, x, y, transpose);
   }
 
   // Find the coarse residual of the interface residual r, and prepare r for `solve_dual`.
-  void restrict_to_primal(double* r, double* primal, bool transpose) const {
+  template <class T>
+  void restrict_to_primal(T* r, T* primal, bool transpose) const {
     const int nc = sizes.nc;
-    double *v = scratch<0>(schur.n), *sums = scratch<2>(nc);
-    for (auto& reflector : shape.reflectors) reflector.apply(r, nc, nc, sums);
+    T* v = scratch<Factors, T>(schur.n);
+    for (auto& reflector : shape.reflectors)
+      for (int f = 0; f < nc; f++) reflector.apply(r + f, nc);
     for (int i = 0; i < schur.n; i++) v[i] = r[shape.dual_first[i]];
-    for (int i = 0; i < dual.r; i++) v[dual.k + i] /= shape.reflectors[i / nc].scale;
+    for (int i = 0; i < dual.r; i++)
+      v[dual.k + i] = v[dual.k + i] * (1 / shape.reflectors[i / nc].scale);
     dual.forward(v, transpose);
     std::copy_n(v, dual.k, r);
     std::copy_n(v + dual.k, dual.r, primal);
   }
 
   // Overwrite a prepared residual by the local solution with the given primal values.
-  void solve_dual(double* r, const double* primal, bool transpose) const {
+  template <class T>
+  void solve_dual(T* r, const T* primal, bool transpose) const {
     const int nc = sizes.nc;
-    double *x = scratch<0>(schur.n), *sums = scratch<2>(nc);
+    T* x = scratch<Factors, T>(schur.n);
     std::copy_n(primal, dual.r, r + dual.k);
     dual.backward(r, x, transpose);
-    for (int i = 0; i < dual.r; i++) x[dual.k + i] = primal[i] / shape.reflectors[i / nc].scale;
+    for (int i = 0; i < dual.r; i++)
+      x[dual.k + i] = primal[i] * (1 / shape.reflectors[i / nc].scale);
     for (int i = 0; i < schur.n; i++) r[shape.dual_first[i]] = x[i];
-    for (size_t j = shape.reflectors.size(); j--;) shape.reflectors[j].apply(r, nc, nc, sums);
+    for (size_t j = shape.reflectors.size(); j--;)
+      for (int f = 0; f < nc; f++) shape.reflectors[j].apply(r + f, nc);
   }
 };

@@ -5,32 +5,11 @@
 #include <map>
 #include <new>
 
+#include "batch.hpp"
+#include "coarse_factors.hpp"
 #include "partition.hpp"
-#include "subdomains.hpp"
 
 constexpr int out_of_memory = -1;
-
-// Copy a subdomain's unknowns from the rank's vector, run `solve` on them, and copy the interior
-// back.
-template <class Solve>
-static void visit_interiors(Subdomains* self, int count, const int* which, bool cell_loads,
-                            double* vector, Solve solve) {
-  const int nc = self->sizes.nc;
-  std::vector<double> local, own;
-  for (int i = 0; i < count; i++) {
-    const Subdomain& s = self->all[which[i]];
-    const int interior = s.shape->interior;
-    local.resize(s.nodes.size() * nc);
-    own.resize(s.own.size());
-    for (int f = 0; f < nc; f++)
-      for (int a = 0; a < interior; a++) local[a * nc + f] = vector[size_t(s.nodes[a]) * nc + f];
-    for (size_t d = 0; cell_loads && d < own.size(); d++) own[d] = vector[s.own[d]];
-    solve(s, local.data(), cell_loads ? own.data() : nullptr, local.data() + interior * nc,
-          s.shape->interface() * nc);
-    for (int f = 0; f < nc; f++)
-      for (int a = 0; a < interior; a++) vector[size_t(s.nodes[a]) * nc + f] = local[a * nc + f];
-  }
-}
 
 extern "C" {
 
@@ -55,12 +34,15 @@ void create(Subdomains** self, int dim, int nn, int nc, int nd, const int* posit
             const int* cell_nodes, const int* cell_unknowns, const double* coordinates,
             const uint8_t* fixed, const int* interface_index, const int* node_class,
             const int* first_primal, const double* weights, int max_constraints, int count,
-            const int* first_cell, int* cells, int* interface_sizes, int* primal_sizes) {
+            const int* first_cell, int* cells, int* interface_sizes, int* primal_sizes,
+ double* centres) {
   const MeshArrays mesh{cell_nodes, cell_unknowns, coordinates, fixed,          interface_index,
                         node_class, first_primal,  weights,     max_constraints};
   *self = new Subdomains({dim, nn, nc, nd}, position, mesh, nodes, count, first_cell, cells);
-  for (auto& s : (*self)->all)
+  for (auto& s : (*self)->all) {
     *interface_sizes++ = s.shape->interface(), *primal_sizes++ = s.primal.size();
+    centres = std::copy_n(s.centre, dim, centres);
+  }
 }
 
 void destroy(Subdomains* self) { delete self; }
@@ -117,47 +99,78 @@ void describe(Subdomains* self, int* group, uint8_t* symmetric, uint8_t* kernel,
 // Without `cell_loads`, the right-hand side of the discontinuous unknowns is zero, and is not read.
 void condense(Subdomains* self, int count, const int* which, int transpose, int cell_loads,
               double* vector, double* broken) {
-  visit_interiors(self, count, which, cell_loads, vector,
-                  [&](auto& s, double* b, double* own, double* trace, int n) {
-                    std::fill_n(trace, n, 0.);
-                    s.factors->condense(b, own, transpose);
-                    std::copy_n(trace, n, broken + s.interface_offset);
-                  });
+  for_batches(*self, count, which, [&](auto batch) {
+    auto *b = batch.space(), *trace = b + batch.interior, *own = b + batch.nodal;
+    batch.move_interior(load, vector, b);
+    std::fill_n(trace, batch.interface, batch.zero);
+    if (cell_loads) batch.move_own(load, vector, own);
+    batch.factors.condense(b, cell_loads ? own : nullptr, transpose);
+    batch.move_interior(store, vector, b);
+    batch.move_interface(store, broken, trace);
+  });
 }
 
 void extend(Subdomains* self, int count, const int* which, int transpose, int cell_loads,
             double* vector, const double* broken) {
-  std::vector<double> solution;
-  visit_interiors(self, count, which, cell_loads, vector,
-                  [&](auto& s, double* x, double* own, double* trace, int n) {
-                    std::copy_n(broken + s.interface_offset, n, trace);
-                    solution.resize(s.own.size());
-                    s.factors->extend(x, own, solution.data(), transpose);
-                    for (size_t d = 0; d < s.own.size(); d++) vector[s.own[d]] = solution[d];
-                  });
+  for_batches(*self, count, which, [&](auto batch) {
+    auto *x = batch.space(), *own = x + batch.nodal, *solution = own + batch.own;
+    batch.move_interior(load, vector, x);
+    batch.move_interface(load, broken, x + batch.interior);
+    if (cell_loads) batch.move_own(load, vector, own);
+    batch.factors.extend(x, cell_loads ? own : nullptr, solution, transpose);
+    batch.move_interior(store, vector, x);
+    batch.move_own(store, vector, solution);
+  });
 }
 
 void apply_schur(Subdomains* self, int count, const int* which, int transpose, const double* x,
                  double* y) {
-  for (int i = 0; i < count; i++) {
-    const Subdomain& s = self->all[which[i]];
-    s.factors->apply_schur(x + s.interface_offset, y + s.interface_offset, transpose);
-  }
+  for_batches(*self, count, which, [&](auto batch) {
+    auto *from = batch.space(), *to = from + batch.interface;
+    batch.move_interface(load, x, from);
+    batch.factors.apply_schur(from, to, transpose);
+    batch.move_interface(store, y, to);
+  });
 }
 
-void restrict_to_primal(Subdomains* self, int count, const int* which, int transpose, double* r,
-                        double* primal) {
-  for (int i = 0; i < count; i++) {
-    const Subdomain& s = self->all[which[i]];
-    s.factors->restrict_to_primal(r + s.interface_offset, primal + s.primal_offset, transpose);
-  }
+void restrict_to_primal(Subdomains* self, int count, const int* which, int transpose,
+                        double* residual, double* primal) {
+  for_batches(*self, count, which, [&](auto batch) {
+    auto *r = batch.space(), *coarse = r + batch.interface;
+    batch.move_interface(load, residual, r);
+    batch.factors.restrict_to_primal(r, coarse, transpose);
+    batch.move_interface(store, residual, r);
+    batch.move_primal(store, primal, coarse);
+  });
 }
 
-void solve_dual(Subdomains* self, int count, const int* which, int transpose, double* r,
+void solve_dual(Subdomains* self, int count, const int* which, int transpose, double* residual,
                 const double* primal) {
-  for (int i = 0; i < count; i++) {
-    const Subdomain& s = self->all[which[i]];
-    s.factors->solve_dual(r + s.interface_offset, primal + s.primal_offset, transpose);
-  }
+  for_batches(*self, count, which, [&](auto batch) {
+    auto *r = batch.space(), *coarse = r + batch.interface;
+    batch.move_interface(load, residual, r);
+    batch.move_primal(load, primal, coarse);
+    batch.factors.solve_dual(r, coarse, transpose);
+    batch.move_interface(store, residual, r);
+  });
 }
+
+void create_coarse(CoarseFactors** self, int fields, int count, const int* first, const int* nodes,
+                   int dim, const double* centres, int size, const uint8_t* kept) {
+  *self = new CoarseFactors(fields, count, first, nodes, dim, centres, size, kept);
+}
+
+void destroy_coarse(CoarseFactors* self) { delete self; }
+
+// Returns whether it succeeded.
+int factorise_coarse(CoarseFactors* self, const double* matrices, int symmetric, int fields,
+                     const double* diagonal_size, double* schur) try {
+  return self->factorise(matrices, Pivoting::of(symmetric, fields, diagonal_size), schur);
+} catch (const std::bad_alloc&) {
+  return false;
+}
+
+void condense_coarse(CoarseFactors* self, int transpose, double* b) { self->condense(b, transpose); }
+
+void extend_coarse(CoarseFactors* self, int transpose, double* x) { self->extend(x, transpose); }
 }

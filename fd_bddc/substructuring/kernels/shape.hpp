@@ -7,6 +7,8 @@
 #include <numeric>
 #include <vector>
 
+#include "multifrontal.hpp"
+
 inline uint64_t mix(uint64_t hash, uint64_t value) {
   hash = (hash ^ value) * 0x9e3779b97f4a7c15;
   return hash ^ (hash >> 29);
@@ -22,15 +24,9 @@ struct Sizes {
   int nd;   // discontinuous unknowns a cell
 };
 
-// A node of the nested dissection tree: a dense matrix whose first unknowns are eliminated.
-struct Front {
-  struct Entry {
-    int slot, row, column;
-  };
-  int children = 0, pivots = 0;
-  std::vector<int> unknowns;   // local unknowns, the pivots first
-  std::vector<int> in_parent;  // where the others stand in the parent's front
-  std::vector<Entry> entries;  // nodal blocks of the sparse matrix that enter here
+// Where a nodal block of the sparse matrix enters its front.
+struct Entry {
+  int slot, row, column;
 };
 
 // A functional on the nodes of one interface class, which are counted along the interface.
@@ -46,21 +42,22 @@ struct Reflector {
   int pivot;
   double scale;
 
-  // Apply to `width` adjacent vectors, whose entries for one node lie `stride` apart.
-  void apply(double* x, int stride, int width, double* __restrict sums) const {
-    if (width < 8) {
-      for (int j = 0; j < width; j++) {
-        double sum = 0;
-        for (size_t a = 0; a < nodes.size(); a++) sum += v[a] * x[nodes[a] * stride + j];
-        for (size_t a = 0; a < nodes.size(); a++) x[nodes[a] * stride + j] -= v[a] * sum;
-      }
-      return;
-    }
+  // Apply to a vector whose entries lie `stride` apart.
+  template <class T>
+  void apply(T* x, int stride) const {
+    T sum{};
+    for (size_t a = 0; a < nodes.size(); a++) sum += x[nodes[a] * stride] * v[a];
+    for (size_t a = 0; a < nodes.size(); a++) x[nodes[a] * stride] -= sum * v[a];
+  }
+
+  // Apply to the columns of a matrix whose rows lie `stride` apart.
+  void apply_to_columns(double* x, size_t stride, size_t width) const {
+    double* __restrict sums = scratch<Reflector>(width);
     std::fill_n(sums, width, 0.);
     for (size_t a = 0; a < nodes.size(); a++)
-      for (int j = 0; j < width; j++) sums[j] += v[a] * x[size_t(nodes[a]) * stride + j];
+      for (size_t j = 0; j < width; j++) sums[j] += v[a] * x[nodes[a] * stride + j];
     for (size_t a = 0; a < nodes.size(); a++)
-      for (int j = 0; j < width; j++) x[size_t(nodes[a]) * stride + j] -= v[a] * sums[j];
+      for (size_t j = 0; j < width; j++) x[nodes[a] * stride + j] -= v[a] * sums[j];
   }
 };
 
@@ -71,11 +68,12 @@ struct Shape {
   std::vector<int> fixed;  // local unknowns with a Dirichlet condition
   std::vector<Constraint> constraints;
 
-  // What `analyse` derives from it.
+  // What is derived from it.
   std::vector<int> row_start, columns;  // the nodal sparsity pattern
   std::vector<int> diagonal, mirror;    // the slots of (a, a), and of (b, a) for slot (a, b)
   std::vector<int> cell_slots;
-  std::vector<Front> fronts;  // children before parents
+  Tree fronts;
+  std::vector<std::vector<Entry>> entries;  // for each front
   std::vector<Reflector> reflectors;
   std::vector<int> dual_first;  // interface unknowns after the reflections, the primal ones last
 
@@ -134,9 +132,8 @@ struct Shape {
     for (size_t j = 0; j < constraints.size(); j++) {
       const Constraint& c = constraints[j];
       if (c.nodes != constraints[class_start].nodes) class_start = j;
-      double sum;
       for (size_t a = 0; a < c.nodes.size(); a++) w[c.nodes[a]] = c.weights[a];
-      for (size_t i = class_start; i < j; i++) reflectors[i].apply(w.data(), 1, 1, &sum);
+      for (size_t i = class_start; i < j; i++) reflectors[i].apply(w.data(), 1);
 
       Reflector r{{c.nodes.begin() + (j - class_start), c.nodes.end()}, {}, 0, 0};
       for (int node : r.nodes) r.v.push_back(w[node]);

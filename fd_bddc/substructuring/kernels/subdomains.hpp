@@ -25,6 +25,7 @@ struct Subdomain {
   size_t interface_offset, primal_offset;  // in the broken vectors, which list subdomains in turn
   std::shared_ptr<const Factors> factors;
   uint64_t hash = 0;
+  double centre[3];
 };
 
 class Subdomains {
@@ -52,6 +53,7 @@ class Subdomains {
           low[axis] = std::min(low[axis], x(node, axis)),
           high[axis] = std::max(high[axis], x(node, axis));
       }
+    for (int axis = 0; axis < dim; axis++) s.centre[axis] = (low[axis] + high[axis]) / 2;
     for (auto& [key, node] : keys)
       for (int axis = 0; axis < dim; axis++)
         key = key << 20 | (high[axis] > low[axis]

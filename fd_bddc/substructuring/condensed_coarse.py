@@ -1,0 +1,61 @@
+"""The default coarse solver: a direct method in which each rank does its own share."""
+
+import ctypes
+import weakref
+
+import numpy as np
+from petsc4py import PETSc
+
+from fd_bddc.common import Floats, anywhere, interleave, offsets
+from fd_bddc.substructuring.coarse import CoarseProblem
+from fd_bddc.substructuring.exchange import Restriction
+from fd_bddc.substructuring.local_solvers import LocalSolvers
+from fd_bddc.substructuring.native import Kernels
+
+
+class CondensedCoarseProblem:
+    """Each rank eliminates the coarse unknowns that it alone touches, by nested dissection.
+
+    What remains, with one dense matrix a rank, is the `CoarseProblem` between the ranks.
+    """
+
+    def __init__(self, restriction: Restriction, local: LocalSolvers, prefix: str) -> None:
+        self.restriction, self._local = restriction, local
+        exchange = restriction.exchange
+        shared = exchange.combine(np.ones(exchange.size, np.int32)) > 1
+        kept = np.flatnonzero(shared)
+        self._kept = interleave(kept, local.fields)
+        self._between_ranks = None if not anywhere(local.comm, shared) else CoarseProblem(
+            Restriction(exchange.select(kept), np.arange(len(kept)), local.fields),
+            np.array([len(kept)]), prefix)
+
+        self._kernels, self._handle = Kernels(local.comm), ctypes.c_void_p()
+        self._kernels.create_coarse(
+            ctypes.byref(self._handle), local.fields, local.count, offsets(local.primal_sizes),
+            restriction.numbers, local.centres.shape[1], local.centres, exchange.size, shared)
+        weakref.finalize(self, self._kernels.destroy_coarse, self._handle)
+
+    @property
+    def ksp(self) -> PETSc.KSP | None:
+        """The solver between the ranks, if there is one."""
+        return self._between_ranks.ksp if self._between_ranks else None
+
+    def factorise(self, symmetric: bool) -> bool:
+        """Follow the local factors. False, on all ranks, if the static pivots did not serve."""
+        local, schur = self._local, np.empty(len(self._kept) ** 2)
+        if anywhere(local.comm, not self._kernels.factorise_coarse(
+                self._handle, local.coarse_matrices, int(symmetric), local.fields,
+                local.diagonal_size, schur)):
+            return False
+        if self._between_ranks:
+            self._between_ranks.factorise(schur, symmetric, singular=False)
+        return True
+
+    def solve(self, broken: Floats, transpose: bool) -> Floats:
+        """Assemble a broken right-hand side, solve, and return the solution broken."""
+        vector = self.restriction.sum_on_rank(broken)
+        self._kernels.condense_coarse(self._handle, int(transpose), vector)
+        if self._between_ranks:
+            vector[self._kept] = self._between_ranks.solve(vector[self._kept], transpose)
+        self._kernels.extend_coarse(self._handle, int(transpose), vector)
+        return vector[self.restriction.unknowns]
