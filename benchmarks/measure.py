@@ -17,9 +17,9 @@ from benchmarks.cases import CASES, Case
 from benchmarks.peers import newton_solver, poisson
 
 PHASES = ("ControlProblem", "NewtonCreate", "NewtonReadData", "NewtonTransfer", "NewtonResidual",
-          "NewtonLineSearch", "BDDCDecompose", "BDDCElements", "BDDCLocalFactor",
-          "BDDCCoarseFactor", "BDDCCondense", "BDDCExtend", "BDDCSchurMult", "BDDCPrecondition",
-          "BDDCCoarseSolve")
+          "NewtonLineSearch", "BDDCDecompose", "BDDCFindChanges", "BDDCFindTwins", "BDDCElements",
+          "BDDCLocalFactor", "BDDCCoarseFactor", "BDDCCondense", "BDDCExtend", "BDDCSchurMult",
+          "BDDCPrecondition", "BDDCCoarseSolve")
 
 
 def timed(case: Case, solver: str, n: int, coarsest: int,

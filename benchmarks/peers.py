@@ -51,7 +51,7 @@ class TwoFields:
 
     def solve(self, right_hand_side: Any, rtol: float) -> tuple[Any, Any, int]:
         for row, field, scale in zip(self.rows, (0, 1), (1, self.root), strict=True):
-            self.load.dat.data[:, row] = scale * right_hand_side.dat[field].data_ro
+            self.load.dat.data[:, row] = scale * right_hand_side.dat.data_ro[:, field]
         if self.exact:
             v, dU = fd.TestFunction(self.nodal_indicator.function_space()), self.control.measure
             self.nodal_indicator.dat.data[:] = (

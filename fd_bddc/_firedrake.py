@@ -1,8 +1,9 @@
 """Every use of Firedrake's and PyOP2's internals. A new release should break this file alone."""
 
 import ctypes
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
@@ -12,7 +13,9 @@ from firedrake import dmhooks, tsfc_interface
 from firedrake.assemble import ParloopBuilder, get_assembler
 from firedrake.cython import dmcommon
 from firedrake.formmanipulation import ExtractSubBlock
+from firedrake.functionspacedata import get_global_numbering
 from firedrake.functionspaceimpl import RestrictedFunctionSpace
+from firedrake.interpolation import get_interpolator
 from firedrake.mg.utils import get_level, has_level, set_level
 from firedrake.solving_utils import _SNESContext
 from petsc4py import PETSc
@@ -20,8 +23,13 @@ from petsctools import OptionsManager
 from pyop2 import op2
 from pyop2.global_kernel import compile_global_kernel
 from pyop2.parloop import GlobalParloopArg, LegacyParloop
+from tsfc.kernel_args import CoordinatesKernelArg
 
-from fd_bddc.common import Floats, Indices
+from fd_bddc.common import Floats, Indices, anywhere
+
+_SHAPE_QUANTITIES = (ufl.CellVolume, ufl.CellDiameter, ufl.Circumradius, ufl.MinCellEdgeLength,
+                     ufl.MaxCellEdgeLength, ufl.FacetArea, ufl.FacetNormal, ufl.CellNormal,
+                     ufl.Jacobian, ufl.JacobianDeterminant, ufl.JacobianInverse)
 
 
 def is_restricted(V: Any) -> bool:
@@ -32,7 +40,30 @@ def ghost_numbers(V: Any) -> Indices:
     """The global numbers of a space's ghost nodes."""
     if V.comm.size == 1:
         return np.empty(0, np.int64)
-    return V.dof_dset.lgmap.block_indices[V.node_set.size:].astype(np.int64)
+    owned, numbers = V.node_set.size, op2.Dat(V.node_set, dtype=PETSc.IntType)
+    numbers.data_wo[:] = (V.comm.exscan(owned) or 0) + np.arange(owned)
+    return numbers.data_ro_with_halos[owned:].astype(np.int64)
+
+
+def piecewise_constants(mesh: Any) -> Any:
+    """``FunctionSpace(mesh, "DG", 0)``, told that its nodes are numbered as the cells are.
+
+    To find that out, Firedrake would take as long as a Newton step.
+    """
+    topology, cells = mesh.topology, mesh.cell_set.total_size
+    nodes_per_entity = (0,) * mesh.topological_dimension + (1,)
+    get_global_numbering(topology, (nodes_per_entity, False, None),
+                         (topology._cell_numbering, 0))
+    topology.make_cell_node_list = lambda *_: np.arange(cells, dtype=PETSc.IntType)[:, None]
+    try:
+        return fd.FunctionSpace(mesh, "DG", 0)
+    finally:
+        del topology.make_cell_node_list
+
+
+def ignore_ghosts(function: Any) -> None:
+    """Spare a halo exchange, and its slow set-up, where only owned values will be read."""
+    function.dat.halo_valid = True
 
 
 def markers(mesh: Any, integral_type: str) -> list[int]:
@@ -54,7 +85,8 @@ def boundary_nodes(V: Any) -> Indices:
     closure = getattr(element, "base_element", element).entity_closure_dofs()[dimension]
     on_facet = np.array([closure[facet] for facet in sorted(closure)])
     local_facet = facets.local_facet_dat.data_ro.ravel()
-    return np.take_along_axis(V.exterior_facet_node_map().values, on_facet[local_facet], 1).ravel()
+    cells = facets.facet_cell[:len(local_facet)].reshape(-1, 1)
+    return V.cell_node_map().values_with_halo[cells, on_facet[local_facet]].ravel()
 
 
 def first_coordinates(mesh: Any) -> Any:
@@ -80,11 +112,6 @@ def mixed_space(spaces: Sequence[Any]) -> Any:
         set_level(topology, *level)
 
 
-def current_values(data: Any) -> Floats:
-    """The values of a Dat, ghosts included, or of a Global. Collective."""
-    return data.data_ro_with_halos
-
-
 def terminal_data(expression: Any) -> list[Any]:
     """The Dats and Globals of an expression's Functions and Constants."""
     terminals = ufl.corealg.traversal.traverse_unique_terminals(expression)
@@ -94,6 +121,11 @@ def terminal_data(expression: Any) -> list[Any]:
 def assembler(form: Any, **keywords: Any) -> Any:
     """``assemble`` for one form, without its set-up on each call."""
     return get_assembler(form, **keywords).assemble
+
+
+def interpolator(expression: Any, V: Any) -> Any:
+    """``assemble(interpolate(expression, V))``, without its set-up on each call."""
+    return get_interpolator(fd.interpolate(expression, V)).assemble
 
 
 def _map_values(entity_map: Any) -> Indices:
@@ -183,6 +215,37 @@ def cell_submesh(mesh: Any, cells: Indices) -> Any:
     return submesh
 
 
+@dataclass(frozen=True)
+class KernelInput:
+    """Something on which element matrices depend."""
+
+    values: Callable[[], Floats]
+    """Reads it, with the ghosts that are needed. Collective."""
+    nodes: Indices | None
+    """The rows that each owned entity reads, or None for a constant."""
+    relative: bool = False
+    """Whether only the differences between these rows matter."""
+
+    @classmethod
+    def of(cls, argument: Any, relative: bool) -> "KernelInput":
+        """The input behind a parallel loop's argument."""
+        data = argument.data
+        if isinstance(argument, GlobalParloopArg):
+            return cls(lambda: data.data_ro, None)
+        owned = data.dataset.size
+        nodes = (np.arange(owned)[:, None] if argument.map_ is None
+                 else _map_values(argument.map_)[:argument.map_.iterset.size])
+        if data.comm.size > 1 and anywhere(data.comm, nodes.max(initial=-1) >= owned):
+            return cls(lambda: data.data_ro_with_halos, nodes, relative)
+        return cls(lambda: data.data_ro, nodes, relative)
+
+
+def _follows_translations(form: Any) -> bool:
+    """Whether the form sees the shapes of the cells, but not their places."""
+    return all(isinstance(quantity, _SHAPE_QUANTITIES)
+               for quantity in ufl.algorithms.extract_type(form, ufl.geometry.GeometricQuantity))
+
+
 class ElementKernel:
     """One TSFC kernel of a bilinear form, made to write element matrices into an array."""
 
@@ -193,15 +256,17 @@ class ElementKernel:
         self._shape = tuple(sum(V.cell_node_map().arity * V.block_size for V in a.function_space())
                             for a in form.arguments())
         arguments = [builder._as_parloop_arg(a) for a in kernel.kinfo.arguments[1:]]
-        #: The Dats and Globals that the kernel reads, each with its nodes on the owned entities.
-        self.inputs = [(a.data, _map_values(a.maps[0])[:a.maps[0].iterset.size] if a.maps else None)
-                       for a in arguments]
+        translates = _follows_translations(form)
+        self.inputs = [KernelInput.of(a, translates and isinstance(kind, CoordinatesKernelArg))
+                       for a, kind in zip(arguments, kernel.kinfo.arguments[1:], strict=True)]
 
         entities, comm = getattr(self._subset, "superset", self._subset), self._mesh.comm
         self._included = None
         if entities is not self._subset:
-            self._included = np.zeros(entities.total_size, bool)
-            self._included[self._subset.indices] = True
+            self._included = included = np.zeros(entities.total_size, bool)
+            included[self._subset.indices] = True
+            self.inputs.append(
+                KernelInput(lambda: included, np.arange(entities.size, dtype=np.int32)[:, None]))
         # The loop is built for a placeholder subset and output, which each call replaces.
         rows = op2.Set(1, comm=comm)
         row_map = op2.Map(entities, rows, 1, np.zeros(entities.total_size, PETSc.IntType))
@@ -235,8 +300,8 @@ class ElementKernel:
 
     def evaluate(self, entities: Indices) -> Floats:
         """The matrices of some entities. Collective."""
-        for data, _ in self.inputs:
-            current_values(data)
+        for source in self.inputs:
+            source.values()
         matrices = np.zeros((len(entities), *self._shape))
         self.add_to(matrices, entities)
         return matrices

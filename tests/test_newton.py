@@ -144,7 +144,7 @@ def test_options_from_the_command_line(mesh):
             solver.solve()
     finally:
         del options["snes_max_it"], options["pc_type"]
-    assert solver._linear.solver.ksp.pc.getType() == "lu"
+    assert solver._linear.in_four_fields().pc.getType() == "lu"
 
 
 @pytest.mark.parametrize("length, scale", [(1e-3, 1), (1e3, 1), (1, 1e8), (1, 1e-8), (1e-6, 1e8)])

@@ -12,8 +12,9 @@ from fd_bddc.options import Options
 
 PAGES = [ROOT / "README.md", ROOT / "install_notes.md", *sorted((ROOT / "docs").glob("*.md"))]
 # From the bottom up. A module may import from its own layer and from those before it.
-LAYERS = [("common", "progress", "options"), ("substructuring",), ("_firedrake",), ("subdomains",),
-          ("preconditioner",), ("optimisation",), ("diagnostics",), ("pyplot", "__init__")]
+LAYERS = [("common", "native", "progress", "options"), ("substructuring",), ("_firedrake",),
+          ("subdomains",), ("preconditioner",), ("optimisation",), ("diagnostics",),
+          ("pyplot", "__init__")]
 FORBIDDEN = {"substructuring": ("firedrake", "ufl"),
              "optimisation": ("fd_bddc.subdomains", "fd_bddc.substructuring",
                               "fd_bddc.preconditioner")}

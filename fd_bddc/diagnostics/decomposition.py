@@ -29,7 +29,7 @@ class Decomposition(Sequence[Subdomain]):
     """
 
     def __init__(self, solver: Any) -> None:
-        pc = solver._linear.solver if isinstance(solver, SemismoothNewton) else solver
+        pc = solver._linear.in_four_fields() if isinstance(solver, SemismoothNewton) else solver
         for attribute in ("snes", "ksp", "pc"):
             pc = getattr(pc, attribute, pc)
         python = isinstance(pc, PETSc.PC) and pc.getType() == "python"

@@ -88,7 +88,7 @@ class StateLaw:
         return sets != NO_SET
 
 
-def restricted(law: _Law, points: Mask) -> _Law:
+def restricted(law: _Law, points: Indices) -> _Law:
     """The law at some of its cells or vertices."""
     values = (getattr(law, field.name) for field in fields(law))
     return type(law)(*(value[points] if np.ndim(value) else value for value in values))

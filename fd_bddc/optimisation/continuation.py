@@ -37,11 +37,10 @@ def continuation(problem_on: Callable[[Any, float], ControlProblem], meshes: Ite
     -------
     The solution on the last mesh.
     """
-    solution = initial_guess
-    guess: Any = None
-    mesh = None
+    guess: Any = initial_guess
+    solution = None
     for mesh in progress(meshes, "Continuation"):
-        if isinstance(solution, Solution):
+        if solution is not None:
             guess, comm = Guess(solution.state, solution.adjoint), solution.state.comm
             solution = None
             gc.collect()
@@ -49,10 +48,10 @@ def continuation(problem_on: Callable[[Any, float], ControlProblem], meshes: Ite
         if callable(mesh):
             mesh = mesh()
         solution = SemismoothNewton(problem_on(mesh, _mesh_size(mesh) ** 2), solver_parameters,
-                                    options_prefix).solve(solution or guess)
+                                    options_prefix).solve(guess)
         if callback:
             callback(solution)
-    if mesh is None or solution is None:
+    if solution is None:
         raise ValueError(f"meshes = {meshes!r} is empty. Give at least one mesh.")
     return solution
 

@@ -1,5 +1,6 @@
 """Where the control acts: its piecewise constant space, and its measure."""
 
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
@@ -43,7 +44,9 @@ class ControlSpace:
 
         self.on_boundary = control_on.integral_type() == "exterior_facet"
         self.mesh = self._boundary(mesh, markers) if self.on_boundary else mesh
-        self.space = fd.FunctionSpace(self.mesh, "DG", 0)
+        self.space = _firedrake.piecewise_constants(self.mesh)
+        #: Whether the cells are flat, so that a P1 function's mean is its value at the centre.
+        self.affine = mesh.coordinates.ufl_element().degree() == 1
         # Integrals run over the parent's facets, whose geometry is right if curved or periodic.
         self.measure = fd.dx(mesh) if not self.on_boundary else fd.Measure(
             "ds", mesh, markers or "everywhere", intersect_measures=(fd.dx(self.mesh),))
@@ -58,6 +61,19 @@ class ControlSpace:
         """Move the boundary mesh to where its parent is now. A Submesh does not follow it."""
         if self.on_boundary:
             _firedrake.copy_boundary_coordinates(self._parent, self.mesh)
+
+    def areas(self) -> Floats:
+        if self.affine and not self.on_boundary:
+            return fd.Function(self.space).interpolate(fd.CellVolume(self.mesh)).dat.data_ro
+        return fd.assemble(fd.TestFunction(self.space) * self.measure).dat.data_ro
+
+    def means_of(self, function: Any, areas: Floats) -> Callable[[], Floats]:
+        """Something that finds the cell means of a P1 Function's present values."""
+        if self.affine and not self.on_boundary:
+            interpolate = _firedrake.interpolator(function, self.space)
+            return lambda: interpolate().dat.data
+        integrate = _firedrake.assembler(function * fd.TestFunction(self.space) * self.measure)
+        return lambda: integrate().dat.data_ro / areas
 
     def at_centres(self, expression: Any) -> Floats:
         """An expression's values at the centres of the control's cells."""

@@ -1,4 +1,4 @@
-"""The optimality system in UFL, on the mixed space of (y, p, u, μ)."""
+"""The optimality system in UFL."""
 
 from typing import Any
 
@@ -19,33 +19,52 @@ class OptimalityForms:
 
     def __init__(self, problem: ControlProblem) -> None:
         self._problem = problem
-        V, U, dU = problem.V, problem._control.space, problem._control.measure
-        self.lumped = lumped = fd.dx(domain=V.mesh(), scheme="KMV", degree=1)
-        self.space = W = _firedrake.mixed_space([V, V, U, U])
-        self.bcs = [bc.reconstruct(V=W.sub(i), g=0) for bc in problem._bcs for i in (0, 1)]
+        V, U = problem.V, problem._control.space
+        self.lumped = fd.dx(domain=V.mesh(), scheme="KMV", degree=1)
+        #: The space of (y, p).
+        self.pair = fd.VectorFunctionSpace(V.mesh(), V.ufl_element(), dim=2)
         self.alpha, self.gamma = _copy_of(problem._alpha, U), _copy_of(problem._gamma, V)
         #: The indicators of the active sets.
         self.active_control, self.active_state = fd.Function(U), fd.Function(V)
-        #: The iterate. The misfit is y + Φ_γ(y) − y_d.
-        self.misfit, self.state, self.adjoint = (fd.Function(V) for _ in range(3))
-        self.control = fd.Function(U)
+        #: The iterate.
+        self.state, self.adjoint, self.control = fd.Function(V), fd.Function(V), fd.Function(U)
+        #: Whether `two_fields` is exact. It takes p's cell means by the midpoint rule.
+        self.reducible = problem._control.affine
 
+        v, q = fd.TestFunction(self.pair)
+        #: The residuals of the adjoint and the state equation, but for their nodal terms.
+        #: u and μ are set from p so that their own two equations hold.
+        self.residual = (self.elliptic(self.adjoint, v) + self.elliptic(self.state, q)
+                         - self.control * q * problem._control.measure)
+
+    def four_fields(self) -> tuple[Any, list[Any]]:
+        """The paper's symmetrised Jacobian in (y, p, u, μ), and its boundary conditions."""
+        problem, chi = self._problem, self.active_control
+        V, U, dU = problem.V, problem._control.space, problem._control.measure
+        W = _firedrake.mixed_space([V, V, U, U])
         y, p, u, mu = fd.TrialFunctions(W)
         v, q, w, eta = fd.TestFunctions(W)
-        A, chi = self.elliptic, self.active_control
-        penalty = self.active_state / self.gamma if problem._gamma else 0
-        # The paper's symmetrised system. μ cannot follow the active set, so off it has a diagonal.
-        self.jacobian = (
-            (1 + penalty) * y * v * lumped + A(p, v)
-            + A(y, q) - u * q * dU
-            + (self.alpha * u - p + chi * mu) * w * dU
-            + (chi * u - (1 - chi) / self.alpha * mu) * eta * dU)
-        # u and μ are set from p so that the last two equations hold, and leave no residual.
-        self.residual = (self.misfit * v * lumped + A(self.adjoint, v)
-                         + A(self.state, q) - self.control * q * dU)
+        # μ cannot follow the active set, so off it has a diagonal.
+        jacobian = (self._nodal_block(y, p, v, q) - u * q * dU
+                    + (self.alpha * u - p + chi * mu) * w * dU
+                    + (chi * u - (1 - chi) / self.alpha * mu) * eta * dU)
+        return jacobian, [bc.reconstruct(V=W.sub(i), g=0) for bc in problem._bcs for i in (0, 1)]
+
+    def two_fields(self) -> tuple[Any, list[Any]]:
+        """The same with u and μ eliminated, as the preconditioner would do in every cell."""
+        problem, chi = self._problem, self.active_control
+        (y, p), (v, q) = fd.TrialFunction(self.pair), fd.TestFunction(self.pair)
+        slope = (1 - chi) / (1 - chi + chi * chi) / self.alpha
+        midpoint = problem._control.measure(degree=1)
+        jacobian = self._nodal_block(y, p, v, q) - slope * p * q * midpoint
+        return jacobian, [bc.reconstruct(V=self.pair, g=0) for bc in problem._bcs]
 
     def elliptic(self, y: Any, v: Any) -> Any:
         """The paper's Ã."""
         kappa, sigma = self._problem._kappa, self._problem._sigma
         form = kappa.expression * fd.inner(fd.grad(y), fd.grad(v)) * fd.dx(self._problem.V.mesh())
         return form if sigma.is_zero() else form + sigma.expression * y * v * self.lumped
+
+    def _nodal_block(self, y: Any, p: Any, v: Any, q: Any) -> Any:
+        penalty = self.active_state / self.gamma if self._problem._gamma else 0
+        return (1 + penalty) * y * v * self.lumped + self.elliptic(p, v) + self.elliptic(y, q)

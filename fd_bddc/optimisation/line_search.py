@@ -1,7 +1,6 @@
 """One-dimensional minimisations of the convex dual function, whose gradient is the residual of
 the state equation. Their slopes are monotone and pointwise, so they need no linear solve."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -20,8 +19,9 @@ class NewtonLine:
     def __init__(self, system: OptimalitySystem, start: Iterate, state_step: Floats,
                  adjoint_step: Floats) -> None:
         self.system, self.start = system, start
-        self._dz = state_step / start.state_law.slope(start.state_sets)
-        self._dp = adjoint_step
+        self._dz, self._dp = state_step, adjoint_step
+        if system.has_state_bounds:
+            self._dz = state_step / start.state_law.slope(start.state_sets)
         # 1/α amplifies round-off in the means. A large step's must not stay in later iterates,
         # and a small step must not add that of the whole adjoint.
         if system.total(self._dp @ self._dp) > 1e-8 * system.total(start.adjoint @ start.adjoint):
@@ -29,51 +29,53 @@ class NewtonLine:
             self._dmean -= start.mean
         else:
             self._dmean = system.cell_means(self._dp)
-        self._full: Iterate | None = None
 
     def at(self, length: float) -> Iterate:
-        start, full, self._full = self.start, self._full, None
-        if length == 1 and full:
-            return full
-        del full
+        start = self.start
         z, adjoint, mean = (x + (dx if length == 1 else length * dx) for x, dx in (
             (start.z, self._dz), (start.adjoint, self._dp), (start.mean, self._dmean)))
         return replace(start, z=z, adjoint=adjoint, mean=mean)
 
     @event("NewtonLineSearch")
-    def minimiser(self) -> float:
-        """The length in (0, 1] at which the dual function is lowest.
+    def minimiser(self) -> tuple[Iterate, float]:
+        """The iterate at which the dual function is lowest, and its length in (0, 1].
 
-        Its slope is (t − 1) c, where c is the curvature at the start, plus terms from the points
+        The slope is (t − 1) c, where c is the curvature at the start, plus terms from the points
         that leave their sets.
         """
-        system, start = self.system, self.start
-        self._full = full = self.at(1)
-        curvature, departure = _along(start.control_law, system.areas, start.mean, self._dmean,
-                                      start.control_sets, full.control_sets)
-        state_curvature, state_departure = _along(
-            start.state_law, system.mass, start.z, self._dz, start.state_sets, full.state_sets)
+        system, start, full = self.system, self.start, self.at(1)
+        terms = [_Term(start.control_law, system.areas, start.mean, self._dmean,
+                       start.control_sets, full.control_sets),
+                 _Term(start.state_law, system.mass, start.z, self._dz,
+                       start.state_sets, full.state_sets)]
+        if system.total([term.departure(1) for term in terms]) <= 0:
+            return full, 1.0
+        del full
+        curvature = system.total([term.curvature() for term in terms])
+        if not curvature > 0:
+            return self.at(1), 1.0
+        length = brentq(
+            lambda t: (t - 1) * curvature + system.total([term.departure(t) for term in terms]),
+            0, 1, xtol=1e-300, rtol=1e-10, maxiter=500, disp=False)
+        return self.at(length), length
 
-        def slope(t: float) -> float:
-            return system.total(
-                (t - 1) * (curvature + state_curvature) + departure(t) + state_departure(t))
 
-        if slope(1) <= 0 or slope(0) >= 0:
-            return 1.0
-        return brentq(slope, 0, 1, xtol=1e-300, rtol=1e-10, maxiter=500, disp=False)
+class _Term:
+    """Σ weights ∫ law along x + t dx, which takes the points from `sets` to `final_sets`."""
 
+    def __init__(self, law: Any, weights: Floats, x: Floats, dx: Floats, sets: Indices,
+                 final_sets: Indices) -> None:
+        self.curvature = lambda: float((weights * dx) @ (law.slope(sets) * dx))
+        points = np.flatnonzero(sets != final_sets)
+        self._law, self._x, self._dx = restricted(law, points), x[points], dx[points]
+        self._weights = weights[points] * self._dx
+        self._origin = self._law(self._x)
+        self._rate = self._weights @ (self._law.slope(sets[points]) * self._dx)
 
-def _along(law: Any, weights: Floats, x: Floats, dx: Floats, sets: Indices,
-           final_sets: Indices) -> tuple[float, Callable[[float], float]]:
-    """The curvature of Σ weights ∫ law along dx, and how its slope departs from a straight line."""
-    linear = law.slope(sets)
-    linear *= dx
-    curvature = float(np.einsum("i,i,i", weights, dx, linear))
-    points = sets != final_sets
-    linear, law, x, dx = linear[points], restricted(law, points), x[points], dx[points]
-    weights = weights[points] * dx
-    origin, rate = law(x), weights @ linear
-    return curvature, lambda t: float(weights @ (law(x + t * dx) - origin) - t * rate)
+    def departure(self, t: float) -> float:
+        """How far its slope is from a straight line."""
+        change = self._law(self._x + t * self._dx) - self._origin
+        return float(self._weights @ change - t * self._rate)
 
 
 def balance(system: OptimalitySystem, iterate: Iterate) -> Iterate:

@@ -1,15 +1,18 @@
 """Solves Newton's linear systems with whatever the solver parameters name."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 from petsc4py import PETSc
 
 from fd_bddc import _firedrake
 from fd_bddc.common import Floats, event, mumps_needs_workspace, reason_name
 from fd_bddc.optimisation.forms import OptimalityForms
+
+_SUBSTRUCTURING = {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "python",
+                   "pc_python_type": "fd_bddc.BDDC"}
 
 
 def linear_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -42,20 +45,30 @@ class LinearSolver:
                  appctx: dict[str, Any] | None) -> None:
         self._forms, self._prefix, self._appctx = forms, prefix, dict(appctx or {})
         self._parameters = {k: v for k, v in parameters.items() if not k.startswith("snes_")}
+        # Any other solver is given the paper's system, whose fields its options may name.
+        self._reduced = forms.reducible and all(
+            self._parameters.get(key) == value for key, value in _SUBSTRUCTURING.items())
         self._create()
 
     def _create(self) -> None:
-        forms = self._forms
+        jacobian, bcs = self._forms.two_fields() if self._reduced else self._forms.four_fields()
         try:
-            self.solver = _firedrake.FormKSP(forms.jacobian, forms.bcs, self._parameters,
-                                             self._prefix, self._appctx)
+            self._solver = _firedrake.FormKSP(jacobian, bcs, self._parameters, self._prefix,
+                                              self._appctx)
         except PETSc.Error as error:
             raise ValueError(f"PETSc refused one of solver_parameters = {self._parameters}. Check "
                              f"their values.\n{error.__cause__ or error}") from None
-        # The part for u and μ stays zero, and as NumPy leaves it untouched, takes no memory.
-        size = sum(V.node_set.size for V in forms.space)
-        self._b = PETSc.Vec().createWithArray(np.zeros(size), (size, None), comm=forms.space.comm)
         self._sound = True
+
+    def in_four_fields(self) -> PETSc.KSP:
+        """The KSP, which from now on holds the paper's system. It is set up if it was before."""
+        pc = self._solver.ksp.pc
+        if self._reduced and pc.getPythonContext().initialized:
+            self._reduced = False
+            self._create()
+            with self._solver.assembled() as ksp:
+                ksp.setUp()
+        return self._solver.ksp
 
     @event("NewtonLinearSolve")
     def solve(self, right_hand_side: Any, rtol: float | None) -> tuple[Floats, Floats, int]:
@@ -67,15 +80,14 @@ class LinearSolver:
             # An exception leaves PETSc's objects locked or half set up.
             self._create()
         self._sound = False
-        n = self._forms.state.node_set.size
-        np.concatenate([right_hand_side.dat[i].data_ro for i in (0, 1)], out=self._b.array[:2 * n])
+        x = self._solver.x
         try:
-            with self.solver.assembled() as ksp:
+            with self._solver.assembled() as ksp, self._load(right_hand_side) as b:
                 ksp.setUp()
                 krylov = self._krylov_solver(ksp)
                 if rtol is not None:
                     krylov.setTolerances(rtol=rtol)
-                ksp.solve(self._b, self.solver.x)
+                ksp.solve(b, x)
         except PETSc.Error as error:
             cause: BaseException = error
             while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
@@ -92,8 +104,21 @@ class LinearSolver:
                 f"Newton's linear solve ended with {reason_name(reason)} after "
                 f"{ksp.getIterationNumber()} iterations. Check the ksp_ and pc_ options.")
         self._sound = True
-        state_step, adjoint_step = self.solver.x.array_r[:2 * n].reshape(2, n).copy()
+        state_step, adjoint_step = (field.copy() for field in self._nodal_fields(x.array_r))
         return state_step, adjoint_step, krylov.getIterationNumber()
+
+    def _nodal_fields(self, vector: Floats) -> Floats:
+        """Views of y and p in a vector of the Jacobian's space."""
+        n = self._forms.state.node_set.size
+        return vector.reshape(n, 2).T if self._reduced else vector[:2 * n].reshape(2, n)
+
+    def _load(self, right_hand_side: Any) -> AbstractContextManager[PETSc.Vec]:
+        if self._reduced:
+            return right_hand_side.dat.vec_ro
+        b = self._solver.x.duplicate()
+        b.zeroEntries()
+        self._nodal_fields(b.array)[...] = right_hand_side.dat.data_ro.T
+        return nullcontext(b)
 
     @staticmethod
     def _krylov_solver(ksp: PETSc.KSP) -> PETSc.KSP:

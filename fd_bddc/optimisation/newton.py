@@ -145,8 +145,8 @@ class SemismoothNewton:
             line = NewtonLine(system, iterate, state_step, adjoint_step)
             del state_step, adjoint_step
             # The first step is whole: it satisfies the adjoint equation, as the search assumes.
-            length = line.minimiser() if history and options.globalised else 1.0
-            iterate = line.at(length)
+            searched = history and options.globalised
+            iterate, length = line.minimiser() if searched else (line.at(1), 1.0)
             del line
             yield iterate, length, iterations, "newton"
             if length < 0.5 and (patience := patience - 1) == 0:

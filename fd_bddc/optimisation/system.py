@@ -73,13 +73,12 @@ class OptimalitySystem:
         _assign(forms.alpha, data.alpha)
         _assign(forms.gamma, data.gamma)
 
-        w, dU = fd.TestFunction(problem._control.space), problem._control.measure
         self.mass = fd.assemble(fd.TestFunction(problem.V) * forms.lumped).dat.data_ro
-        self.areas = fd.assemble(w * dU).dat.data_ro
-        self._integrate_adjoint = _firedrake.assembler(forms.adjoint * w * dU)
-        self._assemble_residual = _firedrake.assembler(forms.residual, needs_zeroing=False)
+        self.areas = problem._control.areas()
+        self._adjoint_means = problem._control.means_of(forms.adjoint, self.areas)
+        self._assemble_residual = _firedrake.assembler(forms.residual)
         #: Minus the residual of the last iterate that `residual` saw.
-        self.right_hand_side = fd.Cofunction(forms.space.dual())
+        self.right_hand_side = fd.Cofunction(forms.pair.dual())
 
         volume = self.total(self.mass)
         sigma = self._mean(problem._sigma.sample(problem._in_cells))
@@ -105,21 +104,19 @@ class OptimalitySystem:
 
     def cell_means(self, adjoint: Floats) -> Floats:
         _assign(self.forms.adjoint, adjoint)
-        integrals = self._integrate_adjoint().dat.data
-        return np.divide(integrals, self.areas, out=integrals)
+        return self._adjoint_means()
 
     @event("NewtonResidual")
     def residual(self, z: Floats, state: Floats, adjoint: Floats, control: Floats) -> float:
         """Assemble the right-hand side, and return its norm."""
         forms, data = self.forms, self.data
-        _assign(forms.misfit, z - data.target)
         _assign(forms.state, state)
         _assign(forms.adjoint, adjoint)
-        _assign(forms.control, control)
-        for field in (0, 1):
-            self.right_hand_side.dat[field].zero()
+        self._set_control(control)
         self._assemble_residual(tensor=self.right_hand_side)
-        for equation, load in zip(self._equations(), (0, data.load), strict=True):
+        misfit = data.target - z
+        misfit *= self.mass
+        for equation, load in zip(self._equations(), (misfit, data.load), strict=True):
             np.subtract(load, equation, out=equation)
             equation[data.fixed] = 0
         return self._norm(*self._equations())
@@ -130,9 +127,8 @@ class OptimalitySystem:
 
     def residual_above_round_off(self, iterate: Iterate) -> float:
         """The norm of the last residual, less the rounding error of each of its entries."""
-        _assign(self.forms.control,
-                abs(iterate.control) + abs(iterate.mean) * iterate.control_law.slope(
-                    iterate.control_sets))
+        self._set_control(abs(iterate.control)
+                          + abs(iterate.mean) * iterate.control_law.slope(iterate.control_sets))
         control = fd.assemble(self.forms.control * fd.TestFunction(self.problem.V)
                               * self.problem._control.measure).dat.data_ro
         terms = (self._stiffness * abs(iterate.adjoint) + self.mass * abs(iterate.z),
@@ -173,9 +169,14 @@ class OptimalitySystem:
         form = self.forms.elliptic(fd.TrialFunction(V), fd.TestFunction(V))
         return fd.assemble(form, diagonal=True).dat.data_ro
 
+    def _set_control(self, values: Floats) -> None:
+        _assign(self.forms.control, values)
+        if not self.problem._control.on_boundary:
+            _firedrake.ignore_ghosts(self.forms.control)
+
     def _equations(self) -> list[Floats]:
         """The right-hand sides of the adjoint and the state equation."""
-        return [self.right_hand_side.dat[i].data for i in (0, 1)]
+        return list(self.right_hand_side.dat.data.T)
 
     def _norm(self, adjoint: Floats, state: Floats) -> float:
         return np.sqrt(self.total(adjoint @ (adjoint / self.mass)

@@ -1,15 +1,14 @@
 """Carries a state and an adjoint to another mesh, as arrays that keep no mesh alive."""
 
 import weakref
+from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from scipy.spatial import KDTree
 
 from fd_bddc.common import Floats, Indices, anywhere, event
-
-_BATCH = 1 << 16
+from fd_bddc.native import Library
 
 
 class Guess:
@@ -35,10 +34,15 @@ class Guess:
         if (x.shape[1], vertices.shape[1]) != (self._x.shape[1], self._vertices.shape[1]):
             raise ValueError("initial_guess lives on a mesh of another dimension. Give a solution "
                              "on a mesh of the same domain.")
-        vertex = np.zeros(V.node_set.total_size, vertices.dtype)
-        vertex[V.cell_node_map().values] = vertices
-        points = x[vertex[:V.node_set.size]]
-        state, adjoint = _evaluate(*self._cells_around(points, V.comm), points).T
+        vertex = np.arange(V.node_set.total_size, dtype=vertices.dtype)
+        if not np.array_equal(V.cell_node_map().values, vertices):
+            vertex[V.cell_node_map().values] = vertices
+        points = x.take(vertex[:V.node_set.size], axis=0)
+        x, vertices, values, nodes = self._cells_around(points, V.comm)
+        result = np.zeros((len(points), 2))
+        Library(Path(__file__).with_suffix(".cpp"), V.comm).evaluate(
+            x.shape[1], x, *vertices.shape, vertices, nodes, values, len(points), points, result)
+        state, adjoint = result.T
         return state, adjoint
 
     def _cells_around(self, points: Floats, comm: Any) -> tuple[Floats, Indices, Floats, Indices]:
@@ -64,31 +68,3 @@ def _geometry(mesh: Any) -> tuple[Floats, Indices]:
         coordinates = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(coordinates)
     return (coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension).copy(),
             coordinates.cell_node_map().values)
-
-
-def _evaluate(x: Floats, vertices: Indices, values: Floats, nodes: Indices,
-              points: Floats) -> Floats:
-    """Interpolate in the cell that holds each point, sought among the nearest centres."""
-    result = np.zeros((len(points), 2))
-    if not len(vertices):
-        return result
-    tree = KDTree(sum(x[corner] for corner in vertices.T) / vertices.shape[1],
-                  balanced_tree=False, compact_nodes=False)
-    for start in range(0, len(points), _BATCH):
-        left = np.arange(start, min(start + _BATCH, len(points)))
-        for count in (1, 4, 32):
-            cells = tree.query(points[left], range(1, min(count, len(vertices)) + 1))[1]
-            weights = _barycentric(x[vertices[cells]], points[left, None])
-            best = np.arange(len(left)), weights.min(axis=2).argmax(axis=1)
-            inside = np.maximum(weights[best], 0)
-            inside /= inside.sum(axis=1, keepdims=True)
-            result[left] = np.einsum("pv,pvf->pf", inside, values[nodes[cells[best]]])
-            left = left[weights[best].min(axis=1) < -1e-9]
-    return result
-
-
-def _barycentric(corners: Floats, points: Floats) -> Floats:
-    edges = corners[..., 1:, :] - corners[..., :1, :]
-    weights = np.linalg.solve(edges @ edges.swapaxes(-1, -2),
-                              edges @ (points - corners[..., 0, :])[..., None])[..., 0]
-    return np.concatenate([1 - weights.sum(axis=-1, keepdims=True), weights], axis=-1)

@@ -65,9 +65,13 @@ class DecomposedForm:
         try:
             changed = np.zeros(local.count, bool)
             changed[self.subdomain[self.elements.refresh()]] = True
-            local.factorise(
-                self.elements.batches(np.flatnonzero(changed), local.cells, local.first_cell),
-                singular)
+            # One subdomain stands for each kind, and if it is unchanged it has its factors.
+            kinds = self.elements.kinds(local, self.subdomain)
+            order = np.lexsort((changed, kinds))
+            chosen = order[np.searchsorted(kinds[order], kinds)]
+            new = np.unique(chosen[changed[chosen]])
+            local.factorise(self.elements.batches(new, local.cells, local.first_cell),
+                            np.where(changed, chosen, np.arange(local.count)), singular)
         except BaseException:
             self.elements.forget()
             raise

@@ -9,6 +9,7 @@ from fd_bddc import _firedrake
 from fd_bddc.common import Floats, Indices, Mask, event, offsets, ranges
 from fd_bddc.subdomains.fields import Fields
 from fd_bddc.subdomains.submesh_fields import SubmeshFields
+from fd_bddc.substructuring.local_solvers import LocalSolvers
 
 _BATCH_BYTES = 1 << 20  # A batch should stay in cache until it is consumed.
 
@@ -36,9 +37,9 @@ class ElementMatrices:
         self._stored = np.zeros((len(self._stored_cells), self.size, self.size))
         self._stored_index = np.full(self._cells if targets else 0, -1, np.int32)
         self._stored_index[self._stored_cells] = np.arange(len(self._stored_cells))
-        self._inputs = {id(data): (data, nodes) for k in self._cell_kernels
-                        for data, nodes in k.inputs}
+        self._inputs = [source for kernel in self._cell_kernels for source in kernel.inputs]
         self._seen: dict[int, Floats] = {}
+        self._labels: dict[int, Indices] = {}
 
     def forget(self) -> None:
         """Make the next `refresh` report every cell."""
@@ -48,16 +49,19 @@ class ElementMatrices:
     def refresh(self) -> Mask:
         """Read the form's coefficients. Returns the cells whose matrices may have changed."""
         changed = np.full(self._cells, not self._seen)
-        for key, (data, nodes) in self._inputs.items():
-            values, seen = _firedrake.current_values(data), self._seen.get(key)
+        for index, source in enumerate(self._inputs):
+            values, seen = source.values(), self._seen.get(index)
             if seen is None:
-                self._seen[key] = values.copy()
+                self._seen[index] = values.copy()
             elif (differs := values != seen).any():
                 differs = differs.reshape(len(values), -1).any(axis=1)
-                for corner in () if nodes is None else nodes.T:
-                    changed |= differs[corner]
-                changed |= nodes is None
+                for corner in () if source.nodes is None else source.nodes.T:
+                    changed |= differs.take(corner)
+                changed |= source.nodes is None
                 seen[...] = values
+            else:
+                continue
+            self._labels.pop(index, None)
 
         terms = [kernel.evaluate(entities) for kernel, entities, _ in self._others]
         if self.submesh_fields:
@@ -68,6 +72,22 @@ class ElementMatrices:
             changed[self._stored_cells] |= (stored != self._stored).any(axis=(1, 2))
             self._stored = stored
         return changed
+
+    @event("BDDCFindTwins")
+    def kinds(self, local: LocalSolvers, subdomain: Indices) -> Indices:
+        """Number the subdomains so that those of one kind have equal element matrices.
+
+        That is read from the inputs of the kernels, as of the last `refresh`.
+        """
+        for index, source in enumerate(self._inputs):
+            if index not in self._labels and source.nodes is not None:
+                self._labels[index] = local.twins(source.nodes, self._seen[index], source.relative)
+        kinds = np.zeros(local.count, np.int64)
+        alone = subdomain[self._stored_cells] if self._labels else np.arange(local.count)
+        kinds[alone] = 1 + alone
+        for labels in self._labels.values():
+            _, kinds = np.unique(kinds * local.count + labels, return_inverse=True)
+        return kinds
 
     @event("BDDCElements")
     def add_to(self, matrices: Floats, cells: Indices) -> Floats:

@@ -135,13 +135,14 @@ class Fields:
             part[...] = place
 
     def _parts(self, vector: Floats, work: Floats) -> list[tuple[Floats, Floats]]:
-        """Matching views of the two vectors, for each scalar continuous or other field."""
-        nodal = iter(work[:self.exchange.owned * self.count].reshape(-1, self.count).T)
+        """Matching views of the two vectors, for each field."""
+        nodal = work[:self.exchange.owned * self.count].reshape(-1, self.count)
         parts = []
         for i, U in enumerate(self.space):
             part = vector[self._in_vector[i]]
             if i in self.continuous:
-                parts += [(part[k::U.block_size], next(nodal)) for k in range(U.block_size)]
+                parts.append((part.reshape(-1, U.block_size), nodal[:, :U.block_size]))
+                nodal = nodal[:, U.block_size:]
             else:
                 parts.append((part, work[self._work_starts[i]:self._work_starts[i + 1]]))
         return parts

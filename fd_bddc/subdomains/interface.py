@@ -10,29 +10,31 @@ from scipy.sparse.csgraph import connected_components
 
 from fd_bddc.common import Indices, Mask, anywhere
 from fd_bddc.substructuring.exchange import Exchange
+from fd_bddc.substructuring.kernels import Kernels
 from fd_bddc.substructuring.layout import Cells, Interface
 
 
 def find_interface(cells: Cells, subdomain: Indices, exchange: Exchange) -> Interface:
     """The interface of the rank's subdomains. `exchange` is that of all nodes."""
     first = exchange.comm.exscan(int(subdomain.max(initial=-1)) + 1) or 0
-    some_sharer = np.full(exchange.size, -1, np.int32)
-    for corner in cells.nodes.T:
-        some_sharer[corner] = subdomain
-    shared = np.zeros(exchange.size, np.int32)
-    for corner in cells.nodes.T:
-        shared[corner[some_sharer[corner] != subdomain]] = 1
-    shared[exchange.owned:] = some_sharer[exchange.owned:] >= 0
+    ends = np.tile(np.array([len(subdomain), -1], np.int32), (exchange.size, 1))
+    kernels = Kernels(exchange.comm)
+    kernels.range_at_nodes(*cells.nodes.shape, cells.nodes, subdomain, ends)
+    lowest_sharer, highest_sharer = ends.T
+    touched_ghosts = highest_sharer[exchange.owned:] >= 0
+    shared = (lowest_sharer < highest_sharer).astype(np.int32)
+    shared[exchange.owned:] = touched_ghosts
     on_interface = exchange.combine(shared, MPI.MAX) > 0
     on_interface &= ~reduce(np.logical_and, cells.fixed.T)
-    on_interface[exchange.owned:] &= some_sharer[exchange.owned:] >= 0
+    on_interface[exchange.owned:] &= touched_ghosts
     nodes = np.flatnonzero(on_interface)
     exchange = exchange.select(nodes)
 
     # Each round finds every node's highest sharer that is not yet listed.
-    cell, corner = np.divmod(np.flatnonzero(on_interface[cells.nodes]), cells.nodes.shape[1])
-    node = (np.cumsum(on_interface) - 1)[cells.nodes[cell, corner]]
-    sharer = first + subdomain[cell].astype(np.int64)
+    touching, corners = _cells_at(cells, nodes, kernels)
+    uses = np.flatnonzero(corners >= 0)
+    node = corners.take(uses).astype(np.intp)
+    sharer = first + subdomain.take(touching.take(uses // corners.shape[1])).astype(np.int64)
     columns: list[Indices] = []
     while not columns or anywhere(exchange.comm, len(node)):
         highest = np.full(len(nodes), -1, np.int64)
@@ -43,6 +45,14 @@ def find_interface(cells: Cells, subdomain: Indices, exchange: Exchange) -> Inte
     return Interface(nodes, exchange, np.column_stack(columns), first)
 
 
+def _cells_at(cells: Cells, nodes: Indices, kernels: Kernels) -> tuple[Indices, Indices]:
+    """The cells that touch some nodes, and where their corners stand among these, or -1."""
+    index = np.full(len(cells.fixed), -1, np.int32)
+    index[nodes] = np.arange(len(nodes))
+    touching = np.flatnonzero(kernels.lowest_in_cells(cells.nodes, ~index) < 0)
+    return touching, index.take(cells.nodes.take(touching, axis=0))
+
+
 def find_classes(cells: Cells, interface: Interface, kinds: Indices, alone: Mask) -> Indices:
     """Label each interface node with the lowest global number in its class.
 
@@ -50,12 +60,10 @@ def find_classes(cells: Cells, interface: Interface, kinds: Indices, alone: Mask
     same entry in `kinds`. Each node marked in `alone` is a class of its own.
     """
     count = len(interface.nodes)
-    index = np.full(len(cells.fixed), -1, np.int32)
-    index[interface.nodes[~alone]] = np.flatnonzero(~alone)
-    corners = [index[corner] for corner in cells.nodes.T]
-    touching = np.flatnonzero(sum((corner >= 0).view(np.uint8) for corner in corners) > 1)
-    a, b = np.hstack([[u[touching], v[touching]] for u, v in combinations(corners, 2)])
-    keep = (a >= 0) & (b >= 0)
+    _, corners = _cells_at(cells, interface.nodes, Kernels(interface.exchange.comm))
+    a, b = np.hstack([np.compress((u >= 0) & (v >= 0), [u, v], axis=1)
+                      for u, v in combinations(corners.T, 2)]).astype(np.intp)
+    keep = ~(alone[a] | alone[b])
     for key in (kinds, *interface.sharing.T, *cells.fixed[interface.nodes].T):
         a, b = a[keep], b[keep]
         keep = key[a] == key[b]

@@ -1,6 +1,5 @@
 """Splits each rank's cells into connected subdomains."""
 
-from functools import reduce
 from math import factorial
 from typing import Any
 
@@ -10,7 +9,7 @@ from mpi4py import MPI
 
 from fd_bddc import _firedrake
 from fd_bddc.common import Indices, event
-from fd_bddc.substructuring.native import Kernels
+from fd_bddc.substructuring.kernels import Kernels
 
 _BINS = 1 << 18  # Coordinates closer than this fraction of the domain lie on one grid line.
 
@@ -29,9 +28,9 @@ class Partition:
         self.coordinates = mesh.coordinates
         if labels is not None:
             part = _given_parts(mesh, labels)
-        elif (part := _boxes(self.coordinates, size)) is None:
+        elif (part := _boxes(self.coordinates, size, kernels)) is None:
             first = _firedrake.first_coordinates(mesh)
-            if first is not None and (part := _boxes(first, size)) is not None:
+            if first is not None and (part := _boxes(first, size, kernels)) is not None:
                 self.coordinates = first
             else:
                 part = _bisection(V, size, kernels)
@@ -52,12 +51,12 @@ def _given_parts(mesh: Any, labels: Any) -> Indices:
                      return_inverse=True)[1]
 
 
-def _boxes(coordinates: Any, size: int) -> Any:
+def _boxes(coordinates: Any, size: int, kernels: Kernels) -> Any:
     """The paper's squares, or None unless the vertices fill much of a tensor-product grid."""
     comm = coordinates.comm
     x = coordinates.dat.data_ro_with_halos.reshape(-1, coordinates.function_space().block_size)
     box, boxes, points = np.zeros(coordinates.cell_node_map().iterset.size, np.int32), [], 1
-    for axis in x.T:
+    for axis in np.ascontiguousarray(x.T):
         low = comm.allreduce(axis.min(initial=np.inf), MPI.MIN)
         width = comm.allreduce(axis.max(initial=-np.inf), MPI.MAX) - low
         # The offset keeps the fractions of a regular grid away from the jumps.
@@ -67,13 +66,13 @@ def _boxes(coordinates: Any, size: int) -> Any:
         comm.Allreduce(MPI.IN_PLACE, occupied, MPI.MAX)
         line = np.cumsum(occupied, dtype=np.int32) - 1
         points *= int(line[-1]) + 1
-        boxes.append(((line // size)[bins], line[-1] // size + 1))
+        boxes.append(((line // size).take(bins), line[-1] // size + 1))
     if points > 4 * comm.allreduce(len(x)):
         return None
     # A cell lies in the box of its lowest corner.
     for vertex_box, count in boxes:
         box *= count
-        box += reduce(np.minimum, vertex_box[coordinates.cell_node_map().values].T)
+        box += kernels.lowest_in_cells(coordinates.cell_node_map().values, vertex_box)
     return box
 
 

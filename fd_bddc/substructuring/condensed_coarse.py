@@ -9,8 +9,8 @@ from petsc4py import PETSc
 from fd_bddc.common import Floats, anywhere, interleave, offsets
 from fd_bddc.substructuring.coarse import CoarseProblem
 from fd_bddc.substructuring.exchange import Restriction
+from fd_bddc.substructuring.kernels import Kernels
 from fd_bddc.substructuring.local_solvers import LocalSolvers
-from fd_bddc.substructuring.native import Kernels
 
 
 class CondensedCoarseProblem:

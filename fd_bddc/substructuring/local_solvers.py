@@ -3,13 +3,14 @@
 import ctypes
 import weakref
 from collections.abc import Iterable
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from fd_bddc.common import Floats, Indices, event, offsets, raise_together
+from fd_bddc.substructuring.kernels import Kernels
 from fd_bddc.substructuring.layout import Cells, Constraints, Interface
-from fd_bddc.substructuring.native import Kernels
 
 # The values of `Status` in kernels/assembler.hpp.
 _SINGULAR_INTERIOR = 3
@@ -71,8 +72,6 @@ class LocalSolvers:
         #: The interface node behind each item of a broken interface vector.
         self.broken_nodes = interface_index[broken_nodes]
 
-        #: For each node of a broken vector: its diagonal block, and the sum of its row's blocks.
-        self.nodal_blocks = np.empty((len(broken_nodes), 2, self.fields, self.fields))
         #: Subdomains with the same number here share their factors.
         self.group = np.zeros(self.count, np.int32)
         self.symmetric = np.zeros(self.count, bool)
@@ -80,28 +79,45 @@ class LocalSolvers:
         self.constant_kernel = np.zeros((self.count, self.fields), bool)
         #: The local coarse matrices in turn, each flattened.
         self.coarse_matrices = np.empty(((self.primal_sizes * self.fields) ** 2).sum())
-        #: The magnitudes of the diagonal blocks, summed over all nodes of the rank's subdomains.
-        self.diagonal_size = np.zeros((self.fields, self.fields))
+        self._magnitudes = np.zeros((3, self.fields, self.fields))
+        #: Magnitudes of nodal blocks, summed over the rank's subdomains: of all diagonal blocks,
+        #: of those on the interface, and of the row sums there.
+        self.diagonal_size, self.interface_diagonal_size, self.row_sum_size = self._magnitudes
         self.factorisations = 0
         self._status = np.zeros(self.count, np.int32)
         self._by_group = np.arange(self.count, dtype=np.int32)
 
+    def twins(self, nodes: Indices, values: Floats, relative: bool) -> Indices:
+        """Label alike subdomains that are numbered alike, and have equal values at `nodes`.
+
+        With `relative`, only the differences within each cell count.
+        """
+        labels = np.empty(self.count, np.int32)
+        self._kernels.label_twins(
+            self._handle, self.first_cell, self.cells, nodes, nodes.shape[1],
+            values.astype(float, copy=False), prod(values.shape[1:]), int(relative), labels)
+        return labels
+
     @event("BDDCLocalFactor")
-    def factorise(self, batches: Iterable[tuple[Indices, Floats]], singular: bool) -> None:
+    def factorise(self, batches: Iterable[tuple[Indices, Floats]], twins: Indices,
+                  singular: bool) -> None:
         """Take new element matrices for some subdomains. Collective.
 
         Each batch is a list of subdomains and their element matrices, which are cleared.
+        Then subdomain i takes the factors of ``twins[i]``.
         `singular` says that the global operator is known to have a kernel.
         """
         error: Exception | None = None
         for which, elements in batches:
             new = self._kernels.factorise(
-                self._handle, len(which), which, elements, self.nodal_blocks, self._status)
+                self._handle, len(which), which, elements, self._status)
             if new < 0:
                 error = MemoryError("fd_bddc ran out of memory for its local factors. Use more "
                                     "ranks, or another fd_bddc_subdomain_size.")
                 break
             self.factorisations += new
+        self._kernels.adopt_factors(self._handle, self.count, twins)
+        self._status = self._status[twins]
         excused = singular & (self._status == _SINGULAR_INTERIOR) & (self.interface_sizes == 0)
         if len(failed := np.flatnonzero((self._status != 0) & ~excused)):
             error = SingularOperatorError(
@@ -109,7 +125,7 @@ class LocalSolvers:
                 f"{_FAULTS[self._status[failed[0]]]}.")
         raise_together(self.comm, error)
         self._kernels.describe(self._handle, self.group, self.symmetric, self.constant_kernel,
-                               self.coarse_matrices, self.diagonal_size)
+                               self.coarse_matrices, self._magnitudes)
         pinned = self.comm.allreduce(np.count_nonzero(~self.constant_kernel, axis=0))
         if not singular and not pinned.all():
             raise SingularOperatorError(
@@ -117,6 +133,12 @@ class LocalSolvers:
                 "lie in its kernel. Give that field a boundary condition, or pass the nullspace.")
         # Subdomains that share factors are visited together, while these are in cache.
         self._by_group = np.argsort(self.group, kind="stable").astype(np.int32)
+
+    def interface_rows(self, entry: int) -> tuple[Floats, Floats]:
+        """For each node of a broken vector: an entry of its diagonal block, and of its row sum."""
+        diagonal, row_sum = np.empty((2, len(self.broken_nodes)))
+        self._kernels.interface_rows(self._handle, entry, diagonal, row_sum)
+        return diagonal, row_sum
 
     def condense(self, work: Floats, transpose: bool) -> Floats:
         """−K_ΓI K_II⁻¹ f_I, broken. The interior of `work` is left as `extend` needs it."""

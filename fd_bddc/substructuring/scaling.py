@@ -13,10 +13,10 @@ def stiffness_weights(local: LocalSolvers, exchange: Exchange) -> Floats:
     Whatever the order of fields and equations, A is the block whose rows come closest to summing
     to zero.
     """
-    blocks = local.nodal_blocks.reshape(-1, 2, local.fields ** 2)
-    sizes, sums = local.comm.allreduce(np.tensordot(np.ones(len(blocks)), abs(blocks), 1))
+    sizes, sums = local.comm.allreduce(
+        np.array([local.interface_diagonal_size, local.row_sum_size]))
     ratios = np.divide(sums, sizes, out=np.full_like(sums, np.inf), where=sizes > 0)
-    diagonal, row_sum = blocks[:, :, ratios.argmin()].T
+    diagonal, row_sum = local.interface_rows(int(ratios.argmin()))
     # Subtracting the row sum removes a lumped mass term. The rest keeps every weight positive.
     stiffness = abs(diagonal - row_sum) + 1e-15 * abs(diagonal) + 1e-300
     total = np.bincount(local.broken_nodes, stiffness, exchange.size).astype(float)

@@ -67,6 +67,21 @@ class Factors {
     return regular;
   }
 
+  void describe_interface() {
+    const size_t entries = sizes.nc * sizes.nc;
+    interface_diagonal.resize(shape.interface() * entries);
+    interface_row_sum.resize(shape.interface() * entries);
+    magnitudes.resize(3 * entries);
+    for (int node = shape.interior, first = 0; node < shape.nodes; node++, first += entries) {
+      std::copy_n(matrix.block(shape.diagonal[node]), entries, &interface_diagonal[first]);
+      matrix.row_sum(node, &interface_row_sum[first]);
+      for (size_t i = 0; i < entries; i++) {
+        magnitudes[entries + i] += std::fabs(interface_diagonal[first + i]);
+        magnitudes[2 * entries + i] += std::fabs(interface_row_sum[first + i]);
+      }
+    }
+  }
+
   // Call action(d, values, node, field) for the cells' couplings X, or Y, that do not vanish.
   template <class Action>
   void for_couplings(bool Y, Action action) const {
@@ -79,7 +94,10 @@ class Factors {
  public:
   LocalMatrix matrix;
   const bool symmetric;
-  const std::vector<double> diagonal_size;
+  // For each interface node: its diagonal block, and the sum of the blocks in its row.
+  std::vector<double> interface_diagonal, interface_row_sum;
+  // Three sums of the magnitudes of blocks: of all diagonal ones, and of the two kinds above.
+  std::vector<double> magnitudes;
   const std::vector<uint8_t> constant_kernel;
   double* coarse;
   Status status;
@@ -96,9 +114,10 @@ class Factors {
         dual(0, 0, false),
         matrix(given),
         symmetric(pivoting.symmetric),
-        diagonal_size(given.diagonal_size()),
+        magnitudes(given.diagonal_size()),
         constant_kernel(given.constant_kernel()) {
-    pivoting = Pivoting::of(symmetric, sizes.nc, diagonal_size.data());
+    pivoting = Pivoting::of(symmetric, sizes.nc, magnitudes.data());
+    describe_interface();
     const int n = shape.interface() * sizes.nc, primal = shape.constraints.size() * sizes.nc;
     const auto distinct = matrix.compress();
     schur = {n, symmetric, nullptr};

@@ -8,6 +8,7 @@
 #include "batch.hpp"
 #include "coarse_factors.hpp"
 #include "partition.hpp"
+#include "twins.hpp"
 
 constexpr int out_of_memory = -1;
 
@@ -30,12 +31,30 @@ void connect_parts(int cells, int nn, const int* cell_nodes, int nodes, int part
   split_pieces(cells, nn, cell_nodes, nodes, parts, part);
 }
 
+// The lowest of the values at each cell's nodes.
+void find_lowest_in_cells(int cells, int nn, const int* cell_nodes, const int* values,
+                          int* lowest) {
+  for (int cell = 0; cell < cells; cell++, cell_nodes += nn) {
+    lowest[cell] = values[*cell_nodes];
+    for (int a = 1; a < nn; a++) lowest[cell] = std::min(lowest[cell], values[cell_nodes[a]]);
+  }
+}
+
+// Widen each node's range, a lowest and a highest value, to hold the values of its cells.
+void range_at_nodes(int cells, int nn, const int* cell_nodes, const int* values, int (*range)[2]) {
+  for (int cell = 0; cell < cells; cell++)
+    for (int a = 0; a < nn; a++) {
+      int* ends = range[*cell_nodes++];
+      ends[0] = std::min(ends[0], values[cell]), ends[1] = std::max(ends[1], values[cell]);
+    }
+}
+
 void create(Subdomains** self, int dim, int nn, int nc, int nd, const int* position, int nodes,
             const int* cell_nodes, const int* cell_unknowns, const double* coordinates,
             const uint8_t* fixed, const int* interface_index, const int* node_class,
             const int* first_primal, const double* weights, int max_constraints, int count,
             const int* first_cell, int* cells, int* interface_sizes, int* primal_sizes,
- double* centres) {
+            double* centres) {
   const MeshArrays mesh{cell_nodes, cell_unknowns, coordinates, fixed,          interface_index,
                         node_class, first_primal,  weights,     max_constraints};
   *self = new Subdomains({dim, nn, nc, nd}, position, mesh, nodes, count, first_cell, cells);
@@ -55,36 +74,48 @@ void broken_numbering(Subdomains* self, int* nodes, int* primal) {
   }
 }
 
+void label_twins(Subdomains* self, const int* first_cell, const int* cells, const int* cell_nodes,
+                 int arity, const double* values, int width, int relative, int* label) {
+  find_twins(*self, first_cell, cells, {cell_nodes, values, arity, width, bool(relative)}, label);
+}
+
 // `elements` holds the element matrices of these subdomains in turn. Returns the number of new
-// factorisations. For each interface node, `nodal` receives its diagonal block and its row sum.
-int factorise(Subdomains* self, int count, const int* which, double* elements, double* nodal,
-              int* status) try {
+// factorisations.
+int factorise(Subdomains* self, int count, const int* which, double* elements, int* status) try {
   const Sizes sizes = self->sizes;
-  const int nc = sizes.nc, ne = sizes.nn * nc + sizes.nd;
+  const int ne = sizes.nn * sizes.nc + sizes.nd;
   const long before = self->factorisations;
   for (int i = 0; i < count; i++) {
     Subdomain& s = self->all[which[i]];
     status[which[i]] = self->update(s, elements);
     elements += s.order.size() / sizes.nn * ne * ne;
-    double* out = nodal + 2 * s.interface_offset * nc;
-    for (int node = s.shape->interior; s.factors && node < s.shape->nodes;
-         node++, out += 2 * nc * nc) {
-      std::copy_n(s.factors->matrix.block(s.shape->diagonal[node]), nc * nc, out);
-      s.factors->matrix.row_sum(node, out + nc * nc);
-    }
   }
   return self->factorisations - before;
 } catch (const std::bad_alloc&) {
   return out_of_memory;
 }
 
+// Give each subdomain the factors of its twin.
+void adopt_factors(Subdomains* self, int count, const int* twins) {
+  for (int i = 0; i < count; i++)
+    if (twins[i] != i) self->adopt(self->all[i], self->all[twins[i]]);
+}
+
+// For each node of a broken vector, in one entry of the nodal blocks: the diagonal and the row sum.
+void interface_rows(Subdomains* self, int entry, double* diagonal, double* row_sum) {
+  const int entries = self->sizes.nc * self->sizes.nc;
+  for (auto& s : self->all)
+    for (size_t i = entry; i < s.factors->interface_diagonal.size(); i += entries)
+      *diagonal++ = s.factors->interface_diagonal[i], *row_sum++ = s.factors->interface_row_sum[i];
+}
+
 // For each subdomain: the number of its factors among the distinct ones, their symmetry, the fields
 // whose constants they annihilate, and the local coarse matrix.
-// `diagonal_size` receives its sum over the subdomains.
+// `sizes` receives the sum of their `Factors::magnitudes`.
 void describe(Subdomains* self, int* group, uint8_t* symmetric, uint8_t* kernel, double* coarse,
-              double* diagonal_size) {
-  const int entries = self->sizes.nc * self->sizes.nc;
-  std::fill_n(diagonal_size, entries, 0.);
+              double* sizes) {
+  const int entries = 3 * self->sizes.nc * self->sizes.nc;
+  std::fill_n(sizes, entries, 0.);
   std::map<const Factors*, int> groups;
   for (auto& s : self->all) {
     const size_t primal = s.primal.size() * self->sizes.nc;
@@ -92,7 +123,7 @@ void describe(Subdomains* self, int* group, uint8_t* symmetric, uint8_t* kernel,
     *symmetric++ = s.factors->symmetric;
     kernel = std::copy_n(s.factors->constant_kernel.data(), self->sizes.nc, kernel);
     coarse = std::copy_n(s.factors->coarse, primal * primal, coarse);
-    for (int i = 0; i < entries; i++) diagonal_size[i] += s.factors->diagonal_size[i];
+    for (int i = 0; i < entries; i++) sizes[i] += s.factors->magnitudes[i];
   }
 }
 
@@ -170,7 +201,9 @@ int factorise_coarse(CoarseFactors* self, const double* matrices, int symmetric,
   return false;
 }
 
-void condense_coarse(CoarseFactors* self, int transpose, double* b) { self->condense(b, transpose); }
+void condense_coarse(CoarseFactors* self, int transpose, double* b) {
+  self->condense(b, transpose);
+}
 
 void extend_coarse(CoarseFactors* self, int transpose, double* x) { self->extend(x, transpose); }
 }

@@ -41,11 +41,8 @@ struct LocalMatrix {
     for (int entry = 0; entry < sizes.nc * sizes.nc; entry++) {
       double sum = 0;
       for (uint32_t node = 0; node < shape->diagonal.size(); node++)
-        sum += std::fabs(block(shape->diagonal[node])[entry]) *
-               int(1024 + (node * node * 2654435761u >> 20));
-      int exponent;
-      h = mix(h, quantise(128 * std::frexp(sum, &exponent)));
-      h = mix(h, exponent);
+        sum += std::fabs(block(shape->diagonal[node])[entry]) * hash_weight(node);
+      h = mix_rounded(h, sum);
     }
     return h;
   }

@@ -1,21 +1,8 @@
 // A subdomain without its numbers: cells, sparsity, elimination tree and primal constraints.
 // Subdomains that are translates of each other have the same Shape.
 #pragma once
-#include <algorithm>
-#include <cmath>
-#include <cstdint>
-#include <numeric>
-#include <vector>
-
+#include "keys.hpp"
 #include "multifrontal.hpp"
-
-inline uint64_t mix(uint64_t hash, uint64_t value) {
-  hash = (hash ^ value) * 0x9e3779b97f4a7c15;
-  return hash ^ (hash >> 29);
-}
-
-// Round for use in a key. The offset keeps the fractions of a regular grid away from the jumps.
-inline int64_t quantise(double x) { return int64_t(std::floor(x * (1 << 19) + 0.3183)); }
 
 struct Sizes {
   int dim;  // coordinates a node
@@ -80,8 +67,7 @@ struct Shape {
   int interface() const { return nodes - interior; }
 
   uint64_t hash() const {
-    uint64_t h = mix(interior, fixed.size());
-    for (int node : cell_nodes) h = mix(h, node);
+    uint64_t h = mix(mix(hash_of(cell_nodes), hash_of(fixed)), interior);
     for (auto& c : constraints)
       for (double w : c.weights) h = mix(h, quantise(w));
     return h;

@@ -1,6 +1,7 @@
 // All subdomains of one rank, and which of them share a Shape or Factors.
 #pragma once
 #include <memory>
+#include <tuple>
 #include <unordered_map>
 
 #include "dissection.hpp"
@@ -24,7 +25,7 @@ struct Subdomain {
   std::vector<uint8_t> order;              // see Assembler::assemble
   size_t interface_offset, primal_offset;  // in the broken vectors, which list subdomains in turn
   std::shared_ptr<const Factors> factors;
-  uint64_t hash = 0;
+  uint64_t order_hash, hash = 0;  // of the order, and of the matrix
   double centre[3];
 };
 
@@ -40,7 +41,8 @@ class Subdomains {
   std::vector<double> number_nodes(Subdomain& s, const MeshArrays& mesh, const int* cells,
                                    int count, std::vector<int>& local) const {
     const int dim = sizes.dim;
-    std::vector<std::pair<uint64_t, int>> keys;
+    Keyed keys;
+    keys.reserve(count);
     double low[] = {INFINITY, INFINITY, INFINITY}, high[] = {-INFINITY, -INFINITY, -INFINITY};
     auto x = [&](int node, int axis) { return mesh.coordinates[size_t(node) * dim + axis]; };
     for (int c = 0; c < count; c++)
@@ -59,8 +61,9 @@ class Subdomains {
         key = key << 20 | (high[axis] > low[axis]
                                ? quantise((x(node, axis) - low[axis]) / (high[axis] - low[axis]))
                                : 0);
-    std::sort(keys.begin(), keys.end());
+    bucket_sort(keys, 20 * dim - 7, 256);
     std::vector<double> coordinates;
+    coordinates.reserve(keys.size() * dim);
     s.nodes.reserve(keys.size());
     for (auto [key, node] : keys) {
       local[node] = s.nodes.size();
@@ -71,36 +74,39 @@ class Subdomains {
   }
 
   // Sort each cell's nodes, and then the cells by their nodes.
+  template <int NN>
   void number_cells(Subdomain& s, Shape& shape, const MeshArrays& mesh, int* cells, int count,
                     const std::vector<int>& local) const {
-    const int nn = sizes.nn;
-    std::vector<int> sorted(size_t(count) * nn), original(cells, cells + count);
-    std::vector<std::pair<uint64_t, int>> keys(count);
+    const int nn = NN ? NN : sizes.nn;
+    std::vector<std::pair<int, int>> sorted(size_t(count) * nn);
+    const std::vector<int> original(cells, cells + count);
+    Keyed keys(count);
     for (int c = 0; c < count; c++) {
       const int* nodes = mesh.cell_nodes + size_t(cells[c]) * nn;
-      uint64_t key = 0;
+      int numbers[nn];
+      for (int a = 0; a < nn; a++) numbers[a] = local[nodes[a]];
+      uint32_t key = 0;
       for (int a = 0; a < nn; a++) {
         int rank = 0;
-        for (int b = 0; b < nn; b++) rank += local[nodes[b]] < local[nodes[a]] + (b < a);
-        sorted[c * nn + rank] = a;
+        for (int b = 0; b < nn; b++) rank += numbers[b] < numbers[a] + (b < a);
+        sorted[c * nn + rank] = {numbers[a], a};
+        key += mix(1, numbers[a]);
       }
-      for (int a = 0; a < nn; a++) key = mix(key, local[nodes[sorted[c * nn + a]]]);
-      keys[c] = {uint64_t(local[nodes[sorted[c * nn]]]) << 32 | key >> 32, c};
+      keys[c] = {uint64_t(sorted[c * nn].first) << 32 | key, c};
     }
-    std::sort(keys.begin(), keys.end());
-    s.order.reserve(sorted.size());
+    bucket_sort(keys, 32, s.nodes.size());
+    s.order.resize(sorted.size());
     s.own.resize(size_t(count) * sizes.nd);
-    shape.cell_nodes.reserve(sorted.size());
+    shape.cell_nodes.resize(sorted.size());
     for (int i = 0; i < count; i++) {
       const int c = keys[i].second;
       const size_t cell = cells[i] = original[c];
-      for (int a = 0; a < nn; a++) {
-        s.order.push_back(sorted[c * nn + a]);
-        shape.cell_nodes.push_back(local[mesh.cell_nodes[cell * nn + s.order.back()]]);
-      }
+      for (int a = 0; a < nn; a++)
+        std::tie(shape.cell_nodes[i * nn + a], s.order[i * nn + a]) = sorted[c * nn + a];
       for (int d = 0; d < sizes.nd; d++)
         s.own[size_t(d) * count + i] = mesh.cell_unknowns[cell * sizes.nd + d];
     }
+    s.order_hash = hash_of(s.order);
   }
 
   void find_constraints(Subdomain& s, Shape& shape, const MeshArrays& mesh) const {
@@ -150,7 +156,8 @@ class Subdomains {
       Shape shape;
       const int size = first_cell[i + 1] - first_cell[i];
       const auto coordinates = number_nodes(s, mesh, cells + first_cell[i], size, local);
-      number_cells(s, shape, mesh, cells + first_cell[i], size, local);
+      if (sizes.nn == 3) number_cells<3>(s, shape, mesh, cells + first_cell[i], size, local);
+      else number_cells<0>(s, shape, mesh, cells + first_cell[i], size, local);
       for (int node : s.nodes) {
         for (int f = 0; f < sizes.nc; f++)
           if (mesh.fixed[size_t(node) * sizes.nc + f])
@@ -186,5 +193,11 @@ class Subdomains {
     }
     s.factors = factors, s.hash = hash;
     return factors->status;
+  }
+
+  // Give a subdomain the factors of another.
+  void adopt(Subdomain& s, const Subdomain& twin) {
+    release(s);
+    s.factors = twin.factors, s.hash = twin.hash;
   }
 };

@@ -1,0 +1,159 @@
+// Evaluates a pair of P1 functions at points, each in the simplex that holds it or is nearest.
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <vector>
+
+using Point = std::array<double, 3>;
+using Weights = std::array<double, 4>;
+
+static double dot(const Point& a, const Point& b) {
+  return a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
+}
+static Point operator-(const Point& a, const Point& b) {
+  return {a[0] - b[0], a[1] - b[1], a[2] - b[2]};
+}
+
+static Point read_point(const double* x, size_t index, int dim) {
+  x += index * dim;
+  return {x[0], dim > 1 ? x[1] : 0, dim > 2 ? x[2] : 0};
+}
+
+struct Box {
+  Point low{INFINITY, INFINITY, INFINITY}, high{-INFINITY, -INFINITY, -INFINITY};
+
+  void include(const Point& x) {
+    for (int i = 0; i < 3; i++) low[i] = std::min(low[i], x[i]), high[i] = std::max(high[i], x[i]);
+  }
+
+  double squared_distance(const Point& x) const {
+    Point gap;
+    for (int i = 0; i < 3; i++) gap[i] = std::max(std::max(low[i] - x[i], x[i] - high[i]), 0.);
+    return dot(gap, gap);
+  }
+};
+
+// A tree of bounding boxes over simplices with `Edges` + 1 corners. Box b has the children 2b and
+// 2b + 1, which hold the two halves of its cells.
+template <int Edges>
+class CellTree {
+  static constexpr int leaf_cells = 8;
+  struct Cell {
+    double key;
+    int number;
+  };
+  const int dim, *vertices;
+  const double* x;
+  std::vector<Cell> cells;
+  std::vector<Box> boxes;
+
+  Point corner(int cell, int a) const {
+    return read_point(x, vertices[size_t(cell) * (Edges + 1) + a], dim);
+  }
+
+  // `region` bounds the cells' first corners.
+  void build(size_t b, Cell* first, Cell* last, Box region) {
+    if (last - first <= leaf_cells) {
+      for (; first != last; first++)
+        for (int a = 0; a <= Edges; a++) boxes[b].include(corner(first->number, a));
+      return;
+    }
+    const Point width = region.high - region.low;
+    const int axis = std::max_element(width.begin(), width.end()) - width.begin();
+    for (Cell* cell = first; cell != last; cell++) cell->key = corner(cell->number, 0)[axis];
+    Cell* middle = first + (last - first) / 2;
+    std::nth_element(first, middle, last, [](auto& a, auto& b) { return a.key < b.key; });
+    Box lower = region, upper = region;
+    lower.high[axis] = upper.low[axis] = middle->key;
+    build(2 * b, first, middle, lower), build(2 * b + 1, middle, last, upper);
+    boxes[b] = boxes[2 * b];
+    boxes[b].include(boxes[2 * b + 1].low), boxes[b].include(boxes[2 * b + 1].high);
+  }
+
+  // Take a cell if it is the nearest so far. Weights below zero are cut off.
+  void consider(int cell, const Point& point) {
+    const Point origin = corner(cell, 0);
+    Point edges[Edges], offset = point - origin;
+    double A[Edges][Edges + 1];  // the normal equations
+    for (int i = 0; i < Edges; i++) edges[i] = corner(cell, i + 1) - origin;
+    for (int i = 0; i < Edges; i++) {
+      for (int j = 0; j < Edges; j++) A[i][j] = dot(edges[i], edges[j]);
+      A[i][Edges] = dot(edges[i], offset);
+    }
+    const double size = A[0][0];
+    for (int k = 0; k < Edges; k++) {
+      const double inverse = 1 / A[k][k];
+      for (int j = k + 1; j <= Edges; j++) A[k][j] *= inverse;
+      for (int i = 0; i < Edges; i++)
+        for (int j = k + 1; i != k && j <= Edges; j++) A[i][j] -= A[i][k] * A[k][j];
+    }
+    Weights w{1};
+    for (int i = 0; i < Edges; i++) w[0] -= w[i + 1] = A[i][Edges];
+    double sum = 0;
+    for (int a = 0; a <= Edges; a++) sum += w[a] = std::max(w[a], 0.);
+    for (int a = 0; a <= Edges; a++) w[a] *= 1 / sum;
+    for (int i = 0; i < Edges; i++)
+      for (int axis = 0; axis < 3; axis++) offset[axis] -= w[i + 1] * edges[i][axis];
+    const double gap = dot(offset, offset);
+    if (gap < squared_distance)
+      nearest = cell, weights = w, squared_distance = gap < 1e-20 * size ? 0 : gap;
+  }
+
+  void search(size_t b, const Cell* first, const Cell* last, const Point& point) {
+    if (last - first <= leaf_cells) {
+      for (; first != last && squared_distance; first++) consider(first->number, point);
+      return;
+    }
+    const Cell* bounds[] = {first, first + (last - first) / 2, last};
+    const double gaps[] = {boxes[2 * b].squared_distance(point),
+                           boxes[2 * b + 1].squared_distance(point)};
+    const int nearer = gaps[1] < gaps[0];
+    for (int c : {nearer, 1 - nearer})
+      if (gaps[c] < squared_distance) search(2 * b + c, bounds[c], bounds[c + 1], point);
+  }
+
+ public:
+  // The result of `locate`.
+  int nearest = 0;
+  Weights weights{1};
+  double squared_distance;
+
+  CellTree(int dim, const double* x, int count, const int* vertices)
+      : dim(dim), vertices(vertices), x(x), cells(count) {
+    size_t leaves = 1;
+    while (leaves * leaf_cells < cells.size()) leaves *= 2;
+    boxes.resize(2 * leaves);
+    Box region;
+    for (int cell = 0; cell < count; cell++)
+      cells[cell].number = cell, region.include(corner(cell, 0));
+    build(1, cells.data(), cells.data() + count, region);
+  }
+
+  // Successive points tend to be close, so the last cell is tried first.
+  void locate(const Point& point) {
+    squared_distance = INFINITY;
+    consider(nearest, point);
+    if (squared_distance) search(1, cells.data(), cells.data() + cells.size(), point);
+  }
+};
+
+template <int Edges>
+static void evaluate_in(int dim, const double* x, int cells, const int* vertices, const int* nodes,
+                        const double (*values)[2], int count, const double* points,
+                        double (*result)[2]) {
+  CellTree<Edges> tree(dim, x, cells, vertices);
+  for (int i = 0; i < count; i++) {
+    tree.locate(read_point(points, i, dim));
+    const int* corners = nodes + size_t(tree.nearest) * (Edges + 1);
+    for (int a = 0; a <= Edges; a++)
+      for (int f = 0; f < 2; f++) result[i][f] += tree.weights[a] * values[corners[a]][f];
+  }
+}
+
+// `vertices` finds each cell's corners in x, and `nodes` in `values`. The result must be zero.
+extern "C" void evaluate(int dim, const double* x, int cells, int corners, const int* vertices,
+                         const int* nodes, const double (*values)[2], int count,
+                         const double* points, double (*result)[2]) {
+  auto method = corners == 2 ? evaluate_in<1> : corners == 3 ? evaluate_in<2> : evaluate_in<3>;
+  if (cells) method(dim, x, cells, vertices, nodes, values, count, points, result);
+}

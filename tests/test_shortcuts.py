@@ -1,0 +1,127 @@
+"""Each shortcut of the fast path gives what the long way round does."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from checks import BDDC, LU, assert_close, assert_right, cellwise
+from firedrake import conditional, ds, dx, grad, inner
+from paper_problems import boundary, distributed
+
+from fd_bddc import SemismoothNewton, _firedrake
+from fd_bddc.diagnostics import Decomposition
+from fd_bddc.substructuring.condensed_coarse import CondensedCoarseProblem
+
+# With no outer iteration, a subdomain that had another's factors would show in the answer.
+EXACT = BDDC | {"ksp_type": "preonly", "fd_bddc_ksp_type": "gmres", "fd_bddc_ksp_rtol": 1e-13}
+
+
+def laplacian(mesh):
+    V = fd.FunctionSpace(mesh, "CG", 1)
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    return u, v, inner(grad(u), grad(v)) * dx
+
+
+def solver_for(a, parameters):
+    V = a.arguments()[0].function_space()
+    u = fd.Function(V)
+    problem = fd.LinearVariationalProblem(a, fd.TestFunction(V) * dx, u, fd.DirichletBC(V, 0, 1))
+    return fd.LinearVariationalSolver(problem, solver_parameters=parameters), u
+
+
+def assert_exact(a, changes=(lambda: None,), rtol=1e-9):
+    (ours, found), (direct, expected) = solver_for(a, EXACT), solver_for(a, LU)
+    for change in changes:
+        change()
+        for solver, u in (ours, found), (direct, expected):
+            u.zero()
+            solver.solve()
+        assert_close(found, expected, rtol)
+
+
+@pytest.mark.parallel([1, 3])
+def test_subdomains_that_look_alike_keep_their_differences():
+    mesh = fd.UnitSquareMesh(24, 24)
+    x, y = fd.SpatialCoordinate(mesh)
+    spot = cellwise(mesh, conditional((x - 0.4) ** 2 + (y - 0.6) ** 2 < 0.01, 1, 0))
+    mesh = fd.RelabeledMesh(mesh, [spot], [7])
+    (u, v, a), (x, y) = laplacian(mesh), fd.SpatialCoordinate(mesh)
+    quadratic = fd.Function(fd.FunctionSpace(mesh, "CG", 2)).interpolate(
+        fd.sin(24 * fd.pi * x) ** 2 * y)  # It vanishes at the vertices.
+    for sigma, measure in [(x, dx), (mesh.coordinates[0], dx), (quadratic, dx), (1, dx(7)),
+                           (1, ds(4))]:
+        assert_exact(a + 100 * sigma * u * v * measure)
+
+
+def test_twins_part_and_meet_again():
+    mesh = fd.UnitSquareMesh(20, 20)
+    u, v, a = laplacian(mesh)
+    sigma, random = cellwise(mesh, fd.Constant(1)), np.random.default_rng(0)
+    x, values = mesh.coordinates.dat, sigma.dat
+
+    def change():
+        values.data[:] = 1
+        values.data[random.integers(len(values.data), size=random.integers(4))] = 1000
+
+    def move_one_vertex():
+        x.data[np.hypot(*(x.data_ro - 0.5).T).argmin()] += 1e-5
+
+    assert_exact(a + sigma * u * v * dx, [change] * 8 + [move_one_vertex, change], rtol=1e-11)
+
+
+@pytest.mark.parallel([1, 3])
+def test_own_coarse_solver_is_mumps():
+    for mesh, wind in [(fd.UnitSquareMesh(40, 40), 0), (fd.UnitDiskMesh(4), 9),
+                       (fd.UnitCubeMesh(12, 12, 12), 0), (fd.UnitCubeMesh(8, 8, 8), 9)]:
+        u, v, a = laplacian(mesh)
+        a += fd.Constant(wind) * u.dx(0) * v * dx
+        solvers = [solver_for(a, BDDC | {"fd_bddc_subdomain_size": 3} | options)[0]
+                   for options in ({}, {"fd_bddc_coarse_pc_type": "lu"})]
+        for solver in solvers:
+            solver.solve()
+        own, mumps = (solver.snes.ksp.pc for solver in solvers)
+        assert [isinstance(pc.getPythonContext()._method.coarse, CondensedCoarseProblem)
+                for pc in (own, mumps)] == [True, False]
+        b, found = own.getOperators()[0].createVecs()
+        expected = found.duplicate()
+        b.setRandom()
+        for name in ("apply", "applyTranspose"):
+            getattr(own, name)(b, found), getattr(mumps, name)(b, expected)
+            assert (found - expected).norm() <= 1e-11 * expected.norm()
+
+
+@pytest.mark.parametrize("problem", [distributed, boundary])
+def test_two_fields_take_the_steps_of_four(problem):
+    problem = problem(fd.UnitSquareMesh(16, 16), state_bounds=(None, 0.1), gamma=0.1)
+    tight = {"fd_bddc_subdomain_size": 4, "fd_bddc_ksp_rtol": 1e-13}
+    solver = SemismoothNewton(problem, tight)
+    two = list(solver.steps())
+    assert len(solver._linear._solver.x.array_r) == 2 * problem.V.dim()
+    Decomposition(solver)
+    four = list(solver.steps())
+    assert len(solver._linear._solver.x.array_r) > 2 * problem.V.dim()
+    for found, expected in zip(two, four, strict=True):
+        assert_close(found.adjoint, expected.adjoint, 1e-9)
+
+
+def test_curved_cells_keep_four_fields():
+    flat = fd.UnitSquareMesh(10, 10)
+    x, y = fd.SpatialCoordinate(flat)
+    mesh = fd.Mesh(fd.Function(fd.VectorFunctionSpace(flat, "CG", 2)).interpolate(
+        fd.as_vector([x + y * y / 2, y + x * x / 3])))
+    problem = distributed(mesh)
+    solution = assert_right(problem, {"fd_bddc_subdomain_size": 4, "fd_bddc_ksp_rtol": 1e-13})
+    assert len(solution.history) == len(SemismoothNewton(problem, LU).solve().history)
+
+
+@pytest.mark.parallel([1, 3])
+def test_spaces_are_numbered_as_firedrake_numbers_them():
+    for make in (lambda: fd.UnitSquareMesh(7, 5), lambda: fd.UnitCubeMesh(3, 2, 4),
+                 lambda: fd.UnitDiskMesh(2, reorder=False), lambda: fd.PeriodicUnitSquareMesh(6, 6),
+                 lambda: fd.Submesh(fd.UnitSquareMesh(6, 6), 1, "on_boundary")):
+        ours, plain = _firedrake.piecewise_constants(make()), fd.FunctionSpace(make(), "DG", 0)
+        assert ours.node_set.sizes == plain.node_set.sizes
+        assert (ours.cell_node_map().values_with_halo
+                == plain.cell_node_map().values_with_halo).all()
+        found, expected = (cellwise(U.mesh(), sum(fd.SpatialCoordinate(U.mesh())))
+                           for U in (ours, plain))
+        assert (found.dat.data_ro_with_halos == expected.dat.data_ro_with_halos).all()
