@@ -18,6 +18,7 @@ from firedrake.functionspaceimpl import RestrictedFunctionSpace
 from firedrake.interpolation import get_interpolator
 from firedrake.mg.utils import get_level, has_level, set_level
 from firedrake.solving_utils import _SNESContext
+from mpi4py import MPI
 from petsc4py import PETSc
 from petsctools import OptionsManager
 from pyop2 import op2
@@ -25,7 +26,7 @@ from pyop2.global_kernel import compile_global_kernel
 from pyop2.parloop import GlobalParloopArg, LegacyParloop
 from tsfc.kernel_args import CoordinatesKernelArg
 
-from fd_bddc.common import Floats, Indices, anywhere
+from fd_bddc.common import Floats, Indices, anywhere, ranges
 
 _SHAPE_QUANTITIES = (ufl.CellVolume, ufl.CellDiameter, ufl.Circumradius, ufl.MinCellEdgeLength,
                      ufl.MaxCellEdgeLength, ufl.FacetArea, ufl.FacetNormal, ufl.CellNormal,
@@ -36,10 +37,32 @@ def is_restricted(V: Any) -> bool:
     return isinstance(V.topological, RestrictedFunctionSpace)
 
 
+def prepare_halo(V: Any) -> None:
+    """Set up a space's halo exchange from the shared mesh points. Firedrake would visit all."""
+    halo = V.node_set.halo
+    if V.comm.size == 1 or "sf" in vars(halo):
+        return
+    points, section = halo.dm.getPointSF(), halo.dm.getLocalSection()
+    size, ghosts, owners = points.getGraph()
+    starts, unit = np.empty(size, PETSc.IntType), MPI.Datatype.fromcode(ghosts.dtype.char)
+    shared = np.flatnonzero(points.computeDegree())
+    starts[shared] = [section.getOffset(point) for point in shared.tolist()]
+    points.bcastBegin(unit, starts, starts, MPI.REPLACE)
+    points.bcastEnd(unit, starts, starts, MPI.REPLACE)
+    here, counts = (np.array([get(point) for point in ghosts.tolist()], int)
+                    for get in (section.getOffset, section.getDof))
+    remote = np.column_stack([np.repeat(owners.reshape(-1, 2)[:, 0], counts),
+                              ranges(starts[ghosts], counts)])
+    halo.sf = PETSc.SF().create(points.comm)
+    halo.sf.setGraph(V.node_set.total_size, ranges(here, counts).astype(PETSc.IntType),
+                     remote.astype(PETSc.IntType))
+
+
 def ghost_numbers(V: Any) -> Indices:
     """The global numbers of a space's ghost nodes."""
     if V.comm.size == 1:
         return np.empty(0, np.int64)
+    prepare_halo(V)
     owned, numbers = V.node_set.size, op2.Dat(V.node_set, dtype=PETSc.IntType)
     numbers.data_wo[:] = (V.comm.exscan(owned) or 0) + np.arange(owned)
     return numbers.data_ro_with_halos[owned:].astype(np.int64)

@@ -1,10 +1,13 @@
 """Each shortcut of the fast path gives what the long way round does."""
 
+from itertools import product
+
 import firedrake as fd
 import numpy as np
 import pytest
 from checks import BDDC, LU, assert_close, assert_right, cellwise
 from firedrake import conditional, ds, dx, grad, inner
+from firedrake.cython.dmcommon import create_halo_exchange_sf
 from paper_problems import boundary, distributed
 
 from fd_bddc import SemismoothNewton, _firedrake
@@ -113,11 +116,17 @@ def test_curved_cells_keep_four_fields():
     assert len(solution.history) == len(SemismoothNewton(problem, LU).solve().history)
 
 
+# Scotch splits two equal meshes differently.
+ALIKE = {"distribution_parameters": {"partitioner_type": "simple"}}
+MESHES = (lambda: fd.UnitSquareMesh(7, 5, **ALIKE), lambda: fd.UnitCubeMesh(3, 2, 4, **ALIKE),
+          lambda: fd.UnitDiskMesh(2, reorder=False, **ALIKE),
+          lambda: fd.PeriodicUnitSquareMesh(6, 6, **ALIKE),
+          lambda: fd.Submesh(fd.UnitSquareMesh(6, 6, **ALIKE), 1, "on_boundary"))
+
+
 @pytest.mark.parallel([1, 3])
 def test_spaces_are_numbered_as_firedrake_numbers_them():
-    for make in (lambda: fd.UnitSquareMesh(7, 5), lambda: fd.UnitCubeMesh(3, 2, 4),
-                 lambda: fd.UnitDiskMesh(2, reorder=False), lambda: fd.PeriodicUnitSquareMesh(6, 6),
-                 lambda: fd.Submesh(fd.UnitSquareMesh(6, 6), 1, "on_boundary")):
+    for make in MESHES:
         ours, plain = _firedrake.piecewise_constants(make()), fd.FunctionSpace(make(), "DG", 0)
         assert ours.node_set.sizes == plain.node_set.sizes
         assert (ours.cell_node_map().values_with_halo
@@ -125,3 +134,15 @@ def test_spaces_are_numbered_as_firedrake_numbers_them():
         found, expected = (cellwise(U.mesh(), sum(fd.SpatialCoordinate(U.mesh())))
                            for U in (ours, plain))
         assert (found.dat.data_ro_with_halos == expected.dat.data_ro_with_halos).all()
+
+
+@pytest.mark.parallel(3)
+def test_halos_are_those_of_firedrake():
+    for make, degree in product((*MESHES, lambda: fd.UnitSquareMesh(1, 1)), (1, 3)):
+        V = fd.FunctionSpace(make(), "CG", degree)
+        halo = V.node_set.halo
+        vars(halo).pop("sf", None)
+        _firedrake.prepare_halo(V)
+        graphs = vars(halo)["sf"].getGraph(), create_halo_exchange_sf(halo.dm).getGraph()
+        for found, expected in zip(*graphs, strict=True):
+            assert np.array_equal(found, expected)

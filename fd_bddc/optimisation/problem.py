@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
+from fd_bddc import _firedrake
 from fd_bddc.common import Floats, event, raise_together
 from fd_bddc.optimisation.control_space import ControlSpace, check_markers
 from fd_bddc.optimisation.datum import Datum, Values
@@ -67,6 +68,7 @@ class ControlProblem:
                  kappa: Any = 1, source: Any = 0, flux: Any = 0, bcs: Any = None,
                  control_on: Any = fd.dx) -> None:
         _check_space(V)
+        _firedrake.prepare_halo(V)
         self.V = V
         self._bcs = _checked_bcs(bcs, V)
         self._control = ControlSpace(V, control_on)

@@ -74,10 +74,10 @@ class Batch {
 // Call solve(batch) for the listed subdomains. Neighbours in the list may form a batch.
 template <class Solve>
 void for_batches(const Subdomains& subdomains, int count, const int* which, Solve solve) {
-  constexpr int fewest = 4;
+  constexpr int fewest = std::max(lane_count / 2, 2);
   for (const int* end = which + count; which != end;) {
     int run = 1;
-    while (run < 8 && which + run != end &&
+    while (run < lane_count && which + run != end &&
            subdomains.all[which[run]].factors == subdomains.all[*which].factors)
       run++;
     if (run >= fewest) solve(Batch<Lanes>(subdomains, which, run)), which += run;

@@ -17,10 +17,19 @@ inline void gemm(const char* op, int m, int n, int k, double alpha, const double
 
 typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
 
-// One number for each of eight subdomains. Those that share their factors are solved together.
-struct alignas(64) Lanes {
-  typedef double Eight __attribute__((vector_size(64), may_alias));
-  Eight v;
+// Wider vectors than the processor's would be passed through memory, at a fifth of the speed.
+#if defined(__AVX512F__)
+constexpr int lane_count = 8;
+#elif defined(__AVX__)
+constexpr int lane_count = 4;
+#else
+constexpr int lane_count = 2;
+#endif
+
+// One number for each of several subdomains. Those that share their factors are solved together.
+struct Lanes {
+  typedef double Vector __attribute__((vector_size(8 * lane_count), may_alias));
+  Vector v;
 
   Lanes operator*(double a) const { return {v * a}; }
   void operator+=(const Lanes& other) { v += other.v; }
