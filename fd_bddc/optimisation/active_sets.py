@@ -1,7 +1,7 @@
 """The pointwise part of the optimality system: the control and the state as functions of the
 dual variables, and the sets on which these functions are linear."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
@@ -17,6 +17,7 @@ POSITIVE, NEGATIVE, ZERO, LOWER, UPPER = range(5)
 STATE_LOWER, STATE_UPPER = range(2)
 NO_SET = -1
 _Law = TypeVar("_Law", "ControlLaw", "StateLaw")
+_BLOCK = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,11 @@ class ControlLaw:
         np.subtract(mean, control, out=control)
         control /= self.alpha
         return np.clip(control, self.lower, self.upper, out=control)
+
+    def cost(self, mean: Floats, areas: Floats) -> float:
+        """The control's terms of the objective."""
+        size = abs(self(mean))
+        return float(areas @ ((self.alpha / 2 * size + self.beta) * size))
 
     def sets(self, mean: Floats) -> Indices:
         """The set of each cell. Without sparsity, a cell with p̄ = 0 counts as inactive."""
@@ -63,16 +69,25 @@ class StateLaw:
     upper: Values
 
     def __call__(self, z: Floats) -> Floats:
-        if np.isinf(self.lower).all() and np.isinf(self.upper).all():
+        if self.unbounded:
             return z
         inside = np.clip(z, self.lower, self.upper)
         return inside + self.gamma / (1 + self.gamma) * (z - inside)
+
+    @property
+    def unbounded(self) -> bool:
+        return bool(np.isinf(self.lower).all() and np.isinf(self.upper).all())
 
     def inverse(self, y: Floats) -> Floats:
         return y + self.excess(y) / self.gamma
 
     def excess(self, y: Floats) -> Floats:
         return y - np.clip(y, self.lower, self.upper)
+
+    def cost(self, z: Floats, target: Values, mass: Floats) -> float:
+        """The state's terms of the objective."""
+        y = self(z)
+        return float(mass @ ((y - target) ** 2 + self.excess(y) ** 2 / self.gamma) / 2)
 
     def sets(self, z: Floats) -> Indices:
         sets = np.full(len(z), NO_SET, np.int8)
@@ -88,10 +103,30 @@ class StateLaw:
         return sets != NO_SET
 
 
-def restricted(law: _Law, points: Indices) -> _Law:
+def restricted(law: _Law, points: Indices | slice) -> _Law:
     """The law at some of its cells or vertices."""
     values = (getattr(law, field.name) for field in fields(law))
     return type(law)(*(value[points] if np.ndim(value) else value for value in values))
+
+
+def in_blocks(function: Callable[..., Any], law: _Law, *arrays: Any) -> Iterator[Any]:
+    """``function(law, *arrays)`` for one block of points after another.
+
+    The temporaries then stay in cache. For the whole mesh they would set the peak memory.
+    """
+    for start in range(0, len(arrays[0]) or 1, _BLOCK):
+        block = slice(start, start + _BLOCK)
+        yield function(restricted(law, block),
+                       *(array[block] if np.ndim(array) else array for array in arrays))
+
+
+def pointwise(function: Callable[..., Any], law: _Law, *arrays: Any, out: Any = None) -> Any:
+    """``function(law, *arrays)``, found `in_blocks`."""
+    for index, values in enumerate(in_blocks(function, law, *arrays)):
+        if out is None:
+            out = np.empty(len(arrays[0]), values.dtype)
+        out[index * _BLOCK:(index + 1) * _BLOCK] = values
+    return out
 
 
 def as_function(space: Any, values: Any, name: str) -> Any:

@@ -104,8 +104,8 @@ def interior_point_steps(
         return system.total([v.gap(length) for v in variables]) / measure
 
     def direction(goal: float | None) -> tuple[Floats, Floats, float, int]:
-        system.residual(y + sum(v.linearise(y, goal) for v in penalties), y, p,
-                        np.add(*(v.linearise(mean, goal) for v in controls)))
+        system.residual_at(y + sum(v.linearise(y, goal) for v in penalties), y, p,
+                           np.add(*(v.linearise(mean, goal) for v in controls)))
         # An indicator χ gives the control the slope s / α, where 1 / s = 1 + χ² / (1 − χ).
         s = np.minimum(control.alpha * sum(v.slope for v in controls), 1)
         system.set_indicators(2 * np.sqrt(1 - s) / (np.sqrt(1 - s) + np.sqrt(1 + 3 * s)),

@@ -9,64 +9,67 @@ from firedrake import ConvergenceError
 from scipy.optimize import brentq
 
 from fd_bddc.common import Floats, Indices, anywhere, event
-from fd_bddc.optimisation.active_sets import restricted
+from fd_bddc.optimisation.active_sets import in_blocks, pointwise, restricted
 from fd_bddc.optimisation.system import Iterate, OptimalitySystem
 
 
 class NewtonLine:
-    """The iterates along a Newton direction."""
+    """The iterates along a Newton direction. It takes over the arrays of the two steps."""
 
     def __init__(self, system: OptimalitySystem, start: Iterate, state_step: Floats,
                  adjoint_step: Floats) -> None:
         self.system, self.start = system, start
         self._dz, self._dp = state_step, adjoint_step
         if system.has_state_bounds:
-            self._dz = state_step / start.state_law.slope(start.state_sets)
+            pointwise(lambda law, dy, sets: dy / law.slope(sets),
+                      start.state_law, state_step, start.state_sets, out=self._dz)
         # 1/α amplifies round-off in the means. A large step's must not stay in later iterates,
         # and a small step must not add that of the whole adjoint.
         if system.total(self._dp @ self._dp) > 1e-8 * system.total(start.adjoint @ start.adjoint):
-            self._dmean = system.cell_means(start.adjoint + self._dp)
+            self._dmean = system.cell_means(start.adjoint, self._dp)
             self._dmean -= start.mean
         else:
             self._dmean = system.cell_means(self._dp)
 
-    def at(self, length: float) -> Iterate:
+    def walk(self, length: float) -> Iterate:
+        """The iterate at this length. It is made in the line's arrays, which ends the line."""
         start = self.start
-        z, adjoint, mean = (x + (dx if length == 1 else length * dx) for x, dx in (
-            (start.z, self._dz), (start.adjoint, self._dp), (start.mean, self._dmean)))
-        return replace(start, z=z, adjoint=adjoint, mean=mean)
+        for x, dx in (start.z, self._dz), (start.adjoint, self._dp), (start.mean, self._dmean):
+            if length != 1:
+                dx *= length
+            dx += x
+        return replace(start, z=self._dz, adjoint=self._dp, mean=self._dmean)
 
     @event("NewtonLineSearch")
-    def minimiser(self) -> tuple[Iterate, float]:
-        """The iterate at which the dual function is lowest, and its length in (0, 1].
+    def minimiser(self) -> float:
+        """The length in (0, 1] at which the dual function is lowest.
 
         The slope is (t − 1) c, where c is the curvature at the start, plus terms from the points
         that leave their sets.
         """
-        system, start, full = self.system, self.start, self.at(1)
-        terms = [_Term(start.control_law, system.areas, start.mean, self._dmean,
-                       start.control_sets, full.control_sets),
-                 _Term(start.state_law, system.mass, start.z, self._dz,
-                       start.state_sets, full.state_sets)]
+        system, start = self.system, self.start
+        terms = [
+            _Term(start.control_law, start.mean, self._dmean, start.control_sets, system.areas),
+            _Term(start.state_law, start.z, self._dz, start.state_sets, system.mass)]
         if system.total([term.departure(1) for term in terms]) <= 0:
-            return full, 1.0
-        del full
-        curvature = system.total([term.curvature() for term in terms])
+            return 1.0
+        curvature = system.total([term.curvature for term in terms])
         if not curvature > 0:
-            return self.at(1), 1.0
-        length = brentq(
+            return 1.0
+        return brentq(
             lambda t: (t - 1) * curvature + system.total([term.departure(t) for term in terms]),
             0, 1, xtol=1e-300, rtol=1e-10, maxiter=500, disp=False)
-        return self.at(length), length
 
 
 class _Term:
-    """Σ weights ∫ law along x + t dx, which takes the points from `sets` to `final_sets`."""
+    """Σ weights ∫ law along x + t dx, for points that start in `sets`."""
 
-    def __init__(self, law: Any, weights: Floats, x: Floats, dx: Floats, sets: Indices,
-                 final_sets: Indices) -> None:
-        self.curvature = lambda: float((weights * dx) @ (law.slope(sets) * dx))
-        points = np.flatnonzero(sets != final_sets)
+    def __init__(self, law: Any, x: Floats, dx: Floats, sets: Indices, weights: Floats) -> None:
+        self.curvature = sum(in_blocks(
+            lambda law, dx, sets, weights: (weights * dx) @ (law.slope(sets) * dx),
+            law, dx, sets, weights))
+        points = np.flatnonzero(
+            pointwise(lambda law, x, dx, sets: law.sets(x + dx) != sets, law, x, dx, sets))
         self._law, self._x, self._dx = restricted(law, points), x[points], dx[points]
         self._weights = weights[points] * self._dx
         self._origin = self._law(self._x)

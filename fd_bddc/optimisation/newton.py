@@ -125,8 +125,9 @@ class SemismoothNewton:
         system = OptimalitySystem(self.problem, self._forms)
         zero = system.iterate(0, 0)
         # If the data are all zero, there is no scale on which a guess could become converged.
-        if guess is None or not (system.size(zero) or self._residual(system, zero)):
+        if guess is None or not (system.size(zero) or system.residual(zero)):
             return system, zero
+        del zero
         if isinstance(guess, Solution):
             guess = Guess(guess.state, guess.adjoint)
         return system, system.iterate(*guess.on(self.problem.V))
@@ -138,16 +139,14 @@ class SemismoothNewton:
         patience = _PATIENCE_WITH_STATE_BOUNDS if system.has_state_bounds else _PATIENCE
         while True:
             if (balanced := balance(system, iterate)) is not iterate:
-                self._residual(system, iterate := balanced)
+                system.residual(iterate := balanced)
             system.linearise(iterate)
-            state_step, adjoint_step, iterations = self._solve(
-                system, self._forcing(system, history))
-            line = NewtonLine(system, iterate, state_step, adjoint_step)
-            del state_step, adjoint_step
+            *step, iterations = self._solve(system, self._forcing(system, history))
+            line = NewtonLine(system, iterate, *step)
             # The first step is whole: it satisfies the adjoint equation, as the search assumes.
-            searched = history and options.globalised
-            iterate, length = line.minimiser() if searched else (line.at(1), 1.0)
-            del line
+            length = line.minimiser() if history and options.globalised else 1.0
+            iterate = line.walk(length)
+            del line, step
             yield iterate, length, iterations, "newton"
             if length < 0.5 and (patience := patience - 1) == 0:
                 rescue = interior_point_steps(system, iterate, lambda: self._solve(system, 1e-7))
@@ -168,17 +167,13 @@ class SemismoothNewton:
             return 1e-4
         return float(np.clip(1e-3 * self._options.rtol / residual, 1e-10, 1e-4))
 
-    @staticmethod
-    def _residual(system: OptimalitySystem, iterate: Iterate) -> float:
-        return system.residual(iterate.z, iterate.state, iterate.adjoint, iterate.control)
-
     def _measure(self, system: OptimalitySystem, iterate: Iterate, settled: bool,
                  before: float) -> tuple[float, bool]:
         """The relative residual, and whether it is small enough.
 
         Round-off is allowed for once the sets have `settled`, or the residual has stopped falling.
         """
-        norm = self._residual(system, iterate)
+        norm = system.residual(iterate)
         size = system.size(iterate) or norm or 1
         residual = float(norm / size)
         goal = max(self._options.rtol * size, self._options.atol)

@@ -9,7 +9,15 @@ import numpy as np
 from mpi4py import MPI
 
 from fd_bddc.optimisation import storage
-from fd_bddc.optimisation.active_sets import NO_SET, ActiveSets, as_function
+from fd_bddc.optimisation.active_sets import (
+    NO_SET,
+    ActiveSets,
+    ControlLaw,
+    StateLaw,
+    as_function,
+    in_blocks,
+    pointwise,
+)
 from fd_bddc.optimisation.system import Iterate, OptimalitySystem
 
 _FIELDS = ("state", "adjoint", "control", "multiplier")
@@ -55,17 +63,19 @@ class Solution:
     def _from_iterate(cls, system: OptimalitySystem, iterate: Iterate,
                       history: list[Step]) -> "Solution":
         V, U = system.problem.V, system.problem._control.space
-        objective = system.objective(iterate)
         control_sets, state_sets = system.sets(iterate)
-        control = as_function(U, iterate.control, "control")
-        multiplier = as_function(U, iterate.mean - system.data.alpha * control.dat.data_ro,
-                                 "multiplier")
-        multiplier.dat.data[control_sets == NO_SET] = 0
-        violation = np.abs(system.state_law.excess(iterate.state)).max(initial=0)
+        state, control, multiplier = (fd.Function(space, name=name) for space, name in (
+            (V, "state"), (U, "control"), (U, "multiplier")))
+        y = pointwise(StateLaw.__call__, system.state_law, iterate.z, out=state.dat.data_wo)
+        u = pointwise(ControlLaw.__call__, system.control_law, iterate.mean,
+                      out=control.dat.data_wo)
+        pointwise(lambda law, mean, u, sets: np.where(sets == NO_SET, 0, mean - law.alpha * u),
+                  system.control_law, iterate.mean, u, control_sets, out=multiplier.dat.data_wo)
+        violation = max(in_blocks(lambda law, y: abs(law.excess(y)).max(initial=0),
+                                  system.state_law, y))
         return cls(
-            state=as_function(V, iterate.state, "state"),
-            adjoint=as_function(V, iterate.adjoint, "adjoint"),
-            control=control, multiplier=multiplier, objective=objective,
+            state=state, adjoint=as_function(V, iterate.adjoint, "adjoint"),
+            control=control, multiplier=multiplier, objective=system.objective(iterate),
             state_violation=system.comm.allreduce(float(violation), MPI.MAX),
             active_sets=ActiveSets(U, control_sets, V, state_sets), history=tuple(history))
 

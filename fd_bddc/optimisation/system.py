@@ -9,8 +9,8 @@ import numpy as np
 from mpi4py import MPI
 
 from fd_bddc import _firedrake
-from fd_bddc.common import Floats, Indices, anywhere, event
-from fd_bddc.optimisation.active_sets import NO_SET, ControlLaw, StateLaw
+from fd_bddc.common import Floats, Indices, Mask, anywhere, event
+from fd_bddc.optimisation.active_sets import NO_SET, ControlLaw, StateLaw, in_blocks, pointwise
 from fd_bddc.optimisation.datum import Values
 from fd_bddc.optimisation.forms import OptimalityForms
 from fd_bddc.optimisation.problem import ControlProblem
@@ -32,19 +32,19 @@ class Iterate:
 
     @property
     def state(self) -> Floats:
-        return self.state_law(self.z)
+        return pointwise(StateLaw.__call__, self.state_law, self.z)
 
     @property
     def control(self) -> Floats:
-        return self.control_law(self.mean)
+        return pointwise(ControlLaw.__call__, self.control_law, self.mean)
 
     @cached_property
     def state_sets(self) -> Indices:
-        return self.state_law.sets(self.z)
+        return pointwise(StateLaw.sets, self.state_law, self.z)
 
     @cached_property
     def control_sets(self) -> Indices:
-        return self.control_law.sets(self.mean)
+        return pointwise(ControlLaw.sets, self.control_law, self.mean)
 
     def sets_differ(self, control_sets: Indices, state_sets: Indices) -> bool:
         """Whether any of the rank's points is in another set."""
@@ -74,6 +74,8 @@ class OptimalitySystem:
         _assign(forms.gamma, data.gamma)
 
         self.mass = fd.assemble(fd.TestFunction(problem.V) * forms.lumped).dat.data_ro
+        self._free = np.ones(len(self.mass), bool)
+        self._free[data.fixed] = False
         self.areas = problem._control.areas()
         self._adjoint_means = problem._control.means_of(forms.adjoint, self.areas)
         self._assemble_residual = _firedrake.assembler(forms.residual)
@@ -100,41 +102,52 @@ class OptimalitySystem:
         y, p = np.full(len(self.mass), state, float), np.full(len(self.mass), adjoint, float)
         y[self.data.fixed], p[self.data.fixed] = self.data.fixed_values, 0
         mean = self.cell_means(p) if anywhere(self.comm, p) else np.zeros(len(self.areas))
-        return Iterate(self.state_law.inverse(y), p, mean, self.state_law, self.control_law)
+        z = pointwise(StateLaw.inverse, self.state_law, y, out=y)
+        return Iterate(z, p, mean, self.state_law, self.control_law)
 
-    def cell_means(self, adjoint: Floats) -> Floats:
-        _assign(self.forms.adjoint, adjoint)
+    def cell_means(self, adjoint: Floats, step: Values = 0.0) -> Floats:
+        """The means of their sum on the control's cells."""
+        np.add(adjoint, step, out=self.forms.adjoint.dat.data_wo)
         return self._adjoint_means()
 
-    @event("NewtonResidual")
-    def residual(self, z: Floats, state: Floats, adjoint: Floats, control: Floats) -> float:
+    def residual(self, iterate: Iterate) -> float:
         """Assemble the right-hand side, and return its norm."""
-        forms, data = self.forms, self.data
-        _assign(forms.state, state)
-        _assign(forms.adjoint, adjoint)
-        self._set_control(control)
-        self._assemble_residual(tensor=self.right_hand_side)
-        misfit = data.target - z
-        misfit *= self.mass
-        for equation, load in zip(self._equations(), (misfit, data.load), strict=True):
-            np.subtract(load, equation, out=equation)
-            equation[data.fixed] = 0
-        return self._norm(*self._equations())
+        pointwise(StateLaw.__call__, self.state_law, iterate.z, out=self.forms.state.dat.data_wo)
+        pointwise(ControlLaw.__call__, self.control_law, iterate.mean,
+                  out=self.forms.control.dat.data_wo)
+        return self._assemble(iterate.z, iterate.adjoint)
+
+    def residual_at(self, z: Floats, state: Floats, adjoint: Floats, control: Floats) -> float:
+        """`residual`, for a state and a control that need not follow their laws."""
+        _assign(self.forms.state, state)
+        _assign(self.forms.control, control)
+        return self._assemble(z, adjoint)
 
     def size(self, iterate: Iterate) -> float:
         """‖y_d‖ + ‖y‖, against which residuals are measured."""
-        return self._target_norm + np.sqrt(self.total(self.mass @ iterate.state ** 2))
+        squares = in_blocks(lambda law, z, mass: mass @ law(z) ** 2,
+                            self.state_law, iterate.z, self.mass)
+        return self._target_norm + np.sqrt(self.total(sum(squares)))
 
     def residual_above_round_off(self, iterate: Iterate) -> float:
         """The norm of the last residual, less the rounding error of each of its entries."""
-        self._set_control(abs(iterate.control)
-                          + abs(iterate.mean) * iterate.control_law.slope(iterate.control_sets))
+        pointwise(lambda law, mean, sets: abs(law(mean)) + abs(mean) * law.slope(sets),
+                  self.control_law, iterate.mean, iterate.control_sets,
+                  out=self.forms.control.dat.data_wo)
+        self._spare_control_halo()
         control = fd.assemble(self.forms.control * fd.TestFunction(self.problem.V)
                               * self.problem._control.measure).dat.data_ro
-        terms = (self._stiffness * abs(iterate.adjoint) + self.mass * abs(iterate.z),
-                 self._stiffness * abs(iterate.state) + control)
-        return self._norm(*(np.maximum(abs(equation) - 8 * np.finfo(float).eps * size, 0)
-                            for equation, size in zip(self._equations(), terms, strict=True)))
+
+        def square(law: StateLaw, z: Floats, adjoint: Floats, control: Floats, stiffness: Floats,
+                   mass: Floats, *equations: Floats) -> float:
+            terms = stiffness * abs(adjoint) + mass * abs(z), stiffness * abs(law(z)) + control
+            return self._square(mass, *(
+                np.maximum(abs(equation) - 8 * np.finfo(float).eps * size, 0)
+                for equation, size in zip(equations, terms, strict=True)))
+
+        return np.sqrt(self.total(sum(in_blocks(
+            square, self.state_law, iterate.z, iterate.adjoint, control, self._stiffness,
+            self.mass, *self._equations()))))
 
     def linearise(self, iterate: Iterate) -> None:
         """Put the iterate's active sets in the Jacobian."""
@@ -150,7 +163,8 @@ class OptimalitySystem:
 
     def set_indicators(self, control: Any, state: Any) -> None:
         _assign(self.forms.active_control, control)
-        _assign(self.forms.active_state, state)
+        if self.problem._gamma:
+            _assign(self.forms.active_state, state)
 
     def sets(self, iterate: Iterate) -> tuple[Indices, Indices]:
         """The control's and the state's sets as users see them: no set where no control acts."""
@@ -158,10 +172,9 @@ class OptimalitySystem:
         return control if region is None else np.where(region, control, NO_SET), iterate.state_sets
 
     def objective(self, iterate: Iterate) -> float:
-        data, y, u = self.data, iterate.state, iterate.control
-        penalty = self.state_law.excess(y) ** 2 / data.gamma
-        tracking = self.mass @ ((y - data.target) ** 2 + penalty) / 2
-        return self.total(tracking + self.areas @ ((data.alpha / 2 * abs(u) + data.beta) * abs(u)))
+        return self.total([
+            *in_blocks(StateLaw.cost, self.state_law, iterate.z, self.data.target, self.mass),
+            *in_blocks(ControlLaw.cost, self.control_law, iterate.mean, self.areas)])
 
     @cached_property
     def _stiffness(self) -> Floats:
@@ -169,8 +182,24 @@ class OptimalitySystem:
         form = self.forms.elliptic(fd.TrialFunction(V), fd.TestFunction(V))
         return fd.assemble(form, diagonal=True).dat.data_ro
 
-    def _set_control(self, values: Floats) -> None:
-        _assign(self.forms.control, values)
+    @event("NewtonResidual")
+    def _assemble(self, z: Floats, adjoint: Floats) -> float:
+        data = self.data
+        _assign(self.forms.adjoint, adjoint)
+        self._spare_control_halo()
+        self._assemble_residual(tensor=self.right_hand_side)
+
+        def complete(_: StateLaw, z: Floats, target: Values, load: Values, mass: Floats,
+                     free: Mask, *equations: Floats) -> float:
+            for equation, nodal in zip(equations, (mass * (target - z), load), strict=True):
+                equation[...] = np.where(free, nodal - equation, 0)
+            return self._square(mass, *equations)
+
+        return np.sqrt(self.total(sum(in_blocks(
+            complete, self.state_law, z, data.target, data.load, self.mass, self._free,
+            *self._equations()))))
+
+    def _spare_control_halo(self) -> None:
         if not self.problem._control.on_boundary:
             _firedrake.ignore_ghosts(self.forms.control)
 
@@ -178,9 +207,9 @@ class OptimalitySystem:
         """The right-hand sides of the adjoint and the state equation."""
         return list(self.right_hand_side.dat.data.T)
 
-    def _norm(self, adjoint: Floats, state: Floats) -> float:
-        return np.sqrt(self.total(adjoint @ (adjoint / self.mass)
-                                  + self.weight ** 2 * (state @ (state / self.mass))))
+    def _square(self, mass: Floats, adjoint: Floats, state: Floats) -> float:
+        """The squared norm of the residuals of the adjoint and the state equation."""
+        return adjoint @ (adjoint / mass) + self.weight ** 2 * (state @ (state / mass))
 
     def _mean(self, values: Values) -> float:
         return self.total(values) / self.total(np.size(values))

@@ -26,10 +26,16 @@ class Guess:
 
     @event("NewtonTransfer")
     def on(self, V: Any) -> tuple[Floats, Floats]:
-        """The values at the owned nodes of a P1 space, or at the nearest cell beyond the mesh."""
-        if V.mesh().topology is self._topology():
-            state, adjoint = self._values[:self._owned].T
-            return state, adjoint
+        """The values at the owned nodes of a P1 space, or at the nearest cell beyond the mesh.
+
+        A guess serves once: it lets go of its arrays, which would last through the solve.
+        """
+        same = V.mesh().topology is self._topology()
+        state, adjoint = (self._values[:self._owned] if same else self._interpolate(V)).T
+        del self._values, self._nodes, self._x, self._vertices
+        return state, adjoint
+
+    def _interpolate(self, V: Any) -> Floats:
         x, vertices = _geometry(V.mesh())
         if (x.shape[1], vertices.shape[1]) != (self._x.shape[1], self._vertices.shape[1]):
             raise ValueError("initial_guess lives on a mesh of another dimension. Give a solution "
@@ -42,8 +48,7 @@ class Guess:
         result = np.zeros((len(points), 2))
         Library(Path(__file__).with_suffix(".cpp"), V.comm).evaluate(
             x.shape[1], x, *vertices.shape, vertices, nodes, values, len(points), points, result)
-        state, adjoint = result.T
-        return state, adjoint
+        return result
 
     def _cells_around(self, points: Floats, comm: Any) -> tuple[Floats, Indices, Floats, Indices]:
         """The cells of all ranks that meet the bounding box of this rank's points."""

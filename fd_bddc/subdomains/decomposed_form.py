@@ -51,7 +51,7 @@ class DecomposedForm:
                 ends)
         self.local = LocalSolvers(cells, self.subdomain, self.interface, self.constraints)
         self.schur = SchurComplement(self.local, self.interface)
-        self._work = np.empty(fields.work_size)
+        self._work = None if fields.in_place else np.empty(fields.work_size)
 
     def on_boundary(self) -> Mask:
         """Whether each node lies on the boundary of the mesh. Collective."""
@@ -79,7 +79,8 @@ class DecomposedForm:
     def solve(self, b: Floats, x: Floats, interface: InterfaceSolver | None,
               transpose: bool) -> None:
         """Reduce K x = b to the interface, solve there, and extend the solution."""
-        work, submesh_fields = self._work, self.elements.submesh_fields
+        work = x if self._work is None else self._work
+        submesh_fields = self.elements.submesh_fields
         fixed = self.fields.to_work(b, work)
         if submesh_fields:
             submesh_fields.condense(work, transpose)

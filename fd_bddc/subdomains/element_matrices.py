@@ -1,6 +1,7 @@
 """Streams a form's element matrices, a few subdomains at a time. No global matrix is formed."""
 
 from collections.abc import Iterator
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,42 @@ from fd_bddc.subdomains.submesh_fields import SubmeshFields
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 
 _BATCH_BYTES = 1 << 20  # A batch should stay in cache until it is consumed.
+
+
+class _Memory:
+    """What a kernel's input held when it was last read, in little space.
+
+    Indicators are kept as truth values. Of coordinates, which seldom move, a digest is enough.
+    """
+
+    def __init__(self, source: _firedrake.KernelInput) -> None:
+        self._source = source
+        #: The input itself, and no copy.
+        self.values = source.values()
+        self._kept = self._compress()
+
+    def update(self, changed: Mask) -> bool:
+        """Read the input, and mark the cells in which it is not what it was. True if it is new."""
+        self.values, nodes = self._source.values(), self._source.nodes
+        if isinstance(self._kept, bytes):
+            before, self._kept = self._kept, self._compress()
+            changed |= (moved := before != self._kept)
+            return moved
+        if not (differs := self.values != self._kept).any():
+            return False
+        self._kept = self._compress()
+        differs = differs.reshape(len(differs), -1).any(axis=1)
+        for corner in () if nodes is None else nodes.T:
+            changed |= differs[corner]
+        changed |= nodes is None
+        return True
+
+    def _compress(self) -> Any:
+        if self._source.relative:
+            return sha256(np.ascontiguousarray(self.values).data).digest()
+        truth = self.values == 1
+        binary = np.count_nonzero(truth) == np.count_nonzero(self.values != 0)
+        return truth if binary else self.values.copy()
 
 
 class ElementMatrices:
@@ -38,7 +75,7 @@ class ElementMatrices:
         self._stored_index = np.full(self._cells if targets else 0, -1, np.int32)
         self._stored_index[self._stored_cells] = np.arange(len(self._stored_cells))
         self._inputs = [source for kernel in self._cell_kernels for source in kernel.inputs]
-        self._seen: dict[int, Floats] = {}
+        self._seen: dict[int, _Memory] = {}
         self._labels: dict[int, Indices] = {}
 
     def forget(self) -> None:
@@ -50,16 +87,9 @@ class ElementMatrices:
         """Read the form's coefficients. Returns the cells whose matrices may have changed."""
         changed = np.full(self._cells, not self._seen)
         for index, source in enumerate(self._inputs):
-            values, seen = source.values(), self._seen.get(index)
-            if seen is None:
-                self._seen[index] = values.copy()
-            elif (differs := values != seen).any():
-                differs = differs.reshape(len(values), -1).any(axis=1)
-                for corner in () if source.nodes is None else source.nodes.T:
-                    changed |= differs.take(corner)
-                changed |= source.nodes is None
-                seen[...] = values
-            else:
+            if index not in self._seen:
+                self._seen[index] = _Memory(source)
+            elif not self._seen[index].update(changed):
                 continue
             self._labels.pop(index, None)
 
@@ -81,7 +111,8 @@ class ElementMatrices:
         """
         for index, source in enumerate(self._inputs):
             if index not in self._labels and source.nodes is not None:
-                self._labels[index] = local.twins(source.nodes, self._seen[index], source.relative)
+                self._labels[index] = local.twins(source.nodes, self._seen[index].values,
+                                                  source.relative)
         kinds = np.zeros(local.count, np.int64)
         alone = subdomain[self._stored_cells] if self._labels else np.arange(local.count)
         kinds[alone] = 1 + alone

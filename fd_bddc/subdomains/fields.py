@@ -85,6 +85,8 @@ class Fields:
         sizes[self.continuous] = 0
         self._work_starts = self._nodal_size + offsets(sizes)
         self.work_size = int(self._work_starts[-1])
+        #: Whether a rank's part of a PETSc vector can serve as the work vector.
+        self.in_place = len(spaces) == 1 and self.exchange.size == self.exchange.owned
         #: (nodes, continuous fields): whether there is a Dirichlet condition.
         self.fixed = self._find_fixed(bcs)
         self._fixed_unknowns = np.flatnonzero(self.fixed)
@@ -131,7 +133,7 @@ class Fields:
     def from_work(self, work: Floats, fixed: Floats | float, vector: Floats) -> None:
         """The inverse of `to_work`."""
         work[self._fixed_unknowns] = fixed
-        for part, place in self._parts(vector, work):
+        for part, place in self._parts(vector, work) if work is not vector else ():
             part[...] = place
 
     def _parts(self, vector: Floats, work: Floats) -> list[tuple[Floats, Floats]]:
