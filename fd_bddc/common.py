@@ -1,5 +1,6 @@
 """Small helpers for arrays, MPI and PETSc, which every layer uses."""
 
+import gc
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -23,6 +24,12 @@ def raise_together(comm: MPI.Comm, error: Exception | None) -> None:
     """If any rank has an error, raise the first on all of them."""
     if anywhere(comm, error is not None):
         raise next(e for e in comm.allgather(error) if e is not None)
+
+
+def collect_garbage(comm: MPI.Comm) -> None:
+    """Free now what Python and PETSc would free later. Collective."""
+    gc.collect()
+    PETSc.garbage_cleanup(comm)
 
 
 def event(name: str) -> Callable[[_Function], _Function]:

@@ -5,13 +5,14 @@ from itertools import product
 import firedrake as fd
 import numpy as np
 import pytest
-from checks import BDDC, LU, assert_close, assert_right, cellwise
+from checks import BDDC, LU, assert_close, assert_optimal, assert_right, cellwise
 from firedrake import conditional, ds, dx, grad, inner
 from firedrake.cython.dmcommon import create_halo_exchange_sf
-from paper_problems import boundary, distributed
+from paper_problems import boundary, distributed, wave
 
-from fd_bddc import SemismoothNewton, _firedrake
+from fd_bddc import ControlProblem, SemismoothNewton, _firedrake
 from fd_bddc.diagnostics import Decomposition
+from fd_bddc.optimisation import active_sets
 from fd_bddc.substructuring.condensed_coarse import CondensedCoarseProblem
 
 # With no outer iteration, a subdomain that had another's factors would show in the answer.
@@ -104,6 +105,23 @@ def test_two_fields_take_the_steps_of_four(problem):
     assert len(solver._linear._solver.x.array_r) > 2 * problem.V.dim()
     for found, expected in zip(two, four, strict=True):
         assert_close(found.adjoint, expected.adjoint, 1e-9)
+
+
+@pytest.mark.parallel([1, 3])
+def test_blocks_of_any_size_give_the_same_steps(monkeypatch):
+    mesh = fd.UnitSquareMesh(9, 8)
+    x, y = fd.SpatialCoordinate(mesh)
+    V = fd.FunctionSpace(mesh, "CG", 1)
+    data = dict(target=wave(mesh), alpha=1e-4 * (1 + x), beta=1e-3 * y, source=x,
+                control_bounds=(-9 - y, 9 + x), state_bounds=(-0.1 - x / 9, 0.1 + y / 9),
+                gamma=0.1, bcs=[fd.DirichletBC(V, 0, "on_boundary")])
+    whole = SemismoothNewton(ControlProblem(V, **data)).solve()
+    monkeypatch.setattr(active_sets, "_BLOCK", 7)
+    blocked = SemismoothNewton(ControlProblem(V, **data)).solve()
+    assert_optimal(blocked, V, **data)
+    assert blocked.state_violation == pytest.approx(whole.state_violation)
+    assert [step.step_length for step in blocked.history] == pytest.approx(
+        [step.step_length for step in whole.history])
 
 
 def test_curved_cells_keep_four_fields():

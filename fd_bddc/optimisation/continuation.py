@@ -1,12 +1,12 @@
 """The paper's continuation γ = h² through a sequence of meshes."""
 
-import gc
 from collections.abc import Callable, Iterable, Mapping
 from math import factorial
 from typing import Any
 
 import firedrake as fd
 
+from fd_bddc.common import collect_garbage
 from fd_bddc.optimisation.newton import SemismoothNewton
 from fd_bddc.optimisation.problem import ControlProblem
 from fd_bddc.optimisation.solution import Solution
@@ -43,12 +43,11 @@ def continuation(problem_on: Callable[[Any, float], ControlProblem], meshes: Ite
         if solution is not None:
             guess, comm = Guess(solution.state, solution.adjoint), solution.state.comm
             solution = None
-            gc.collect()
-            fd.PETSc.garbage_cleanup(comm)
+            collect_garbage(comm)
         if callable(mesh):
             mesh = mesh()
         solution = SemismoothNewton(problem_on(mesh, _mesh_size(mesh) ** 2), solver_parameters,
-                                    options_prefix).solve(guess)
+                                    options_prefix)._solve_once(guess)
         if callback:
             callback(solution)
     if solution is None:

@@ -9,7 +9,7 @@ from firedrake import ConvergenceError
 from petsc4py import PETSc
 from pyadjoint import no_annotations
 
-from fd_bddc.common import Floats, anywhere, event
+from fd_bddc.common import Floats, anywhere, collect_garbage, event
 from fd_bddc.optimisation.active_sets import CONTROL_SETS, STATE_SETS
 from fd_bddc.optimisation.forms import OptimalityForms
 from fd_bddc.optimisation.interior_point import interior_point_steps
@@ -91,6 +91,16 @@ class SemismoothNewton:
         if self._last is None:
             raise ValueError("There is no iterate yet. Call solve first.")
         return Solution._from_iterate(*self._last)
+
+    @event("NewtonSolve")
+    @no_annotations
+    def _solve_once(self, guess: Solution | Guess | None) -> Solution:
+        """`solve`, which ends the solver: the solution takes the memory of its factors."""
+        for _ in self._run(guess):
+            pass
+        del self._linear
+        collect_garbage(self.problem.V.comm)
+        return self.last_iterate
 
     def _run(self, guess: Solution | Guess | None) -> Iterator[Step]:
         """Yields each step, and raises unless the last one converged."""
