@@ -31,7 +31,7 @@ class Options:
     """Each attribute is the option ``fd_bddc_<name>``."""
 
     type: str = "bddc"
-    primal: str = "moments"
+    primal: str | None = None
     subdomain_size: int | None = None
 
     @classmethod
@@ -52,7 +52,8 @@ class Options:
             given["subdomain_size"] = int(size)
         options = cls(**given)
         check_choice(PREFIX + "type", options.type, ("bddc", "bnn"))
-        check_choice(PREFIX + "primal", options.primal, ("corners", "edges", "moments"))
+        if "primal" in given:
+            check_choice(PREFIX + "primal", options.primal, ("corners", "edges", "moments"))
         return options
 
 

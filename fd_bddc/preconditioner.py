@@ -28,7 +28,7 @@ class BDDC(fd.PCBase):
     fd_bddc_type
         ``bddc`` (default), or ``bnn`` for balancing Neumann–Neumann.
     fd_bddc_primal
-        ``corners``, ``edges`` or ``moments`` (default).
+        ``corners``, ``edges`` (default in 3D) or ``moments`` (default in 1D and 2D).
     fd_bddc_subdomain_size
         H/h, the number of cells across a subdomain.
     fd_bddc_ksp_*
@@ -57,9 +57,7 @@ class BDDC(fd.PCBase):
         if isinstance(form, fd.MatrixBase):
             form, bcs = form.a, form.bcs
         self._decomposed = decomposed = DecomposedForm(
-            form, bcs or (), size=options.subdomain_size,
-            primal=options.primal if options.type == "bddc" else None,
-            labels=appctx.get(PREFIX + "partition"), form_compiler_parameters=parameters)
+            form, bcs or (), options, appctx.get(PREFIX + "partition"), parameters)
 
         coarse_prefix = prefix + PREFIX + "coarse_"
         try:
@@ -105,7 +103,7 @@ class BDDC(fd.PCBase):
         total = local.comm.allreduce
         viewer.printfASCII(
             f"  type: {options.type}"
-            + (f", primal constraints: {options.primal}\n" if options.type == "bddc" else "\n"))
+            + (f", primal constraints: {decomposed.primal}\n" if options.type == "bddc" else "\n"))
         viewer.printfASCII(
             f"  subdomains: {total(local.count)}, H/h: {decomposed.size}, distinct local "
             f"factorisations: {total(int(local.group.max(initial=-1)) + 1)}\n")

@@ -226,6 +226,17 @@ def test_two_solvers_follow_their_prefixes_coefficients_and_coordinates(mesh, ca
         assert f"primal constraints: {primal}" in output and "subdomains: 9" in output
 
 
+def test_default_constraints_in_a_cube_are_averages(capfd):
+    V = fd.FunctionSpace(fd.UnitCubeMesh(8, 8, 8), "CG", 1)
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    bc = fd.DirichletBC(V, 0, "on_boundary")
+    solver = assert_solves(inner(grad(u), grad(v)) * dx, v * dx, bc)
+    solver.snes.ksp.view()
+    output = capfd.readouterr().out
+    # Eight cubes meet in a corner, 6 edges and 12 faces.
+    assert "primal constraints: edges" in output and "coarse unknowns: 19," in output
+
+
 def test_adjoint_differentiates_through_a_solve(mesh):
     V = fd.FunctionSpace(mesh, "CG", 1)
     gradients = []

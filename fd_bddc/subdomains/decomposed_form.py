@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from fd_bddc import _firedrake
 from fd_bddc.common import Floats, Mask, event
+from fd_bddc.options import Options
 from fd_bddc.subdomains.constraints import mean_constraints, primal_constraints
 from fd_bddc.subdomains.element_matrices import ElementMatrices
 from fd_bddc.subdomains.fields import Fields
@@ -26,23 +27,29 @@ def _default_size(V: Any) -> int:
     return max((large if nodes > threshold else small) // V.ufl_element().degree(), 2)
 
 
+def _default_primal(dimension: int) -> str:
+    """In 3D the moments' larger coarse problem costs more than the iterations that they save."""
+    return "moments" if dimension < 3 else "edges"
+
+
 class DecomposedForm:
-    """`primal` names the constraints that join the subdomains; with None, nothing joins them."""
+    """`primal` names the constraints that join the subdomains. Under BNN nothing joins them."""
 
     @event("BDDCDecompose")
-    def __init__(self, form: Any, bcs: Sequence[Any], *, size: int | None, primal: str | None,
-                 labels: Any, form_compiler_parameters: dict[str, Any] | None) -> None:
+    def __init__(self, form: Any, bcs: Sequence[Any], options: Options, labels: Any,
+                 form_compiler_parameters: dict[str, Any] | None) -> None:
         self.fields = fields = Fields(form, bcs)
         self.elements = ElementMatrices(form, fields, form_compiler_parameters)
         V, dimension = fields.nodal_space, fields.mesh.topological_dimension
-        self.size = size or _default_size(V)
+        self.size = options.subdomain_size or _default_size(V)
+        self.primal = primal = options.primal or _default_primal(dimension)
         partition = Partition(V, self.size, labels)
         self.subdomain = partition.subdomain
         cells = fields.cells(partition.coordinates)
         self.interface = find_interface(cells, self.subdomain, fields.exchange)
 
         nowhere = np.zeros(len(self.interface.nodes), bool)
-        if primal is None:
+        if options.type == "bnn":
             self.constraints, self.corners = mean_constraints(self.interface), nowhere
         else:
             ends = self.on_boundary()[self.interface.nodes] if primal == "moments" else nowhere
