@@ -1,40 +1,14 @@
 """Time fd_bddc and its peers, each in a process of its own, in turn. Run nothing else meanwhile."""
 
 import argparse
-import json
-import os
-import resource
-import subprocess
-import sys
 import tempfile
 from typing import Any
+
+from benchmarks.launch import Launcher
 
 CASES = ("experiment1", "small-alpha", "experiment2", "experiment3", "jittered", "cube")
 SOLVERS = {"bddc": "fd_bddc", "multigrid": "multigrid", "mumps2": "two-field MUMPS",
            "mumps4": "four-field MUMPS", "poisson": "one Poisson solve"}
-
-
-def measure(case: str, solver: str, arguments: argparse.Namespace, cache: str) -> dict[str, Any]:
-    """The result of one process, or the reason why there is none."""
-    environment = {**os.environ, "OMP_NUM_THREADS": "1", "OMPI_MCA_rmaps_base_oversubscribe": "1",
-                   "PYOP2_CACHE_DIR": f"{cache}/pyop2",
-                   "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": f"{cache}/tsfc"}
-    for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
-        environment.pop(name, None)
-    launcher = ["mpiexec", "-n", str(arguments.ranks)] if arguments.ranks > 1 else []
-    cap = int(arguments.memory * 1e9 / arguments.ranks)
-    try:
-        process = subprocess.run(
-            [*launcher, sys.executable, "-m", "benchmarks.measure", case, solver, str(arguments.n),
-             *arguments.options], env=environment, capture_output=True, text=True,
-            timeout=arguments.limit,
-            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (cap, cap)))
-    except subprocess.TimeoutExpired:
-        return {"failure": f"stopped after {arguments.limit:g} s"}
-    if process.returncode:
-        errors = [line for line in process.stderr.splitlines() if "Error" in line]
-        return {"failure": errors[-1][:100] if errors else f"exit code {process.returncode}"}
-    return json.loads(process.stdout.splitlines()[-1])
 
 
 def row(case: str, solver: str, result: dict[str, Any], ours: float | None) -> str:
@@ -55,8 +29,10 @@ def main() -> None:
     parser.add_argument("--ranks", type=int, default=1)
     parser.add_argument("--options", nargs="+", default=[], metavar="OPTION=VALUE",
                         help="solver parameters for fd_bddc")
-    parser.add_argument("--limit", type=float, default=900, help="seconds for each process")
-    parser.add_argument("--memory", type=float, default=21, help="gigabytes for each solver")
+    parser.add_argument("--limit", type=float, default=Launcher.seconds,
+                        help="seconds for each process")
+    parser.add_argument("--memory", type=float, default=Launcher.gigabytes,
+                        help="gigabytes for each solver")
     parser.add_argument("--phases", action="store_true",
                         help="show fd_bddc's phases, and the messages of its busiest rank")
     arguments = parser.parse_args()
@@ -64,10 +40,12 @@ def main() -> None:
     print("| case | solver | seconds | over fd_bddc | peak GB | Newton steps | iterations "
           "| objective | compiling, s |\n" + "| --- " * 9 + "|")
     with tempfile.TemporaryDirectory() as cache:
+        launcher = Launcher(cache, arguments.limit, arguments.memory)
         for case in arguments.cases:
             ours = None
             for solver in (name for name in SOLVERS if name in arguments.solvers):
-                result = measure(case, solver, arguments, cache)
+                result = launcher.measure(case, solver, arguments.n, arguments.ranks,
+                                          arguments.options)
                 if solver == "bddc":
                     ours = result.get("seconds")
                 print(row(case, solver, result, ours), flush=True)
