@@ -176,6 +176,18 @@ def test_guess_is_interpolated_between_unrelated_meshes():
         assert_close(found, fd.Function(V).interpolate(f), 1e-12)
 
 
+def test_guess_beyond_its_mesh_comes_from_a_nearby_cell():
+    coarse, fine = fd.UnitSquareMesh(40, 40), fd.UnitSquareMesh(23, 31)
+    fine.coordinates.assign(1.1 * fine.coordinates)
+    x, y = (fd.Function(fd.FunctionSpace(coarse, "CG", 1)).interpolate(axis)
+            for axis in fd.SpatialCoordinate(coarse))
+    found = np.column_stack(Guess(x, y).on(fd.FunctionSpace(fine, "CG", 1)))
+    points = fine.coordinates.dat.data_ro
+    inside = (points <= 1).all(axis=1)
+    assert found[inside] == pytest.approx(points[inside], abs=1e-12)
+    assert found == pytest.approx(np.minimum(points, 1), abs=2 / 40)
+
+
 def test_continuation_follows_h_squared_and_frees_each_mesh():
     meshes, gammas = [], []
 

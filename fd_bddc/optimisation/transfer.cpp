@@ -42,10 +42,14 @@ class CellTree {
     double key;
     int number;
   };
+  struct Node : Box {
+    const Cell *first = nullptr, *last = nullptr;  // of a leaf
+  };
   const int dim, *vertices;
   const double* x;
   std::vector<Cell> cells;
-  std::vector<Box> boxes;
+  std::vector<Node> boxes;
+  size_t leaf = 1;  // the last that was searched
 
   Point corner(int cell, int a) const {
     return read_point(x, vertices[size_t(cell) * (Edges + 1) + a], dim);
@@ -54,6 +58,7 @@ class CellTree {
   // `region` bounds the cells' first corners.
   void build(size_t b, Cell* first, Cell* last, Box region) {
     if (last - first <= leaf_cells) {
+      boxes[b].first = first, boxes[b].last = last;
       for (; first != last; first++)
         for (int a = 0; a <= Edges; a++) boxes[b].include(corner(first->number, a));
       return;
@@ -66,8 +71,8 @@ class CellTree {
     Box lower = region, upper = region;
     lower.high[axis] = upper.low[axis] = middle->key;
     build(2 * b, first, middle, lower), build(2 * b + 1, middle, last, upper);
-    boxes[b] = boxes[2 * b];
-    boxes[b].include(boxes[2 * b + 1].low), boxes[b].include(boxes[2 * b + 1].high);
+    for (size_t c : {2 * b, 2 * b + 1})
+      boxes[b].include(boxes[c].low), boxes[b].include(boxes[c].high);
   }
 
   // Take a cell if it is the nearest so far. Weights below zero are cut off.
@@ -99,17 +104,17 @@ class CellTree {
       nearest = cell, weights = w, squared_distance = gap < 1e-20 * size ? 0 : gap;
   }
 
-  void search(size_t b, const Cell* first, const Cell* last, const Point& point) {
-    if (last - first <= leaf_cells) {
-      for (; first != last && squared_distance; first++) consider(first->number, point);
+  void search(size_t b, const Point& point) {
+    if (const Cell* cell = boxes[b].first) {
+      for (; cell != boxes[b].last && squared_distance; cell++) consider(cell->number, point);
+      leaf = b;
       return;
     }
-    const Cell* bounds[] = {first, first + (last - first) / 2, last};
     const double gaps[] = {boxes[2 * b].squared_distance(point),
                            boxes[2 * b + 1].squared_distance(point)};
     const int nearer = gaps[1] < gaps[0];
     for (int c : {nearer, 1 - nearer})
-      if (gaps[c] < squared_distance) search(2 * b + c, bounds[c], bounds[c + 1], point);
+      if (gaps[c] < squared_distance) search(2 * b + c, point);
   }
 
  public:
@@ -129,11 +134,16 @@ class CellTree {
     build(1, cells.data(), cells.data() + count, region);
   }
 
-  // Successive points tend to be close, so the last cell is tried first.
+  // Successive points tend to be close, so the search starts at the lowest box around the last.
   void locate(const Point& point) {
     squared_distance = INFINITY;
     consider(nearest, point);
-    if (squared_distance) search(1, cells.data(), cells.data() + cells.size(), point);
+    if (!squared_distance) return;
+    size_t b = leaf;
+    while (b > 1 && boxes[b].squared_distance(point)) b /= 2;
+    search(b, point);
+    for (; b > 1 && squared_distance; b /= 2)
+      if (boxes[b ^ 1].squared_distance(point) < squared_distance) search(b ^ 1, point);
   }
 };
 
