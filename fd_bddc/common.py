@@ -66,3 +66,8 @@ def uses_mumps(pc: PETSc.PC) -> bool:
 def mumps_needs_workspace(pc: PETSc.PC) -> bool:
     """Whether a factorisation failed only because pivoting outgrew MUMPS's ICNTL(14)."""
     return uses_mumps(pc) and pc.getFactorMatrix().getMumpsInfog(1) in (-8, -9, -14, -15, -17, -20)
+
+
+def mumps_lacks_memory(pc: PETSc.PC) -> bool:
+    """Whether a factorisation failed because an allocation did."""
+    return uses_mumps(pc) and pc.getFactorMatrix().getMumpsInfog(1) in (-5, -7, -13, -19)

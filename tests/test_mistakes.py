@@ -1,6 +1,7 @@
 """Bad input and failed solves raise an error that names the cause, and lose nothing."""
 
 import gc
+import resource
 import weakref
 
 import firedrake as fd
@@ -124,6 +125,22 @@ def test_failed_solves_say_why(V):
     with pytest.raises(ConvergenceError, match="no solution.*Widen"):
         SemismoothNewton(ControlProblem(V, target=1, alpha=1, source=9, control_bounds=(-1, 1),
                                         control_on=ds)).solve()
+
+
+@pytest.mark.parallel([1, 2])
+def test_mumps_out_of_memory_says_so():
+    problem, terabytes = distributed(fd.UnitSquareMesh(48, 48)), 10 ** 8  # per cent of workspace
+    soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
+    # Without a limit, a system that overcommits would grant them.
+    resource.setrlimit(resource.RLIMIT_DATA, (2 ** 36 if soft < 0 else soft, hard))
+    try:
+        with pytest.raises(ConvergenceError, match="out of memory.*mat_mumps_icntl_14 = 1000"):
+            SemismoothNewton(problem, {"pc_type": "lu", "mat_mumps_icntl_14": terabytes}).solve()
+        with pytest.raises(MemoryError, match="coarse problem.*fd_bddc_subdomain_size"):
+            SemismoothNewton(problem, {"fd_bddc_subdomain_size": 2,
+                                       "fd_bddc_coarse_mat_mumps_icntl_14": terabytes}).solve()
+    finally:
+        resource.setrlimit(resource.RLIMIT_DATA, (soft, hard))
 
 
 @pytest.mark.parallel(2)

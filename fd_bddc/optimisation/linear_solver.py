@@ -8,22 +8,24 @@ import firedrake as fd
 from petsc4py import PETSc
 
 from fd_bddc import _firedrake
-from fd_bddc.common import Floats, event, mumps_needs_workspace, reason_name
+from fd_bddc.common import Floats, event, mumps_lacks_memory, mumps_needs_workspace, reason_name
 from fd_bddc.optimisation.forms import OptimalityForms
 
 _SUBSTRUCTURING = {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "python",
                    "pc_python_type": "fd_bddc.BDDC"}
 
 
-def linear_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
+def linear_defaults(given: Mapping[str, Any], dimension: int) -> dict[str, Any]:
     """The defaults that suit the given parameters."""
     rtol = given.get("ksp_rtol", 1e-10)
     common = {"ksp_rtol": rtol, "ksp_atol": 0}
     if given.get("pc_type", "python") in ("lu", "cholesky"):
-        # MUMPS needs room for pivoting (14). Its matching (6) and default scaling (8) suit only
-        # the first active sets, and minimum fill (7) orders the cells' unknowns best.
+        # MUMPS needs room for pivoting (14), in per cent of factors that in 3D are large. Its
+        # matching (6) and default scaling (8) suit only the first active sets, and minimum fill
+        # (7) orders the cells' unknowns best.
         return {**common, "mat_type": "aij", "ksp_type": "preonly",
-                "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 400,
+                "pc_factor_mat_solver_type": "mumps",
+                "mat_mumps_icntl_14": 400 if dimension < 3 else 100,
                 "mat_mumps_icntl_6": 0, "mat_mumps_icntl_7": 2, "mat_mumps_icntl_8": 8}
     if given.get("pc_type", "python") != "python":
         return {**common, "mat_type": "aij"}
@@ -100,6 +102,10 @@ class LinearSolver:
             if mumps_needs_workspace(ksp.pc) and workspace < 1e5:
                 self._parameters["mat_mumps_icntl_14"] = 4 * workspace + 100
                 return self.solve(right_hand_side, rtol)
+            if mumps_lacks_memory(ksp.pc):
+                raise fd.ConvergenceError(
+                    f"MUMPS ran out of memory, with mat_mumps_icntl_14 = {workspace} per cent of "
+                    "extra workspace. Lower that, or remove pc_type to use fd_bddc.BDDC.")
             raise fd.ConvergenceError(
                 f"Newton's linear solve ended with {reason_name(reason)} after "
                 f"{ksp.getIterationNumber()} iterations. Check the ksp_ and pc_ options.")

@@ -58,8 +58,8 @@ class SemismoothNewton:
         self._options = NewtonOptions.parse(given)
         Options.parse(given)
         self._forms = OptimalityForms(problem)
-        self._linear = LinearSolver(self._forms, linear_defaults(given) | given, options_prefix,
-                                    appctx)
+        defaults = linear_defaults(given, problem.V.mesh().topological_dimension)
+        self._linear = LinearSolver(self._forms, defaults | given, options_prefix, appctx)
         self._last: tuple[OptimalitySystem, Iterate, list[Step]] | None = None
 
     @event("NewtonSolve")

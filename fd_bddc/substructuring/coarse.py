@@ -8,6 +8,7 @@ from fd_bddc.common import (
     Indices,
     anywhere,
     interleave,
+    mumps_lacks_memory,
     mumps_needs_workspace,
     offsets,
     ranges,
@@ -59,6 +60,9 @@ class CoarseProblem:
                 self.ksp.setUp()
         if anywhere(self.comm, self.ksp.pc.getFailedReason()):
             self._kind = None
+            if mumps_lacks_memory(self.ksp.pc):
+                raise MemoryError("MUMPS ran out of memory for fd_bddc's coarse problem. Raise "
+                                  "fd_bddc_subdomain_size, which makes that problem smaller.")
             raise SingularOperatorError(
                 "fd_bddc cannot factorise its coarse problem, so the operator is probably "
                 "singular. Check the boundary conditions, or pass its nullspace.")
