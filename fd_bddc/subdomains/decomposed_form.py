@@ -21,10 +21,9 @@ from fd_bddc.substructuring.schur import SchurComplement
 
 def _default_size(V: Any) -> int:
     """H/h by measurement, see docs/performance.md. On a large mesh the coarse problem sets it."""
-    small, large, threshold = {1: (256, 256, 0), 2: (16, 32, 2e6), 3: (6, 8, 5e5)}[
-        V.mesh().topological_dimension]
+    small, large = {1: (256, 256), 2: (16, 32), 3: (6, 8)}[V.mesh().topological_dimension]
     nodes = V.comm.allreduce(V.node_set.size)
-    return max((large if nodes > threshold else small) // V.ufl_element().degree(), 2)
+    return max((large if nodes > 2e6 else small) // V.ufl_element().degree(), 2)
 
 
 def _default_primal(dimension: int) -> str:
