@@ -1,0 +1,120 @@
+"""Markers, coordinates and submeshes."""
+
+import ctypes
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.cython import dmcommon
+from petsc4py import PETSc
+from pyop2 import op2
+
+from fd_bddc.common import Indices
+
+
+def markers(mesh: Any, integral_type: str) -> list[int]:
+    """The markers of all ranks, for the integral type "cell", "exterior_facet" or any "facet"."""
+    plex = mesh.topology_dm
+    label = dmcommon.CELL_SETS_LABEL if integral_type == "cell" else dmcommon.FACE_SETS_LABEL
+    found = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    if integral_type == "exterior_facet":
+        found = [marker for marker in found if np.isin(
+            plex.getStratumIS(label, marker).indices, mesh.exterior_facets.facets).any()]
+    return sorted(set().union(*mesh.comm.allgather(found)))
+
+
+def first_coordinates(mesh: Any) -> Any:
+    """The coordinates with which a mesh was made, or None if they are not continuous P1."""
+    V, plex = mesh.coordinates.function_space(), mesh.topology_dm
+    if (V.ufl_element().degree() != 1 or V.finat_element.is_dg() or plex.getCoordinatesLocalized()
+            or plex.getCoordinateDim() != mesh.geometric_dimension):
+        return None
+    return fd.Function(V, val=dmcommon.reordered_coords(
+        plex, V.dm.getLocalSection(), (mesh.num_vertices(), mesh.geometric_dimension)))
+
+
+def map_values(entity_map: Any) -> Indices:
+    """The table of a map, or of a composition of maps. Negative where it is not defined."""
+    if not isinstance(entity_map, op2.ComposedMap):
+        return entity_map.values_with_halo
+    values, *others = [map_values(m) for m in entity_map.maps_]
+    for other in others:
+        values = np.vstack([values, np.full((1, values.shape[1]), -1)])[other[:, 0]]
+    return values
+
+
+def cells_under(mesh: Any, source: Any, integral_type: str, *subdomain: Any) -> Indices:
+    """For each entity of an integral over the mesh `source`, its cell in `mesh`."""
+    target_type, maps = integral_type, []
+    if mesh is not source:
+        between, target_type = mesh.topology.trans_mesh_entity_map(
+            source.topology, integral_type, *subdomain)
+        maps = [between]
+    if target_type == "exterior_facet":
+        maps.insert(0, mesh.exterior_facets.facet_cell_map)
+    elif target_type != "cell":
+        raise ValueError("fd_bddc.BDDC cannot take a submesh of interior facets, which couples "
+                         "the cells of different subdomains. Use pc_type: lu.")
+    if not maps:
+        return np.arange(mesh.cell_set.total_size)
+    return map_values(op2.ComposedMap(*maps))[:, 0]
+
+
+def parent_cells(submesh: Any, mesh: Any) -> Indices:
+    """The cell of `mesh` under each owned cell of a submesh."""
+    return cells_under(mesh, submesh, "cell", "everywhere", None)[:submesh.cell_set.size]
+
+
+def boundary_submesh(mesh: Any, markers: Any) -> Any:
+    """The Submesh of some boundary. Firedrake crashes on periodic coordinates, so they are hidden.
+
+    The submesh's own cells across the seam are then drawn out over the whole period.
+    """
+    plex = mesh.topology_dm
+    if not plex.getCoordinatesLocalized():
+        return fd.Submesh(mesh, mesh.topological_dimension - 1, markers)
+    layout, values = plex.getCellCoordinateDM(), plex.getCellCoordinatesLocal()
+    periodicity = plex.getPeriodicity()
+    try:
+        # petsc4py cannot pass the null pointers that clear it.
+        ctypes.CDLL(PETSc.__file__).DMSetPeriodicity(ctypes.c_void_p(plex.handle), None, None, None)
+        plex.setCellCoordinateDM(PETSc.DM())
+        plex.setCellCoordinatesLocal(PETSc.Vec())
+        return fd.Submesh(mesh, mesh.topological_dimension - 1, markers)
+    finally:
+        plex.setCellCoordinateDM(layout)
+        plex.setCellCoordinatesLocal(values)
+        if periodicity[0] is not None:
+            plex.setPeriodicity(*periodicity)
+
+
+def copy_boundary_coordinates(mesh: Any, boundary: Any) -> None:
+    """Give a boundary Submesh its parent's present coordinates, if these are continuous P1."""
+    source, target = mesh.coordinates, boundary.coordinates
+    element = source.ufl_element()
+    if element.family() != "Lagrange" or element.degree() != 1:
+        return
+    # A cell's closure begins with its vertices, in the order of the P1 nodes.
+    vertices = mesh.topological_dimension + 1
+    cells = cells_under(mesh, boundary, "cell", "everywhere", None)
+    with boundary.topology_dm.getSubpointIS() as in_parent:
+        points = in_parent[boundary.cell_closure[:, :vertices - 1]]
+    corner = (points[:, :, None] == mesh.cell_closure[cells, None, :vertices]).argmax(axis=2)
+    nodes = np.take_along_axis(source.cell_node_map().values_with_halo[cells], corner, 1)
+    known = cells >= 0
+    target.dat.data_with_halos[target.cell_node_map().values_with_halo[known]] = (
+        source.dat.data_ro_with_halos[nodes[known]])
+
+
+def cell_submesh(mesh: Any, cells: Indices) -> Any:
+    """The Submesh of some cells, at the present coordinates. It leaves no marker behind."""
+    label = "fd_bddc_submesh"
+    marks = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    marks.dat.data[marks.cell_node_map().values[cells]] = 1
+    mesh.mark_entities(marks, 1, label)
+    try:
+        submesh = fd.Submesh(mesh, mesh.topological_dimension, 1, label_name=label)
+    finally:
+        mesh.topology_dm.removeLabel(label)
+    submesh.coordinates.interpolate(mesh.coordinates)
+    return submesh

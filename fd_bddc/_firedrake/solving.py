@@ -1,0 +1,76 @@
+"""Assembly, interpolation and linear solves that are set up once and used often."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+import ufl
+from firedrake import dmhooks
+from firedrake.assemble import get_assembler
+from firedrake.interpolation import get_interpolator
+from firedrake.solving_utils import _SNESContext
+from petsc4py import PETSc
+from petsctools import OptionsManager
+
+
+def terminal_data(expression: Any) -> list[Any]:
+    """The Dats and Globals of an expression's Functions and Constants."""
+    terminals = ufl.corealg.traversal.traverse_unique_terminals(expression)
+    return [dat for t in terminals if isinstance(t, fd.Function | fd.Constant) for dat in t.dat]
+
+
+def assembler(form: Any, **keywords: Any) -> Any:
+    """``assemble`` for one form, without its set-up on each call."""
+    return get_assembler(form, **keywords).assemble
+
+
+def interpolator(expression: Any, V: Any) -> Any:
+    """``assemble(interpolate(expression, V))``, without its set-up on each call."""
+    return get_interpolator(fd.interpolate(expression, V)).assemble
+
+
+def solver_context(pc: Any) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    """The appctx and the form compiler parameters under which a PC runs."""
+    _, P = pc.getOperators()
+    if P.getType() == "python":
+        context = P.getPythonContext()
+        return context.appctx, context.fc_params
+    context = dmhooks.get_appctx(pc.getDM())
+    if context is None:
+        raise ValueError("fd_bddc.BDDC was given a matrix without its form. Use it through "
+                         "Firedrake's solve, or one of its solver classes.")
+    return context.appctx, context.fcp
+
+
+class FormKSP:
+    """A KSP for a bilinear form, with the context that Firedrake's preconditioners look for.
+
+    Unlike a variational solver it has no SNES, and none of the vectors that one holds.
+    """
+
+    def __init__(self, a: Any, bcs: Sequence[Any], parameters: dict[str, Any],
+                 prefix: str | None = None, appctx: dict[str, Any] | None = None) -> None:
+        problem = fd.LinearVariationalProblem(a, 0, fd.Function(a.arguments()[0].function_space()),
+                                              bcs)
+        self._options = OptionsManager(parameters, prefix, default_prefix="firedrake")
+        mat_type = self._options.parameters["mat_type"]
+        self._context = _SNESContext(problem, mat_type, mat_type, appctx=appctx,
+                                     options_prefix=self._options.options_prefix)
+        self._dm = problem.dm
+        #: Scratch space for a solution: the space's template vector, whose values nothing reads.
+        self.x = problem.u.dof_dset.layout_vec
+        self.ksp = PETSc.KSP().create(self._dm.comm)
+        self.ksp.setDM(self._dm)
+        self.ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
+        with dmhooks.add_hooks(self._dm, self, appctx=self._context, save=False):
+            self._options.set_from_options(self.ksp)
+
+    @contextmanager
+    def assembled(self) -> Iterator[Any]:
+        """The KSP, with the form's present matrix, and ready to be set up and to solve."""
+        context = self._context
+        with self._options.inserted_options(), dmhooks.add_hooks(self._dm, self, appctx=context):
+            context._assemble_jac(context._jac)
+            self.ksp.setOperators(context._jac.petscmat)
+            yield self.ksp
