@@ -1,6 +1,7 @@
 """Small helpers for arrays, MPI and PETSc, which every layer uses."""
 
 import gc
+import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -35,6 +36,16 @@ def collect_garbage(comm: MPI.Comm) -> None:
 def event(name: str) -> Callable[[_Function], _Function]:
     """Time a function under this name in PETSc's ``-log_view``."""
     return cast(Callable[[_Function], _Function], PETSc.Log.EventDecorator(name))
+
+
+def fingerprint(values: Floats) -> bytes:
+    """Stands in for a copy that would only show whether an array has changed.
+
+    It is a CRC-32 of each 64 KiB. SHA-256 is eight times as slow without instructions of its own.
+    """
+    data, block = np.ravel(values).view(np.uint8).data, 1 << 16
+    return b"".join(zlib.crc32(data[start:start + block]).to_bytes(4, "little")
+                    for start in range(0, len(data), block))
 
 
 def offsets(sizes: Indices) -> Indices:

@@ -11,6 +11,7 @@ from firedrake.cython.dmcommon import create_halo_exchange_sf
 from paper_problems import boundary, distributed, wave
 
 from fd_bddc import ControlProblem, SemismoothNewton, _firedrake
+from fd_bddc.common import fingerprint
 from fd_bddc.diagnostics import Decomposition
 from fd_bddc.optimisation import active_sets
 from fd_bddc.substructuring.condensed_coarse import CondensedCoarseProblem
@@ -70,6 +71,17 @@ def test_twins_part_and_meet_again():
         x.data[np.hypot(*(x.data_ro - 0.5).T).argmin()] += 1e-5
 
     assert_exact(a + sigma * u * v * dx, [change] * 8 + [move_one_vertex, change], rtol=1e-11)
+
+
+def test_a_fingerprint_shows_the_least_change():
+    random = np.random.default_rng(0)
+    x = random.random((10_000, 2))
+    changed = [x, -x, x * [-1, 1], 2 * x, x[:, ::-1], x[::-1], x[:-1], x[:0]]
+    for entry in [0, 8191, 8192, x.size - 1, *random.choice(8000, 50, replace=False) + 9000]:
+        changed.append(x.copy())
+        changed[-1].flat[entry] = np.nextafter(x.flat[entry], 2)
+    assert len({fingerprint(values) for values in changed}) == len(changed)
+    assert fingerprint(np.asfortranarray(x)) == fingerprint(x)
 
 
 @pytest.mark.parallel([1, 3])

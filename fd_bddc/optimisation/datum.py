@@ -1,7 +1,6 @@
 """One datum of a problem: its type checks, and its values where the discretisation takes them."""
 
 from collections.abc import Callable
-from hashlib import sha256
 from numbers import Real
 from typing import Any
 
@@ -12,7 +11,7 @@ from ufl.algorithms import extract_arguments
 from ufl.domain import extract_domains
 
 from fd_bddc import _firedrake
-from fd_bddc.common import Floats, anywhere, raise_together
+from fd_bddc.common import Floats, anywhere, fingerprint, raise_together
 
 Values = Floats | float
 
@@ -50,7 +49,7 @@ class Datum:
                              else self.expression(()))
             except (ArithmeticError, TypeError, ValueError):
                 return np.nan
-        now = [sha256(np.ascontiguousarray(data.data_ro).data).digest() for data in self._inputs]
+        now = [fingerprint(data.data_ro) for data in self._inputs]
         if self._values is None or anywhere(self._comm, now != self._seen):
             self._values, self._seen = evaluate(self.expression), now
         return self._values

@@ -1,13 +1,12 @@
 """Streams a form's element matrices, a few subdomains at a time. No global matrix is formed."""
 
 from collections.abc import Iterator
-from hashlib import sha256
 from typing import Any
 
 import numpy as np
 
 from fd_bddc import _firedrake
-from fd_bddc.common import Floats, Indices, Mask, event, offsets, ranges
+from fd_bddc.common import Floats, Indices, Mask, event, fingerprint, offsets, ranges
 from fd_bddc.subdomains.fields import Fields
 from fd_bddc.subdomains.submesh_fields import SubmeshFields
 from fd_bddc.substructuring.local_solvers import LocalSolvers
@@ -18,7 +17,7 @@ _BATCH_BYTES = 1 << 20  # A batch should stay in cache until it is consumed.
 class _Memory:
     """What a kernel's input held when it was last read, in little space.
 
-    Indicators are kept as truth values. Of coordinates, which seldom move, a digest is enough.
+    Indicators are kept as truth values. Of coordinates, which seldom move, a fingerprint will do.
     """
 
     def __init__(self, source: _firedrake.KernelInput) -> None:
@@ -45,7 +44,7 @@ class _Memory:
 
     def _compress(self) -> Any:
         if self._source.relative:
-            return sha256(np.ascontiguousarray(self.values).data).digest()
+            return fingerprint(self.values)
         truth = self.values == 1
         binary = np.count_nonzero(truth) == np.count_nonzero(self.values != 0)
         return truth if binary else self.values.copy()
