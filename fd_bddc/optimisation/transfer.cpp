@@ -1,8 +1,10 @@
-// Evaluates a pair of P1 functions at points, each in the simplex that holds it or is nearest.
+// Evaluates P1 functions at points, each in the simplex that holds it or is nearest.
 #include <algorithm>
 #include <array>
 #include <cmath>
 #include <vector>
+
+#include "binding.hpp"
 
 using Point = std::array<double, 3>;
 using Weights = std::array<double, 4>;
@@ -148,22 +150,27 @@ class CellTree {
 };
 
 template <int Edges>
-static void evaluate_in(int dim, const double* x, int cells, const int* vertices, const int* nodes,
-                        const double (*values)[2], int count, const double* points,
-                        double (*result)[2]) {
-  CellTree<Edges> tree(dim, x, cells, vertices);
-  for (int i = 0; i < count; i++) {
-    tree.locate(read_point(points, i, dim));
-    const int* corners = nodes + size_t(tree.nearest) * (Edges + 1);
+static void evaluate_in(In<double, 2> x, In<int, 2> vertices, In<int, 2> nodes,
+                        In<double, 2> values, In<double, 2> points, Out<double, 2> result) {
+  CellTree<Edges> tree(x.columns, x.data, vertices.rows, vertices.data);
+  for (size_t i = 0; i < points.rows; i++) {
+    tree.locate(read_point(points.data, i, x.columns));
     for (int a = 0; a <= Edges; a++)
-      for (int f = 0; f < 2; f++) result[i][f] += tree.weights[a] * values[corners[a]][f];
+      for (size_t f = 0; f < values.columns; f++)
+        result[i][f] += tree.weights[a] * values[nodes[tree.nearest][a]][f];
   }
 }
 
-// `vertices` finds each cell's corners in x, and `nodes` in `values`. The result must be zero.
-extern "C" void evaluate(int dim, const double* x, int cells, int corners, const int* vertices,
-                         const int* nodes, const double (*values)[2], int count,
-                         const double* points, double (*result)[2]) {
+// `vertices` finds each cell's corners in x, and `nodes` in `values`, which has a column for each
+// function. Their values at the points are added to the result.
+void evaluate(In<double, 2> x, In<int, 2> vertices, In<int, 2> nodes, In<double, 2> values,
+              In<double, 2> points, Out<double, 2> result) {
+  const size_t corners = vertices.columns;
+  REQUIRE(1 <= x.columns && x.columns <= 3 && points.columns == x.columns);
+  REQUIRE(2 <= corners && corners <= 4 && nodes.columns == corners && nodes.rows == vertices.rows);
+  REQUIRE(vertices.within(0, x.rows) && nodes.within(0, values.rows));
+  REQUIRE(result.rows == points.rows && result.columns == values.columns);
   auto method = corners == 2 ? evaluate_in<1> : corners == 3 ? evaluate_in<2> : evaluate_in<3>;
-  if (cells) method(dim, x, cells, vertices, nodes, values, count, points, result);
+  if (vertices.rows) method(x, vertices, nodes, values, points, result);
 }
+EXPORT(evaluate)

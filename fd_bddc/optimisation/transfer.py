@@ -47,7 +47,7 @@ class Guess:
         x, vertices, values, nodes = self._cells_around(points, V.comm)
         result = np.zeros((len(points), 2))
         Library(Path(__file__).with_suffix(".cpp"), V.comm).evaluate(
-            x.shape[1], x, *vertices.shape, vertices, nodes, values, len(points), points, result)
+            x, vertices, nodes, values, points, result)
         return result
 
     def _cells_around(self, points: Floats, comm: Any) -> tuple[Floats, Indices, Floats, Indices]:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from scipy.linalg import cython_blas
 
 from fd_bddc.common import Indices
-from fd_bddc.native import Library
+from fd_bddc.substructuring.kernels.unchecked import Library
 
 
 def _dgemm() -> ctypes.c_void_p:
