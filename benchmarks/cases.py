@@ -1,53 +1,91 @@
-"""The problems that are timed."""
+"""The cases that are timed, as plain data. This module does not import Firedrake."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
-
-import firedrake as fd
-import numpy as np
-
-from examples import paper_problems
-
-
-def jitter(mesh: Any, n: int) -> None:
-    """Move each inner vertex by up to a fifth of h along each axis."""
-    x = mesh.coordinates.dat.data
-    inner = ((x > 0) & (x < 1)).all(axis=1)
-    # A hash of the position, so that meshes numbered differently are moved alike.
-    noise = np.sin(np.round(x[inner] * n) @ [[12.9898, 39.3468], [78.233, 11.135]]) * 43758.5453
-    x[inner] += 0.4 * (noise % 1 - 0.5) / n
+from dataclasses import dataclass, replace
+from math import log2
 
 
 @dataclass(frozen=True)
 class Case:
-    problem: Callable[..., Any]
-    n: int = 512
-    coarsest: int = 32
-    grid: Callable[..., Any] = lambda n: fd.UnitSquareMesh(n, n)
+    """A mesh and a problem. Meshes are measured in cells to a unit of length."""
+
+    geometry: str
+    """``square`` or ``cube`` for a grid, or else the name of a file in geometries/."""
+    n: float
+    """The mesh that is solved on."""
+    coarsest: float | None
+    """The mesh that it is a refinement of, or None if it has no hierarchy."""
+    solvers: tuple[str, ...]
+    """Those that are run unless others are asked for."""
+    experiment: int = 1
+    """Whose data the problem has. Experiment 3 solves on every mesh from the coarsest on."""
+    alpha: float = 1e-4
     jittered: bool = False
-    continued: bool = False
-    """Whether every mesh from the coarsest on is solved, with γ = h²."""
+    parallel: bool = False
+    """Whether fd_bddc is also run on two ranks."""
+    by_default: bool = True
 
-    def meshes(self, n: int, coarsest: int, hierarchy: bool) -> list[tuple[Any, int]]:
-        """The meshes to solve on, each with its cells a side."""
-        sizes = [coarsest << level for level in range(max(n // coarsest, 1).bit_length())]
-        if hierarchy:
-            meshes = list(zip(fd.MeshHierarchy(self.grid(coarsest), len(sizes) - 1), sizes,
-                              strict=True))
-        else:
-            meshes = [(self.grid(size), size) for size in (sizes if self.continued else [n])]
-        if self.jittered:
-            jitter(*meshes[-1])
-        return meshes if self.continued else meshes[-1:]
+    @property
+    def on_grid(self) -> bool:
+        return self.geometry in ("square", "cube")
 
+    @property
+    def dimension(self) -> int:
+        return 3 if self.geometry in ("cube", "block") else 2
+
+    @property
+    def refinements(self) -> int:
+        return max(int(log2(self.n / self.coarsest) + 1e-9), 0) if self.coarsest else 0
+
+    def resized(self, n: int) -> "Case":
+        """The case on another mesh, or on its own if n is 0."""
+        return replace(self, n=n or self.n)
+
+    def miniature(self) -> "Case":
+        """A case that takes no time, but compiles the same kernels."""
+        small = 12 if self.dimension == 2 else 6
+        return replace(self, n=2 * small, coarsest=self.coarsest and small)
+
+
+def _refined(geometry: str, h: float, times: int, *solvers: str) -> Case:
+    return Case(geometry, 2 ** times / h, 1 / h, ("bddc", *solvers))
+
+
+def _unrefined(geometry: str, h: float) -> Case:
+    return Case(geometry, 1 / h, None, ("bddc", "amg"))
+
+
+_GRID = Case("square", 512, 32, ("bddc",))
+_EXTRA = replace(_GRID, solvers=("bddc", "multigrid"), by_default=False)
+_PLATE = _refined("plate", 0.032, 4, "multigrid")
 
 CASES = {
-    "experiment1": Case(paper_problems.distributed),
-    "small-alpha": Case(partial(paper_problems.distributed, alpha=1e-6)),
-    "experiment2": Case(paper_problems.boundary),
-    "experiment3": Case(paper_problems.state_constrained, continued=True),
-    "jittered": Case(paper_problems.distributed, jittered=True),
-    "cube": Case(paper_problems.distributed, 48, 6, lambda n: fd.UnitCubeMesh(n, n, n)),
+    "plate": replace(_PLATE, solvers=(*_PLATE.solvers, "own2", "own4"), parallel=True),
+    "plate-small-alpha": replace(_PLATE, alpha=1e-6),
+    "graded": _refined("graded", 0.076, 4, "multigrid"),
+    "block": replace(_refined("block", 0.08, 2, "multigrid"), parallel=True),
+    "plate-no-hierarchy": _unrefined("plate", 0.002),
+    "block-no-hierarchy": _unrefined("block", 0.019),
+    "plate-small": _refined("plate", 0.052, 4),
+    "plate-large": _refined("plate", 0.032, 5),
+    "experiment1": replace(_GRID, solvers=("bddc", "multigrid")),
+    "experiment2": replace(_GRID, experiment=2),
+    "experiment3": replace(_GRID, experiment=3, alpha=0.1),
+    "tiny-alpha": replace(_GRID, alpha=1e-8),
+    "small-alpha": replace(_EXTRA, alpha=1e-6),
+    "jittered": replace(_EXTRA, jittered=True),
+    "cube": replace(_EXTRA, geometry="cube", n=48, coarsest=6),
 }
+
+SOLVERS = {
+    "bddc": "fd_bddc",
+    "baseline": "fd_bddc, baseline",
+    "own2": "own two-field form",
+    "own4": "own four-field form",
+    "multigrid": "geometric multigrid",
+    "amg": "algebraic multigrid",
+    "mumps2": "two-field MUMPS",
+    "mumps4": "four-field MUMPS",
+    "poisson": "one Poisson solve",
+}
+#: These run on a mesh hierarchy.
+GEOMETRIC = ("multigrid", "poisson")

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import nnls
 
-from benchmarks.launch import Launcher
+from benchmarks.launch import Launcher, Result
 
+COARSE_EVENTS = "BDDCCoarseFactor", "BDDCCoarseSolve"
 LATENCY = 5e-6  # Assumed of a cluster's network, in seconds.
 # (n, H/h). The first three give the local work, and all give the coarse problem.
 SERIAL = (256, 16), (512, 16), (1024, 16), (1024, 8), (1024, 4)
@@ -43,8 +44,8 @@ def fit(terms: Any, values: Any) -> Any:
     return nnls(np.array(terms, float) / np.array(values)[:, None], np.ones(len(values)))[0]
 
 
-def coarse_seconds(result: dict[str, Any]) -> float:
-    return result["phases"]["BDDCCoarseFactor"] + result["phases"]["BDDCCoarseSolve"]
+def coarse_seconds(result: Result) -> float:
+    return sum(result["phases"][event] for event in COARSE_EVENTS)
 
 
 def print_table(header: str, rows: list[str]) -> None:
@@ -54,7 +55,7 @@ def print_table(header: str, rows: list[str]) -> None:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as cache:
-        def measure(n: int, size: int, ranks: int = 1) -> dict[str, Any]:
+        def measure(n: int, size: int, ranks: int = 1) -> Result:
             result = Launcher(cache).measure("experiment1", "bddc", n, ranks,
                                              [f"fd_bddc_subdomain_size={size}"])
             if "failure" in result:

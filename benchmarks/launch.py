@@ -5,37 +5,77 @@ import os
 import resource
 import subprocess
 import sys
+import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import TypedDict
+
+from benchmarks.cases import CASES
+from benchmarks.gmsh_files import GmshError, mesh_file
+
+ROOT = Path(__file__).parents[1]
+
+
+class Result(TypedDict, total=False):
+    """What `benchmarks.measure` prints, or under "failure" the reason why there is nothing."""
+
+    failure: str
+    seconds: float
+    compilation: float
+    gigabytes: float
+    nodes: int
+    steps: int
+    iterations: int
+    objective: float | None
+    phases: dict[str, float]
+    traffic: dict[str, float]
 
 
 @dataclass(frozen=True)
 class Launcher:
-    cache: str
-    """A folder for compiled kernels. An empty one shows the time of their compilation."""
+    cache: str | None
+    """A folder for compiled kernels, or None for Firedrake's own. An empty one shows the time of
+    their compilation."""
     seconds: float = 900
     gigabytes: float = 21
+    baseline: Path | None = None
+    """The checkout whose fd_bddc is the solver "baseline"."""
 
-    def measure(self, case: str, solver: str, n: int = 0, ranks: int = 1,
-                options: Sequence[str] = ()) -> dict[str, Any]:
-        """The result of `benchmarks.measure`, or under "failure" the reason why there is none."""
-        environment = {**os.environ, "OMP_NUM_THREADS": "1",
-                       "OMPI_MCA_rmaps_base_oversubscribe": "1",
-                       "PYOP2_CACHE_DIR": f"{self.cache}/pyop2",
-                       "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": f"{self.cache}/tsfc"}
-        for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
-            environment.pop(name, None)
+    def measure(self, name: str, solver: str, n: int = 0, ranks: int = 1,
+                options: Sequence[str] = ()) -> Result:
+        case = CASES[name].resized(n)
+        if not case.on_grid:
+            try:
+                mesh_file(case.miniature()), mesh_file(case)
+            except GmshError as error:
+                return {"failure": " ".join(str(error).split())}
         mpi = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
         cap = int(self.gigabytes * 1e9 / ranks)
-        try:
-            process = subprocess.run(
-                [*mpi, sys.executable, "-m", "benchmarks.measure", case, solver, str(n), *options],
-                env=environment, capture_output=True, text=True, timeout=self.seconds,
-                preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (cap, cap)))
-        except subprocess.TimeoutExpired:
-            return {"failure": f"stopped after {self.seconds:g} s"}
+        # Python looks in the working folder first, so a link there chooses the package.
+        with tempfile.TemporaryDirectory() as folder:
+            checkout = self.baseline if solver == "baseline" and self.baseline else ROOT
+            Path(folder, "fd_bddc").symlink_to(checkout.resolve() / "fd_bddc")
+            try:
+                process = subprocess.run(
+                    [*mpi, sys.executable, "-m", "benchmarks.measure", name, solver, str(n),
+                     *options], cwd=folder, env=self._environment(), capture_output=True, text=True,
+                    timeout=self.seconds,
+                    preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (cap, cap)))
+            except subprocess.TimeoutExpired:
+                return {"failure": f"stopped after {self.seconds:g} s"}
         if process.returncode:
             errors = [line for line in process.stderr.splitlines() if "Error" in line]
             return {"failure": errors[-1][:100] if errors else f"exit code {process.returncode}"}
         return json.loads(process.stdout.splitlines()[-1])
+
+    def _environment(self) -> dict[str, str]:
+        path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+        environment = {**os.environ, "PYTHONPATH": path, "OMP_NUM_THREADS": "1",
+                       "OMPI_MCA_rmaps_base_oversubscribe": "1"}
+        if self.cache:
+            environment |= {"PYOP2_CACHE_DIR": f"{self.cache}/pyop2",
+                            "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": f"{self.cache}/tsfc"}
+        for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "PYTHONSAFEPATH"):
+            environment.pop(name, None)
+        return environment

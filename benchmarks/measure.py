@@ -5,59 +5,79 @@ Prints one line of JSON.
 
 import gc
 import json
+import re
 import resource
 import sys
+import tempfile
 import time
-from typing import Any
 
 from firedrake import COMM_WORLD, PETSc
 from mpi4py import MPI
 
-from benchmarks.cases import CASES, Case
-from benchmarks.peers import newton_solver, poisson
+from benchmarks import meshes, ours, peers
+from benchmarks.cases import CASES, GEOMETRIC, Case
+from benchmarks.launch import Result
+from benchmarks.problems import Outcome, Problem, problems
 
-PHASES = ("ControlProblem", "NewtonCreate", "NewtonReadData", "NewtonTransfer", "NewtonResidual",
-          "NewtonLineSearch", "BDDCDecompose", "BDDCFindChanges", "BDDCFindTwins", "BDDCElements",
-          "BDDCLocalFactor", "BDDCCoarseFactor", "BDDCCondense", "BDDCExtend", "BDDCSchurMult",
-          "BDDCPrecondition", "BDDCCoarseSolve")
+#: The names of fd_bddc's PETSc events begin with these.
+EVENT_PREFIXES = ("ControlProblem", "Newton", "BDDC")
 
 
-def timed(case: Case, solver: str, n: int, coarsest: int,
-          parameters: dict[str, Any]) -> dict[str, Any]:
+def solve(solver: str, sequence: list[Problem], options: peers.Parameters) -> Outcome:
+    """`options` are for fd_bddc. The peers have their own."""
+    match solver:
+        case "bddc" | "baseline":
+            return ours.semismooth_newton(sequence, options)
+        case "mumps4":
+            return ours.semismooth_newton(sequence, {"pc_type": "lu"})
+        case "own2" | "own4":
+            return ours.own_form(sequence[-1], int(solver[-1]), options)
+        case "poisson":
+            return peers.poisson(sequence[-1].mesh)
+    return peers.two_field_newton(solver, sequence)
+
+
+def timed(case: Case, solver: str, options: peers.Parameters) -> Result:
     """The time from finished meshes to the solution, and what was found."""
-    meshes = case.meshes(n, coarsest, hierarchy=solver in ("multigrid", "poisson"))
-    result: dict[str, Any] = {"steps": 0, "iterations": 0}
-    solution = None
+    # The peers carry Experiment 3's solution from mesh to mesh by prolongation.
+    levels = meshes.build(case, hierarchy=solver in GEOMETRIC
+                          or (case.experiment == 3 and solver in peers.PARAMETERS))
     gc.collect()  # What the meshes and the warm-up left behind.
-    with PETSc.Log.Stage(f"n = {n}") as stage:
+    with PETSc.Log.Stage(f"{solver} on {case}") as stage:
         COMM_WORLD.barrier()
         start = time.perf_counter()
-        if solver == "poisson":
-            result["iterations"] = poisson(meshes[-1][0])
-        for mesh, size in meshes if solver != "poisson" else ():
-            problem = case.problem(mesh, size ** -2) if case.continued else case.problem(mesh)
-            solution = newton_solver(solver, problem, parameters).solve(solution)
-            result["steps"] += len(solution.history)
-            result["iterations"] += sum(step.linear_iterations for step in solution.history)
-            result["objective"] = solution.objective
-        result["seconds"] = COMM_WORLD.allreduce(time.perf_counter() - start, MPI.MAX)
-    logs = {name: PETSc.Log.Event(name).getPerfInfo(stage.id) for name in PHASES}
-    result["phases"] = {name: COMM_WORLD.allreduce(log["time"], MPI.MAX)
-                        for name, log in logs.items()}
+        outcome = solve(solver, problems(case, levels), options)
+        seconds = COMM_WORLD.allreduce(time.perf_counter() - start, MPI.MAX)
+
+    def largest(event: str, quantity: str) -> float:
+        return COMM_WORLD.allreduce(PETSc.Log.Event(event).getPerfInfo(stage.id)[quantity], MPI.MAX)
+
+    phases = {event: largest(event, "time") for event in our_events()}
     # PETSc counts half a message at each end, and not those of MUMPS.
-    log = PETSc.Log.Event("BDDCApply").getPerfInfo(stage.id)
-    result["traffic"] = {name: COMM_WORLD.allreduce(log[key], MPI.MAX) for name, key in (
+    traffic = {name: largest("BDDCApply", quantity) for name, quantity in (
         ("messages", "numMessages"), ("bytes", "messageLength"), ("reductions", "numReductions"))}
-    return result
+    return {**outcome._asdict(), "seconds": seconds, "traffic": traffic,
+            "nodes": levels[-1].coordinates.function_space().dim() // case.dimension,
+            "phases": {event: spent for event, spent in phases.items() if spent}}
 
 
-def main(name: str, solver: str, n: str, *options: str) -> None:
-    case, parameters = CASES[name], dict(option.split("=") for option in options)
+def our_events() -> list[str]:
+    """The events of fd_bddc that have been logged. Only PETSc's printed log lists them."""
+    if not PETSc.Log.isActive():
+        return []
+    with tempfile.NamedTemporaryFile("r") as file:
+        viewer = PETSc.Viewer().createASCII(COMM_WORLD.bcast(file.name), comm=COMM_WORLD)
+        PETSc.Log.view(viewer)
+        viewer.destroy()
+        names = re.findall(rf"^((?:{'|'.join(EVENT_PREFIXES)})\w*) +\d", file.read(), re.MULTILINE)
+    return COMM_WORLD.bcast(list(dict.fromkeys(names)))
+
+
+def main(name: str, solver: str, n: str, *words: str) -> None:
+    case, options = CASES[name].resized(int(n)), dict(word.split("=", 1) for word in words)
     PETSc.Log.begin()
-    # A small problem compiles the same kernels.
-    small = min(case.coarsest, 12)
-    compilation = timed(case, solver, 2 * small, small, parameters)["seconds"]
-    result = timed(case, solver, int(n) or case.n, case.coarsest, parameters)
+    compilation = timed(case.miniature(), solver, options)["seconds"]
+    result = timed(case, solver, options)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     PETSc.Sys.Print(json.dumps(
         {**result, "compilation": compilation, "gigabytes": COMM_WORLD.allreduce(peak)}))

@@ -1,86 +1,94 @@
-"""The solvers that are compared. All but Poisson run our Newton method to the same residual, so
-they differ in their linear algebra alone."""
+"""What a user would run instead of fd_bddc, written with Firedrake and PETSc alone.
 
-from typing import Any
+The control is eliminated by hand, which leaves two fields, and SNES takes Newton steps on them.
+The second field is p / √α, so that both equations and both unknowns are of one size.
+"""
+
+from collections.abc import Mapping
+from functools import cache, partial
+from math import sqrt
 
 import firedrake as fd
-import numpy as np
+from firedrake.mesh import MeshGeometry
+from petsc4py import PETSc
+from scipy.optimize import brentq
 
-from fd_bddc import SemismoothNewton, _firedrake
+from benchmarks.problems import LUMPED, Outcome, Problem
 
-CHOLESKY = {"mat_type": "aij", "ksp_type": "preonly", "pc_type": "cholesky",
-            "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100,
-            "mat_mumps_icntl_6": 0, "mat_mumps_icntl_12": 1}
-V_CYCLE = {
-    "pc_type": "mg",
-    "mg_levels": {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"},
-    "mg_coarse": {"ksp_type": "preonly", "pc_type": "lu"},
+Parameters = Mapping[str, object]
+
+# The fastest settings that we found on the plate and the block. They give the objective to 1e-10.
+NEWTON = {"snes_linesearch_type": "basic", "snes_rtol": 1e-8, "snes_stol": 0, "snes_max_it": 100}
+GMRES = {"ksp_type": "gmres", "ksp_rtol": 1e-3, "ksp_gmres_restart": 100, "ksp_max_it": 300}
+SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1,
+            "mg_levels_pc_type": "sor"}
+V_CYCLE = {"pc_type": "mg", **SMOOTHER, "mg_coarse_ksp_type": "preonly", "mg_coarse_pc_type": "lu"}
+
+PARAMETERS: dict[str, Parameters] = {
+    "multigrid": {**NEWTON, "mat_type": "baij", **GMRES, **V_CYCLE},
+    "amg": {**NEWTON, "mat_type": "aij", **GMRES, "pc_type": "gamg", **SMOOTHER,
+            "pc_gamg_threshold": 0.02, "pc_gamg_reuse_interpolation": True,
+            "snes_lag_preconditioner": 3},
+    "mumps2": {**NEWTON, "mat_type": "aij", "ksp_type": "preonly", "pc_type": "cholesky",
+               "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100,
+               "mat_mumps_icntl_6": 0, "mat_mumps_icntl_12": 1},
 }
-MULTIGRID = {"mat_type": "baij", "ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_atol": 0,
-             "ksp_max_it": 300, **V_CYCLE}
 
 
-class TwoFields:
-    """Stands in for Newton's linear solver, with u eliminated by hand and unknowns (y, p / √α).
+def two_field_newton(peer: str, problems: list[Problem]) -> Outcome:
+    """Solve the problems in turn. If there are several, their meshes form a hierarchy."""
+    steps, iterations, coarser = 0, 0, None
+    for problem in problems:
+        W = fd.VectorFunctionSpace(problem.mesh, "CG", 1, dim=2)
+        z, target = fd.Function(W), problem.nodal_target()
+        if coarser is not None:
+            fd.prolong(coarser, z)
+        root = fd.Constant(sqrt(problem.alpha))
+        y, p = z[0], root * z[1]
+        # LDLᵀ needs the symmetric order. Smoothers need the Laplacians on the diagonal.
+        state_row = 1 if peer == "mumps2" else 0
+        v, q = (fd.TestFunction(W)[row] for row in (1 - state_row, state_row))
+        u = problem.control(p)
+        F = (problem.misfit(y, target) * v * LUMPED + problem.elliptic(p, v)
+             + problem.elliptic(root * y, q) - root * u * q * problem.midpoints)
+        bcs = None if problem.on_boundary else fd.DirichletBC(W, 0, "on_boundary")
+        solver = fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(F, z, bcs),
+                                               solver_parameters=PARAMETERS[peer])
+        if problem.state_bound is None:
+            solver.snes.setLineSearchPreCheck(partial(_shorten, solver.snes, state_row))
+        solver.solve()
+        steps += solver.snes.getIterationNumber()
+        iterations += solver.snes.getLinearSolveIterations()
+        coarser = z
+    return Outcome(problem.objective(y, u, target), steps, iterations)
 
-    For multigrid the equations are swapped, so that the Laplacians are the diagonal blocks.
+
+def _shorten(snes: PETSc.SNES, state_row: int, x: PETSc.Vec, step: PETSc.Vec) -> bool:
+    """A line search, without which Newton cycles for a small α or a boundary control.
+
+    Once the adjoint equation holds, as after the first step, the state equation's residual is the
+    gradient of a convex function of p. If x − step is well past that function's minimum along the
+    line, the step is shortened to end there.
     """
+    if snes.getIterationNumber() == 0:
+        return False
+    trial, residual = x.duplicate(), snes.getFunction()[0]
 
-    def __init__(self, newton: Any, multigrid: bool) -> None:
-        forms, control = newton._forms, newton.problem._control
-        self.forms, self.control, V = forms, control, newton.problem.V
-        self.root = np.sqrt(newton.problem._alpha.given)
-        self.rows = (1, 0) if multigrid else (0, 1)
-        W = fd.VectorFunctionSpace(V.mesh(), "CG", 1, dim=2)
-        (y, p), test = fd.TrialFunction(W), fd.TestFunction(W)
-        v, q = (test[row] for row in self.rows)
-        penalty = forms.active_state / forms.gamma if newton.problem._gamma else 0
-        root = fd.Constant(self.root)
-        a = ((1 + penalty) * y * v * forms.lumped + forms.elliptic(root * p, v)
-             + forms.elliptic(root * y, q))
-        exact = a - (1 - forms.active_control) * p * q * control.measure(degree=1)
-        self.bcs = [fd.DirichletBC(W, 0, bc.sub_domain) for bc in newton.problem._bcs]
-        self.exact = self.nodal_indicator = None
-        if multigrid and control.on_boundary:
-            # A function on the boundary's mesh cannot be coarsened, so the cycle sees a P1 copy.
-            self.exact, self.nodal_indicator = exact, fd.Function(V)
-            exact = a - (1 - self.nodal_indicator) * p * q * fd.ds
-        self.step, self.load = fd.Function(W), fd.Function(W)
-        self.solver = _firedrake.FormKSP(exact, self.bcs, MULTIGRID if multigrid else CHOLESKY)
-        self.symmetric = not multigrid
+    @cache
+    def slope(length: float) -> float:
+        if length:  # At the start, SNES has the residual already.
+            trial.waxpy(-length, step, x)
+            snes.computeFunction(trial, residual)
+        return x.comm.tompi4py().allreduce(step.array_r[1::2] @ residual.array_r[state_row::2])
 
-    def solve(self, right_hand_side: Any, rtol: float) -> tuple[Any, Any, int]:
-        for row, field, scale in zip(self.rows, (0, 1), (1, self.root), strict=True):
-            self.load.dat.data[:, row] = scale * right_hand_side.dat.data_ro[:, field]
-        if self.exact:
-            v, dU = fd.TestFunction(self.nodal_indicator.function_space()), self.control.measure
-            self.nodal_indicator.dat.data[:] = (
-                fd.assemble(self.forms.active_control * v * dU).dat.data_ro
-                / np.maximum(fd.assemble(v * dU).dat.data_ro, 1e-300))
-        with (self.solver.assembled() as ksp, self.load.dat.vec_ro as b,
-              self.step.dat.vec_wo as x):
-            matrix, _ = ksp.getOperators()
-            matrix.setOption(fd.PETSc.Mat.Option.SYMMETRIC, self.symmetric)
-            if self.exact:
-                ksp.setOperators(fd.assemble(self.exact, bcs=self.bcs).petscmat, matrix)
-            ksp.setTolerances(rtol=rtol)
-            ksp.solve(b, x)
-        if ksp.getConvergedReason() < 0:
-            raise fd.ConvergenceError(f"The linear solve failed: {ksp.getConvergedReason()}")
-        y, p = self.step.dat.data_ro.T
-        return y.copy(), self.root * p, ksp.getIterationNumber()
+    if not 0 < -slope(0.0) / 10 < slope(1.0):
+        return False
+    step.scale(brentq(slope, 0, 1, xtol=1e-12, rtol=0.01))
+    return True
 
 
-def newton_solver(name: str, problem: Any, parameters: dict[str, Any]) -> SemismoothNewton:
-    """`parameters` are options for fd_bddc."""
-    newton = SemismoothNewton(problem, {"pc_type": "lu"} if name == "mumps4" else parameters)
-    if name in ("mumps2", "multigrid"):
-        newton._linear = TwoFields(newton, name == "multigrid")
-    return newton
-
-
-def poisson(mesh: Any) -> int:
-    """One multigrid solve of Poisson's equation to 1e-8. Returns its iterations."""
+def poisson(mesh: MeshGeometry) -> Outcome:
+    """One multigrid solve of Poisson's equation to 1e-8."""
     V = fd.FunctionSpace(mesh, "CG", 1)
     u, v = fd.TrialFunction(V), fd.TestFunction(V)
     solver = fd.LinearVariationalSolver(
@@ -88,4 +96,4 @@ def poisson(mesh: Any) -> int:
                                     fd.Function(V), fd.DirichletBC(V, 0, "on_boundary")),
         solver_parameters={"ksp_type": "cg", "ksp_rtol": 1e-8, **V_CYCLE})
     solver.solve()
-    return solver.snes.getLinearSolveIterations()
+    return Outcome(None, 0, solver.snes.getLinearSolveIterations())

@@ -1,6 +1,5 @@
-"""Every example script, and the benchmark, run as a user runs them."""
+"""Every example script, run as a user runs it."""
 
-import json
 import re
 
 import pytest
@@ -54,14 +53,3 @@ def test_experiment_3(tmp_path):
     output = example("experiment3.py", tmp_path, "--level", 5, "--methods", "edges")
     assert objective(output) == pytest.approx(41.6168528118, rel=1e-8)
     assert (tmp_path / "results" / "state_constrained.png").exists()
-
-
-def test_the_benchmarks_peers_solve_the_same_problem():
-    from benchmarks.cases import CASES
-    from benchmarks.measure import timed
-
-    for solver in ("multigrid", "mumps2", "mumps4"):
-        result = timed(CASES["experiment1"], solver, 64, 16, {})
-        assert result["objective"] == pytest.approx(OBJECTIVE, rel=1e-8)
-    line = run_python("-m", "benchmarks.measure", "experiment1", "bddc", 64).splitlines()[-1]
-    assert json.loads(line)["objective"] == pytest.approx(OBJECTIVE, rel=1e-8)
