@@ -5,7 +5,6 @@ import os
 import resource
 import subprocess
 import sys
-import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +14,17 @@ from benchmarks.cases import CASES
 from benchmarks.gmsh_files import GmshError, mesh_file
 
 ROOT = Path(__file__).parents[1]
+# `benchmarks.measure` from this checkout, with fd_bddc from the one in the first argument.
+_WITH_OTHER_PACKAGE = """
+import sys
+checkout, *words = sys.argv[1:]
+sys.argv = ["measure"]
+sys.path.insert(0, checkout)
+import fd_bddc
+sys.path.remove(checkout)
+from benchmarks.measure import main
+main(*words)
+"""
 
 
 class Result(TypedDict, total=False):
@@ -52,30 +62,27 @@ class Launcher:
                 return {"failure": " ".join(str(error).split())}
         mpi = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
         cap = int(self.gigabytes * 1e9 / ranks)
-        # Python looks in the working folder first, so a link there chooses the package.
-        with tempfile.TemporaryDirectory() as folder:
-            checkout = self.baseline if solver == "baseline" and self.baseline else ROOT
-            Path(folder, "fd_bddc").symlink_to(checkout.resolve() / "fd_bddc")
-            try:
-                process = subprocess.run(
-                    [*mpi, sys.executable, "-m", "benchmarks.measure", name, solver, str(n),
-                     *options], cwd=folder, env=self._environment(), capture_output=True, text=True,
-                    timeout=self.seconds,
-                    preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (cap, cap)))
-            except subprocess.TimeoutExpired:
-                return {"failure": f"stopped after {self.seconds:g} s"}
+        program = ["-m", "benchmarks.measure"]
+        if solver == "baseline" and self.baseline:
+            program = ["-c", _WITH_OTHER_PACKAGE, str(self.baseline.resolve())]
+        try:
+            process = subprocess.run(
+                [*mpi, sys.executable, *program, name, solver, str(n), *options], cwd=ROOT,
+                env=self._environment(), capture_output=True, text=True, timeout=self.seconds,
+                preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (cap, cap)))
+        except subprocess.TimeoutExpired:
+            return {"failure": f"stopped after {self.seconds:g} s"}
         if process.returncode:
             errors = [line for line in process.stderr.splitlines() if "Error" in line]
             return {"failure": errors[-1][:100] if errors else f"exit code {process.returncode}"}
         return json.loads(process.stdout.splitlines()[-1])
 
     def _environment(self) -> dict[str, str]:
-        path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
-        environment = {**os.environ, "PYTHONPATH": path, "OMP_NUM_THREADS": "1",
+        environment = {**os.environ, "OMP_NUM_THREADS": "1",
                        "OMPI_MCA_rmaps_base_oversubscribe": "1"}
         if self.cache:
             environment |= {"PYOP2_CACHE_DIR": f"{self.cache}/pyop2",
                             "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": f"{self.cache}/tsfc"}
-        for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "PYTHONSAFEPATH"):
+        for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
             environment.pop(name, None)
         return environment
