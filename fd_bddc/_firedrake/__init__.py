@@ -1,13 +1,31 @@
 """Every use of Firedrake's and PyOP2's internals. A new release should break this folder alone."""
 
+# ruff: noqa: F401
+
 from fd_bddc._firedrake.kernels import KernelInput, element_kernels
 from fd_bddc._firedrake.meshes import (
     boundary_submesh,
     cell_submesh,
     copy_boundary_coordinates,
     first_coordinates,
+    has_boundary,
+    marked_facets,
     markers,
     parent_cells,
+)
+from fd_bddc._firedrake.nodes import (
+    NodalBC,
+    Nodes,
+    boundary_value,
+    cell_nodes,
+    extreme_at_nodes,
+    in_cell_subsets,
+    is_cell_subset,
+    owned_cells,
+    owned_nodes,
+    set_values,
+    subspace_path,
+    values_of,
 )
 from fd_bddc._firedrake.solving import (
     FormKSP,
@@ -25,9 +43,4 @@ from fd_bddc._firedrake.spaces import (
     piecewise_constants,
     prepare_halo,
 )
-
-__all__ = ["FormKSP", "KernelInput", "assembler", "boundary_nodes", "boundary_submesh",
-           "cell_submesh", "copy_boundary_coordinates", "element_kernels", "first_coordinates",
-           "ghost_numbers", "ignore_ghosts", "interpolator", "is_restricted", "markers",
-           "mixed_space", "parent_cells", "piecewise_constants", "prepare_halo", "solver_context",
-           "terminal_data"]
+from fd_bddc._firedrake.types import Expression, Mesh, Space

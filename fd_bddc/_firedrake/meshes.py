@@ -118,3 +118,12 @@ def cell_submesh(mesh: Any, cells: Indices) -> Any:
         mesh.topology_dm.removeLabel(label)
     submesh.coordinates.interpolate(mesh.coordinates)
     return submesh
+
+
+def marked_facets(mesh: Any, marker: int) -> int:
+    """How many exterior facets of all ranks have a marker."""
+    return mesh.comm.allreduce(mesh.exterior_facets.subset(marker).size)
+
+
+def has_boundary(mesh: Any) -> bool:
+    return bool(mesh.comm.allreduce(mesh.exterior_facets.set.size))

@@ -66,6 +66,10 @@ class FormKSP:
         with dmhooks.add_hooks(self._dm, self, appctx=self._context, save=False):
             self._options.set_from_options(self.ksp)
 
+    def options_read(self) -> set[str]:
+        """The options that PETSc has looked up so far."""
+        return set(self._options._used_options)
+
     @contextmanager
     def assembled(self) -> Iterator[Any]:
         """The KSP, with the form's present matrix, and ready to be set up and to solve."""

@@ -1,61 +1,86 @@
-"""Where the control acts: its piecewise constant space, and its measure."""
+"""Where the control acts: its piecewise constant space, and integrals over its cells."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
 from fd_bddc import _firedrake
+from fd_bddc._firedrake import Expression, Mesh
 from fd_bddc.common import Floats, Mask
 
 
-def check_markers(name: str, mesh: Any, integral_type: str, markers: Any) -> tuple[int, ...]:
-    """The markers as a tuple, all of which the mesh must have."""
-    wanted = (markers,) if isinstance(markers, Integral | str) else tuple(markers)
-    known = _firedrake.markers(mesh, integral_type)
+def check_markers(name: str, mesh: Mesh, integral_type: str, markers: object) -> tuple[int, ...]:
+    """The markers as a sorted tuple without repeats. The mesh must have them all."""
+    wanted = tuple(markers) if isinstance(markers, Iterable) and not isinstance(markers, str) else (
+        markers,)
+    known = _firedrake.markers(mesh, integral_type) if wanted else []
     for marker in wanted:
-        if marker not in known:
+        if not isinstance(marker, Integral) or marker not in known:
             kind = "region" if integral_type == "cell" else "boundary"
             raise ValueError(f"{name} names the {kind} marker {marker!r}, which the mesh lacks. "
                              f"Its {kind} markers are {known}.")
-    return tuple(int(marker) for marker in wanted)
+    return tuple(marker for marker in known if marker in wanted)
+
+
+def check_subdomain_data(name: str, mesh: Mesh, place: ufl.Measure | ufl.Integral) -> None:
+    """Firedrake takes ``subdomain_data`` only for cells, and only in place of markers."""
+    if (data := place.subdomain_data()) is not None and not (
+            place.integral_type() == "cell" and place.subdomain_id() == "everywhere"
+            and _firedrake.is_cell_subset(data, mesh)):
+        raise ValueError(f"{name} has subdomain_data that Firedrake cannot integrate over. Give a "
+                         "SubDomainData of the state's mesh to dx, with no marker beside it.")
 
 
 class ControlSpace:
-    """P0 on the mesh of V, or on the controlled part of its boundary.
+    """P0 on the mesh, or on the controlled part of its boundary.
 
-    A control on marked cells lives on the whole mesh, and is held at zero outside `region`.
+    The control acts on the union of `places`, which are all of cells or all of the boundary.
+    One on some cells lives on the whole mesh, and is held at zero outside `region`. Arrays have
+    an entry for each component on each of the rank's own cells.
     """
 
-    def __init__(self, V: Any, control_on: Any) -> None:
-        self._parent = mesh = V.mesh()
-        if (not isinstance(control_on, ufl.Measure)
-                or control_on.integral_type() not in ("cell", "exterior_facet")):
-            raise ValueError(f"control_on = {control_on} is not a measure of cells or of the "
-                             "boundary. Give dx or ds, with or without markers.")
-        if control_on.ufl_domain() not in (None, mesh):
-            raise ValueError(f"control_on = {control_on} lives on another mesh than V. Use a "
-                             "measure of the mesh of V.")
-        markers = () if control_on.subdomain_id() == "everywhere" else check_markers(
-            "control_on", mesh, control_on.integral_type(), control_on.subdomain_id())
+    def __init__(self, name: str, mesh: Mesh, places: Sequence[ufl.Measure | ufl.Integral],
+                 shape: tuple[int, ...] = ()) -> None:
+        self._parent, self.shape = mesh, shape
+        self.components = int(np.prod(shape))
+        kind = places[0].integral_type()
+        markers, subsets, everywhere = set[int](), [], False
+        for place in places:
+            check_subdomain_data(name, mesh, place)
+            if place.subdomain_data() is not None:
+                subsets.append(place.subdomain_data())
+            elif place.subdomain_id() == "everywhere":
+                everywhere = True
+            elif named := check_markers(name, mesh, kind, place.subdomain_id()):
+                markers.update(named)
+            else:
+                raise ValueError(f"{name} has an empty list of markers. Name at least one.")
+        self._markers = () if everywhere else tuple(sorted(markers))
 
-        self.on_boundary = control_on.integral_type() == "exterior_facet"
-        self.mesh = self._boundary(mesh, markers) if self.on_boundary else mesh
-        self.space = _firedrake.piecewise_constants(self.mesh)
-        #: Whether the cells are flat, so that a P1 function's mean is its value at the centre.
-        self.affine = mesh.coordinates.ufl_element().degree() == 1
-        # Integrals run over the parent's facets, whose geometry is right if curved or periodic.
-        self.measure = fd.dx(mesh) if not self.on_boundary else fd.Measure(
-            "ds", mesh, markers or "everywhere", intersect_measures=(fd.dx(self.mesh),))
+        self.on_boundary = kind == "exterior_facet"
+        self.mesh = self._boundary(name) if self.on_boundary else mesh
+        self.scalars = _firedrake.piecewise_constants(self.mesh)
+        self.space = fd.VectorFunctionSpace(self.mesh, "DG", 0, dim=shape[0]) if shape else (
+            self.scalars)
+        #: Whether the cells are flat simplices, so that a P1 function's mean is its centre value.
+        self.affine = mesh.ufl_cell().is_simplex and mesh.coordinates.ufl_element().degree() == 1
         self.region: Mask | None = None
-        if markers and not self.on_boundary:
-            self.region = np.zeros(self.space.node_set.size, bool)
-            for marker in markers:
-                cells = mesh.cell_subset(marker).owned_indices
-                self.region[self.space.cell_node_map().values[cells]] = True
+        if not (everywhere or self.on_boundary):
+            self.region = self._spread(
+                _firedrake.in_cell_subsets(self.scalars, [*self._markers, *subsets]))
+        self._share = self._shares() if self.on_boundary else 1
+
+    def __str__(self) -> str:
+        where = "the boundary" if self.on_boundary else "the cells"
+        return (f"{where} marked {', '.join(map(str, self._markers))}" if self._markers else
+                where if self.region is None else "some cells")
+
+    def integral(self, integrand: Expression, degree: int | None = None) -> ufl.Form:
+        """The integral over the cells of `mesh`, each taken once."""
+        return self._share * integrand * self._measure(self._markers, degree)
 
     def follow_coordinates(self) -> None:
         """Move the boundary mesh to where its parent is now. A Submesh does not follow it."""
@@ -64,36 +89,64 @@ class ControlSpace:
 
     def areas(self) -> Floats:
         if self.affine and not self.on_boundary:
-            return fd.Function(self.space).interpolate(fd.CellVolume(self.mesh)).dat.data_ro
-        return fd.assemble(fd.TestFunction(self.space) * self.measure).dat.data_ro
+            areas = fd.Function(self.scalars).interpolate(fd.CellVolume(self.mesh))
+        else:
+            areas = fd.assemble(self.integral(fd.TestFunction(self.scalars)))
+        return self._spread(areas.dat.data_ro)
 
-    def means_of(self, function: Any, areas: Floats) -> Callable[[], Floats]:
+    def means_of(self, function: fd.Function, areas: Floats) -> Callable[[], Floats]:
         """Something that finds the cell means of a P1 Function's present values."""
         if self.affine and not self.on_boundary:
             interpolate = _firedrake.interpolator(function, self.space)
             return lambda: interpolate().dat.data
-        integrate = _firedrake.assembler(function * fd.TestFunction(self.space) * self.measure)
+        integrate = _firedrake.assembler(self.integral(function * fd.TestFunction(self.space)))
         return lambda: integrate().dat.data_ro / areas
 
-    def at_centres(self, expression: Any) -> Floats:
-        """An expression's values at the centres of the control's cells."""
-        if isinstance(expression, fd.Function) and expression.function_space() == self.space:
+    def at_centres(self, expression: Expression) -> Floats:
+        """The values of a scalar, or of an expression of the control's shape, at the centres."""
+        space = self.space if expression.ufl_shape else self.scalars
+        if isinstance(expression, fd.Function) and expression.function_space() == space:
             values = expression.dat.data_ro.copy()
         elif self.on_boundary:
-            w, midpoint = fd.TestFunction(self.space), self.measure(degree=1)
-            values = (fd.assemble(expression * w * midpoint).dat.data_ro
-                      / fd.assemble(w * midpoint).dat.data_ro)
+            weighted, weights = (
+                fd.assemble(self.integral(integrand, degree=1)).dat.data_ro for integrand
+                in (fd.inner(expression, fd.TestFunction(space)), fd.TestFunction(self.scalars)))
+            values = (weighted.T / weights).T
         else:
-            values = fd.Function(self.space).interpolate(expression).dat.data_ro.copy()
+            values = fd.Function(space).interpolate(expression).dat.data_ro.copy()
+        values = values.reshape(-1) if expression.ufl_shape else self._spread(values)
         if self.region is not None:
             values[~self.region] = 1  # Never used, and never at fault.
         return values
 
-    @staticmethod
-    def _boundary(mesh: Any, markers: tuple[int, ...]) -> Any:
+    def _spread(self, values: np.ndarray) -> np.ndarray:
+        """Give each component its cell's value."""
+        return values.repeat(self.components) if self.shape else values
+
+    def _measure(self, markers: tuple[int, ...], degree: int | None = None) -> ufl.Measure:
+        metadata = {} if degree is None else {"quadrature_degree": degree}
+        if not self.on_boundary:
+            return fd.Measure("dx", self.mesh, metadata=metadata)
+        # Integrals run over the parent's facets, whose geometry is right if curved or periodic.
+        return fd.Measure("ds", self._parent, markers or "everywhere", metadata=metadata,
+                          intersect_measures=(fd.dx(self.mesh),))
+
+    def _shares(self) -> fd.Function | int:
+        """1/k on a facet that has k of the markers, since Firedrake visits it for each."""
+        visits = sum(_firedrake.marked_facets(self._parent, marker) for marker in self._markers)
+        if visits <= self.mesh.comm.allreduce(_firedrake.owned_cells(self.mesh)):
+            return 1
+        w, share = fd.TestFunction(self.scalars), fd.Function(self.scalars)
+        share.dat.data_wo[:] = 1 / sum(fd.assemble(w * self._measure((marker,))).dat.data_ro > 0
+                                       for marker in self._markers)
+        return share
+
+    def _boundary(self, name: str) -> Mesh:
+        mesh = self._parent
         if mesh.topological_dimension < 2:
-            raise ValueError("control_on = ds needs a mesh of two or three dimensions. On an "
-                             "interval, put the control on marked cells.")
-        if not mesh.comm.allreduce(mesh.exterior_facets.set.size):
-            raise ValueError("control_on = ds, but the mesh has no boundary. Use dx.")
-        return _firedrake.boundary_submesh(mesh, markers or "on_boundary")
+            raise ValueError(f"{name} puts the control on ds, which needs a mesh of two or three "
+                             "dimensions. On an interval, put the control on marked cells.")
+        if not _firedrake.has_boundary(mesh):
+            raise ValueError(f"{name} puts the control on ds, but the mesh has no boundary. "
+                             "Use dx.")
+        return _firedrake.boundary_submesh(mesh, self._markers or "on_boundary")

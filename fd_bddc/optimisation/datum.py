@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from numbers import Real
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,29 +10,51 @@ from ufl.algorithms import extract_arguments
 from ufl.domain import extract_domains
 
 from fd_bddc import _firedrake
-from fd_bddc.common import Floats, anywhere, fingerprint, raise_together
+from fd_bddc._firedrake import Expression, Mesh
+from fd_bddc.common import Floats, Mask, anywhere, fingerprint, raise_together
+from fd_bddc.optimisation.interpolations import Interpolations
 
+#: A datum at the rank's own points, or one number if it is the same at all.
 Values = Floats | float
+Sampler = Callable[[Expression], Floats]
+
+
+def describe(value: object) -> str:
+    """A user's argument in a few words, for a message."""
+    if isinstance(value, np.ndarray) and value.ndim:
+        return f"an array of shape {value.shape}"
+    if callable(value) and hasattr(value, "__name__"):
+        return "a Python function"
+    text = " ".join((repr(value) if isinstance(value, str) else str(value)).split())
+    return text if len(text) <= 60 else text[:57] + "..."
 
 
 class Datum:
-    """A scalar number, Constant, Function or expression on one of `meshes`."""
+    """A number, Constant, Function or expression on one of `meshes`.
 
-    def __init__(self, name: str, given: Any, meshes: tuple[Any, ...]) -> None:
-        self.name, self.given, self._comm = name, given, meshes[0].comm
-        if isinstance(given, Real):
-            # As a Constant, another number needs no new kernel.
-            given = fd.Constant(float(given))
-        if not isinstance(given, ufl.core.expr.Expr) or given.ufl_shape or extract_arguments(given):
-            raise ValueError(f"{name} = {self.given!r} is not a scalar datum. Give a number, a "
-                             "Constant, a Function or a UFL expression.")
-        self.expression = given
-        domains = extract_domains(given)
+    It is a scalar, or has the given `shape`.
+    """
+
+    def __init__(self, name: str, given: object, meshes: tuple[Mesh, ...],
+                 shape: tuple[int, ...] = ()) -> None:
+        self.name, self._comm = name, meshes[0].comm
+        self.given = given = given[()] if isinstance(given, np.ndarray) else given
+        self._interpolations = Interpolations()
+        self.expression: Expression = self._interpolations.replace(_as_expression(given, shape))
+        if (not isinstance(self.expression, ufl.core.expr.Expr)
+                or self.expression.ufl_shape not in ((), shape)
+                or extract_arguments(self.expression)):
+            raise ValueError(f"{name} = {describe(given)} is not a scalar datum"
+                             + (f", nor one of the control's shape {shape}. " if shape else ". ")
+                             + _remedy(given))
+        domains = extract_domains(self.expression)
         if any(domain not in meshes for domain in domains):
-            raise ValueError(f"{name} = {given} lives on another mesh than V. Interpolate it onto "
-                             "the mesh of V.")
-        self.uniform = not domains
-        self._inputs = _firedrake.terminal_data(given) + [d.coordinates.dat for d in domains]
+            raise ValueError(f"{name} = {describe(given)} lives on another mesh than the state. "
+                             "Interpolate it onto the state's mesh.")
+        #: Whether it is one number.
+        self.uniform = not domains and not self.expression.ufl_shape
+        self._inputs = (_firedrake.terminal_data(self.expression)
+                        + [domain.coordinates.dat for domain in domains])
         self._seen: list[bytes] = []
         self._values: Values | None = None
 
@@ -41,7 +62,7 @@ class Datum:
         """Whether it is zero, and will stay so."""
         return isinstance(self.given, Real) and self.given == 0
 
-    def sample(self, evaluate: Callable[[Any], Floats]) -> Values:
+    def sample(self, evaluate: Sampler) -> Values:
         """A number if it is uniform, else `evaluate` of it, kept until an input changes."""
         if self.uniform:
             try:
@@ -49,12 +70,13 @@ class Datum:
                              else self.expression(()))
             except (ArithmeticError, TypeError, ValueError):
                 return np.nan
+        self._interpolations.refresh()
         now = [fingerprint(data.data_ro) for data in self._inputs]
         if self._values is None or anywhere(self._comm, now != self._seen):
             self._values, self._seen = evaluate(self.expression), now
         return self._values
 
-    def require(self, values: Values, valid: Any, demand: str) -> None:
+    def require(self, values: Values, valid: Mask | bool, demand: str) -> None:
         """Raise on all ranks unless `valid` holds everywhere."""
         error = None
         if not np.all(valid):
@@ -63,10 +85,29 @@ class Datum:
             error = ValueError(f"{self.name} {found}, but it must be {demand}.")
         raise_together(self._comm, error)
 
-    def checked(self, evaluate: Callable[[Any], Floats], sign: str = "") -> Values:
+    def checked(self, evaluate: Sampler, sign: str = "") -> Values:
         """`sample`, which must be finite and may have to be "positive" or "zero or positive"."""
         values = self.sample(evaluate)
         self.require(values, np.isfinite(values), "finite")
         if sign:
             self.require(values, values > 0 if sign == "positive" else values >= 0, sign)
         return values
+
+
+def _as_expression(given: object, shape: tuple[int, ...]) -> object:
+    """Numbers become Constants, so that another number needs no new kernel."""
+    if isinstance(given, Real):
+        return fd.Constant(float(given))
+    if len(shape) == 1 and isinstance(given, tuple | list | np.ndarray) and len(given) == shape[0]:
+        parts = [_as_expression(part, ()) for part in given]
+        if all(isinstance(part, ufl.core.expr.Expr) and not part.ufl_shape for part in parts):
+            return fd.as_vector(parts)
+    return given
+
+
+def _remedy(given: object) -> str:
+    if isinstance(given, np.ndarray):
+        return "Put nodal values in a Function: Function(V, val=array)."
+    if callable(given) and hasattr(given, "__name__"):
+        return "Write its formula in UFL, with x = SpatialCoordinate(mesh)."
+    return "Give a number, a Constant, a Function or a UFL expression."

@@ -35,29 +35,28 @@ class OptimalityForms:
         #: The residuals of the adjoint and the state equation, but for their nodal terms.
         #: u and μ are set from p so that their own two equations hold.
         self.residual = (self.elliptic(self.adjoint, v) + self.elliptic(self.state, q)
-                         - self.control * q * problem._control.measure)
+                         - problem._control.integral(self.control * q))
 
     def four_fields(self) -> tuple[Any, list[Any]]:
         """The paper's symmetrised Jacobian in (y, p, u, μ), and its boundary conditions."""
         problem, chi = self._problem, self.active_control
-        V, U, dU = problem.V, problem._control.space, problem._control.measure
+        V, U = problem.V, problem._control.space
         W = _firedrake.mixed_space([V, V, U, U])
         y, p, u, mu = fd.TrialFunctions(W)
         v, q, w, eta = fd.TestFunctions(W)
         # μ cannot follow the active set, so off it has a diagonal.
-        jacobian = (self._nodal_block(y, p, v, q) - u * q * dU
-                    + (self.alpha * u - p + chi * mu) * w * dU
-                    + (chi * u - (1 - chi) / self.alpha * mu) * eta * dU)
-        return jacobian, [bc.reconstruct(V=W.sub(i), g=0) for bc in problem._bcs for i in (0, 1)]
+        jacobian = self._nodal_block(y, p, v, q) + problem._control.integral(
+            -u * q + (self.alpha * u - p + chi * mu) * w
+            + (chi * u - (1 - chi) / self.alpha * mu) * eta)
+        return jacobian, problem._bcs.homogeneous(lambda _: (W.sub(0), W.sub(1)))
 
     def two_fields(self) -> tuple[Any, list[Any]]:
         """The same with u and μ eliminated, as the preconditioner would do in every cell."""
         problem, chi = self._problem, self.active_control
         (y, p), (v, q) = fd.TrialFunction(self.pair), fd.TestFunction(self.pair)
         slope = (1 - chi) / (1 - chi + chi * chi) / self.alpha
-        midpoint = problem._control.measure(degree=1)
-        jacobian = self._nodal_block(y, p, v, q) - slope * p * q * midpoint
-        return jacobian, [bc.reconstruct(V=self.pair, g=0) for bc in problem._bcs]
+        jacobian = self._nodal_block(y, p, v, q) - problem._control.integral(slope * p * q, 1)
+        return jacobian, problem._bcs.homogeneous(lambda _: (self.pair,))
 
     def elliptic(self, y: Any, v: Any) -> Any:
         """The paper's Ã."""

@@ -1,7 +1,9 @@
 """Solves Newton's linear systems with whatever the solver parameters name."""
 
+import warnings
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
+from difflib import get_close_matches
 from typing import Any
 
 import firedrake as fd
@@ -13,6 +15,11 @@ from fd_bddc.optimisation.forms import OptimalityForms
 
 _SUBSTRUCTURING = {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "python",
                    "pc_python_type": "fd_bddc.BDDC"}
+_READ_IN_PYTHON = {"mat_type", "ksp_rtol"}
+_COMMON_OPTIONS = {"mat_type", "ksp_type", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_monitor",
+                   "ksp_view", "ksp_converged_reason", "ksp_gmres_restart", "pc_type",
+                   "pc_python_type", "pc_factor_mat_solver_type", "snes_rtol", "snes_max_it",
+                   "snes_monitor", "fd_bddc_type", "fd_bddc_primal", "fd_bddc_subdomain_size"}
 
 
 def linear_defaults(given: Mapping[str, Any], dimension: int) -> dict[str, Any]:
@@ -43,10 +50,12 @@ def linear_defaults(given: Mapping[str, Any], dimension: int) -> dict[str, Any]:
 class LinearSolver:
     """The KSP for the Jacobian. It is made anew after a failure."""
 
-    def __init__(self, forms: OptimalityForms, parameters: Mapping[str, Any], prefix: str | None,
+    def __init__(self, forms: OptimalityForms, given: Mapping[str, Any], prefix: str | None,
                  appctx: dict[str, Any] | None) -> None:
         self._forms, self._prefix, self._appctx = forms, prefix, dict(appctx or {})
-        self._parameters = {k: v for k, v in parameters.items() if not k.startswith("snes_")}
+        given = {key: value for key, value in given.items() if not key.startswith("snes_")}
+        self._parameters = linear_defaults(given, forms.pair.mesh().topological_dimension) | given
+        self._unread = set(given) - _READ_IN_PYTHON
         # Any other solver is given the paper's system, whose fields its options may name.
         self._reduced = forms.reducible and all(
             self._parameters.get(key) == value for key, value in _SUBSTRUCTURING.items())
@@ -110,8 +119,22 @@ class LinearSolver:
                 f"Newton's linear solve ended with {reason_name(reason)} after "
                 f"{ksp.getIterationNumber()} iterations. Check the ksp_ and pc_ options.")
         self._sound = True
+        self._warn_of_unread_options(ksp)
         state_step, adjoint_step = (field.copy() for field in self._nodal_fields(x.array_r))
         return state_step, adjoint_step, krylov.getIterationNumber()
+
+    def _warn_of_unread_options(self, ksp: PETSc.KSP) -> None:
+        """PETSc ignores an option that it does not know. By the first solve's end, that shows."""
+        unread, self._unread = self._unread - self._solver.options_read(), set()
+        if ksp.pc.getType() == "python" and getattr(ksp.pc.getPythonContext(), "ksp", 0) is None:
+            # A mesh that is one subdomain has no interface to use these options on.
+            unread = {key for key in unread if not key.startswith("fd_bddc_")}
+        # Some of PETSc's solvers are set up on one rank only.
+        for key in sorted(set.intersection(*self._forms.pair.comm.allgather(unread))):
+            near = get_close_matches(key, _COMMON_OPTIONS - {key}, 1, 0.85)
+            warnings.warn(f"Nothing read the option {key} = {self._parameters[key]!r}. " + (
+                f"Did you mean {near[0]}?" if near and key not in _COMMON_OPTIONS else
+                "Check its spelling, and that the chosen solver has it."), stacklevel=2)
 
     def _nodal_fields(self, vector: Floats) -> Floats:
         """Views of y and p in a vector of the Jacobian's space."""

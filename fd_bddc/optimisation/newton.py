@@ -7,18 +7,19 @@ import numpy as np
 import petsctools
 from firedrake import ConvergenceError
 from petsc4py import PETSc
-from pyadjoint import no_annotations
+from pyadjoint import no_annotations, stop_annotating
 
 from fd_bddc.common import Floats, anywhere, collect_garbage, event
 from fd_bddc.optimisation.active_sets import CONTROL_SETS, STATE_SETS
 from fd_bddc.optimisation.forms import OptimalityForms
 from fd_bddc.optimisation.interior_point import interior_point_steps
 from fd_bddc.optimisation.line_search import NewtonLine, balance
-from fd_bddc.optimisation.linear_solver import LinearSolver, linear_defaults
+from fd_bddc.optimisation.linear_solver import LinearSolver
 from fd_bddc.optimisation.newton_options import NewtonOptions
 from fd_bddc.optimisation.problem import ControlProblem
 from fd_bddc.optimisation.solution import Solution, Step
 from fd_bddc.optimisation.system import Iterate, OptimalitySystem
+from fd_bddc.optimisation.tape import recorded
 from fd_bddc.optimisation.transfer import Guess
 from fd_bddc.options import Options
 
@@ -58,12 +59,10 @@ class SemismoothNewton:
         self._options = NewtonOptions.parse(given)
         Options.parse(given)
         self._forms = OptimalityForms(problem)
-        defaults = linear_defaults(given, problem.V.mesh().topological_dimension)
-        self._linear = LinearSolver(self._forms, defaults | given, options_prefix, appctx)
+        self._linear = LinearSolver(self._forms, given, options_prefix, appctx)
         self._last: tuple[OptimalitySystem, Iterate, list[Step]] | None = None
 
     @event("NewtonSolve")
-    @no_annotations
     def solve(self, initial_guess: Solution | None = None) -> Solution:
         """Solve from zero, or from a solution on this or another mesh of the domain.
 
@@ -74,8 +73,9 @@ class SemismoothNewton:
         firedrake.ConvergenceError
             If Newton or a linear solve fails. `last_iterate` then shows where.
         """
-        for _ in self._run(initial_guess):
-            pass
+        with stop_annotating():
+            for _ in self._run(initial_guess):
+                pass
         return self.last_iterate
 
     def steps(self, initial_guess: Solution | None = None) -> Iterator[Solution]:
@@ -90,14 +90,14 @@ class SemismoothNewton:
         """Where the latest solve stands, even if it failed or was interrupted. Collective."""
         if self._last is None:
             raise ValueError("There is no iterate yet. Call solve first.")
-        return Solution._from_iterate(*self._last)
+        return recorded(no_annotations(Solution._from_iterate)(*self._last), self.problem._inputs)
 
     @event("NewtonSolve")
-    @no_annotations
     def _solve_once(self, guess: Solution | Guess | None) -> Solution:
         """`solve`, which ends the solver: the solution takes the memory of its factors."""
-        for _ in self._run(guess):
-            pass
+        with stop_annotating():
+            for _ in self._run(guess):
+                pass
         del self._linear
         collect_garbage(self.problem.V.comm)
         return self.last_iterate

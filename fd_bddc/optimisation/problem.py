@@ -1,16 +1,21 @@
 """The statement of a control problem."""
 
+import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from pyadjoint import no_annotations
 
 from fd_bddc import _firedrake
-from fd_bddc.common import Floats, event, raise_together
-from fd_bddc.optimisation.control_space import ControlSpace, check_markers
-from fd_bddc.optimisation.datum import Datum, Values
+from fd_bddc.common import Floats, anywhere, event
+from fd_bddc.optimisation.conditions import Conditions
+from fd_bddc.optimisation.control_space import ControlSpace
+from fd_bddc.optimisation.datum import Datum, Values, describe
+from fd_bddc.optimisation.sampling import at_vertices, in_cells
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,9 @@ class DiscreteData:
     control_bounds: tuple[Values, Values]
     load: Values
     """The assembled source and flux."""
+    kappa: Values
+    sigma: Values
+    """Typical values in each cell."""
     fixed: Any
     """The Dirichlet vertices."""
     fixed_values: Floats
@@ -70,8 +78,11 @@ class ControlProblem:
         _check_space(V)
         _firedrake.prepare_halo(V)
         self.V = V
-        self._bcs = _checked_bcs(bcs, V)
-        self._control = ControlSpace(V, control_on)
+        self._bcs = Conditions(bcs, V)
+        _check_measure(control_on, V)
+        self._control = ControlSpace("control_on", V.mesh(), [control_on])
+        self._inputs = (V.mesh(), target, alpha, beta, control_bounds, state_bounds, gamma, sigma,
+                        kappa, source, flux, bcs)
         on_mesh, on_control = (V.mesh(),), (V.mesh(), self._control.mesh)
         self._target = Datum("target", target, on_mesh)
         self._alpha = Datum("alpha", alpha, on_control)
@@ -83,53 +94,56 @@ class ControlProblem:
         self._kappa = Datum("kappa", kappa, on_mesh)
         self._source = Datum("source", source, on_mesh)
         self._flux = Datum("flux", flux, on_mesh)
-        self._discretise()
+        self._warn_if_powerless(self._discretise().fixed)
 
     def _discretise(self) -> DiscreteData:
         """Evaluate and check the data as they are now."""
         control = self._control
         control.follow_coordinates()
-        self._kappa.checked(self._in_cells, "positive")
-        self._sigma.checked(self._in_cells, "zero or positive")
-        state_bounds = self._sample_bounds(self._state_bounds, self._at_vertices)
+        mesh, nodal = self.V.mesh(), partial(at_vertices, self.V)
+        kappa = self._kappa.checked(partial(in_cells, mesh, vertices_count=False), "positive")
+        sigma = self._sigma.checked(partial(in_cells, mesh, vertices_count=True),
+                                    "zero or positive")
+        state_bounds = self._sample_bounds(
+            self._state_bounds, (partial(nodal, keep="highest"), partial(nodal, keep="lowest")))
         if self._gamma is None:
             for bound, values in zip(self._state_bounds, state_bounds, strict=True):
                 bound.require(values, np.isinf(values),
                               "None unless gamma is given. Pass gamma > 0, such as h²")
-        u_a, u_b = self._sample_bounds(self._control_bounds, control.at_centres, control.region)
-        fixed, fixed_values = self._dirichlet_values()
+        u_a, u_b = self._sample_bounds(self._control_bounds, (control.at_centres,) * 2,
+                                       control.region)
+        fixed, fixed_values = self._bcs.read()
         return DiscreteData(
-            target=self._target.checked(self._at_vertices),
+            target=self._target.checked(nodal),
             state_bounds=state_bounds,
-            gamma=self._gamma.checked(self._at_vertices, "positive") if self._gamma else 1.0,
+            gamma=self._gamma.checked(nodal, "positive") if self._gamma else 1.0,
             alpha=self._alpha.checked(control.at_centres, "positive"),
             beta=self._beta.checked(control.at_centres, "zero or positive"),
             control_bounds=(u_a, u_b),
             load=self._load(self._source, fd.dx) + self._load(self._flux, fd.ds),
-            fixed=fixed, fixed_values=fixed_values)
+            kappa=kappa, sigma=sigma, fixed=fixed, fixed_values=fixed_values)
 
-    def _at_vertices(self, expression: Any) -> Floats:
-        if isinstance(expression, fd.Function) and expression.function_space() == self.V:
-            return expression.dat.data_ro.copy()
-        return fd.Function(self.V).interpolate(expression).dat.data_ro
-
-    def _in_cells(self, expression: Any) -> Floats:
-        """The lowest value at each cell's centre and vertices, or one that is not finite."""
-        centre, vertices = (
-            fd.Function(fd.FunctionSpace(self.V.mesh(), "DG", degree, variant="equispaced"))
-            .interpolate(expression) for degree in (0, 1))
-        values = np.hstack([f.dat.data_ro[f.cell_node_map().values] for f in (centre, vertices)])
-        return np.where(np.isinf(values).any(axis=1), np.inf, values.min(axis=1))
+    def _warn_if_powerless(self, fixed: Any) -> None:
+        control, free = self._control, fd.Function(self.V)
+        values = free.dat.data_wo
+        values[:], values[fixed] = 1, 0
+        if control.on_boundary or control.region is not None:
+            values = fd.assemble(
+                control.integral(free * fd.TestFunction(control.space))).dat.data_ro
+        if not anywhere(self.V.comm, values if control.region is None else values[control.region]):
+            warnings.warn(f"The control cannot act: control_on is {control}, where the state has "
+                          "no vertex that bcs leave free. Change control_on or bcs.", stacklevel=4)
 
     def _sample_bounds(self, bounds: tuple[Datum, Datum], evaluate: Any,
                        region: Any = None) -> tuple[Values, Values]:
-        lower, upper = (bound.sample(evaluate) for bound in bounds)
+        lower, upper = (bound.sample(at) for bound, at in zip(bounds, evaluate, strict=True))
         if region is not None:
             lower, upper = np.where(region, lower, 0), np.where(region, upper, 0)
         bounds[0].require(lower, lower < np.inf, "finite, or None or -inf for no bound")
         bounds[1].require(upper, upper > -np.inf, "finite, or None or inf for no bound")
         bounds[0].require(lower, lower <= upper,
-                          f"at most {bounds[1].name} = {bounds[1].given}: the bounds cross")
+                          f"at most {bounds[1].name} = {describe(bounds[1].given)}: the bounds "
+                          "cross")
         return lower, upper
 
     def _load(self, datum: Datum, measure: Any) -> Values:
@@ -141,18 +155,6 @@ class ControlProblem:
 
         values = datum.checked(assemble)
         return assemble(datum.expression) if datum.uniform else values
-
-    def _dirichlet_values(self) -> tuple[Any, Floats]:
-        values, marks = fd.Function(self.V), fd.Function(self.V)
-        for bc in self._bcs:
-            bc.apply(values)
-            bc.set(marks, 1)
-        fixed = np.flatnonzero(marks.dat.data_ro)
-        fixed_values = values.dat.data_ro[fixed]
-        bad = fixed_values[~np.isfinite(fixed_values)]
-        raise_together(self.V.comm, ValueError(
-            f"bcs take the value {bad[0]}, but they must be finite.") if len(bad) else None)
-        return fixed, fixed_values
 
 
 def _check_space(V: Any) -> None:
@@ -169,22 +171,18 @@ def _check_space(V: Any) -> None:
             "as a form and precondition it with fd_bddc.BDDC.")
 
 
-def _checked_bcs(bcs: Any, V: Any) -> tuple[Any, ...]:
-    given = () if bcs is None else tuple(bcs) if isinstance(bcs, list | tuple) else (bcs,)
-    for bc in given:
-        if not isinstance(bc, fd.DirichletBC):
-            raise ValueError(f"bcs holds {bc!r}. Give a DirichletBC on V, or a list of them.")
-        if bc.function_space() != V:
-            raise ValueError(f"bcs holds a condition on another space or mesh, "
-                             f"{bc.function_space()}. Give conditions on V.")
-        if not isinstance(bc.sub_domain, str):
-            check_markers("bcs", V.mesh(), "facet",
-                          [m for m in np.ravel(bc.sub_domain).tolist() if not isinstance(m, str)])
-    return given
+def _check_measure(control_on: Any, V: Any) -> None:
+    if (not isinstance(control_on, ufl.Measure)
+            or control_on.integral_type() not in ("cell", "exterior_facet")):
+        raise ValueError(f"control_on = {describe(control_on)} is not a measure of cells or of the "
+                         "boundary. Give dx or ds, with or without markers.")
+    if control_on.ufl_domain() not in (None, V.mesh()):
+        raise ValueError("control_on lives on another mesh than V. Use a measure of the mesh of V.")
 
 
 def _bounds(name: str, pair: Any, meshes: tuple[Any, ...]) -> tuple[Datum, Datum]:
-    if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+    if not isinstance(pair, tuple | list | np.ndarray) or not np.iterable(pair) or (
+            len(pair) != 2):
         raise ValueError(f"{name} = {pair!r} is not a pair. Give (lower, upper), with None for "
                          "a missing bound.")
     lower, upper = pair

@@ -83,11 +83,11 @@ class OptimalitySystem:
         self.right_hand_side = fd.Cofunction(forms.pair.dual())
 
         volume = self.total(self.mass)
-        sigma = self._mean(problem._sigma.sample(problem._in_cells))
+        sigma = self._mean(data.sigma)
         #: Whether constants solve the homogeneous state equation.
         self.floating = sigma == 0 and not anywhere(self.comm, len(data.fixed))
         # The state equation's residual is weighted so as to measure an error in the state.
-        kappa = 1 / self._mean(1 / problem._kappa.sample(problem._in_cells))
+        kappa = 1 / self._mean(1 / data.kappa)
         diameter = volume ** (1 / problem.V.mesh().topological_dimension)
         eigenvalue = sigma + kappa * (np.pi / diameter) ** 2
         self.weight = max(1 / eigenvalue,
@@ -135,8 +135,8 @@ class OptimalitySystem:
                   self.control_law, iterate.mean, iterate.control_sets,
                   out=self.forms.control.dat.data_wo)
         self._spare_control_halo()
-        control = fd.assemble(self.forms.control * fd.TestFunction(self.problem.V)
-                              * self.problem._control.measure).dat.data_ro
+        control = fd.assemble(self.problem._control.integral(
+            self.forms.control * fd.TestFunction(self.problem.V))).dat.data_ro
 
         def square(law: StateLaw, z: Floats, adjoint: Floats, control: Floats, stiffness: Floats,
                    mass: Floats, *equations: Floats) -> float:

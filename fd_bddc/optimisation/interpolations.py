@@ -1,0 +1,45 @@
+"""Lets data and forms hold ``interpolate(...)``, which is symbolic until it is assembled."""
+
+from typing import TypeVar, cast
+
+import firedrake as fd
+import ufl
+from ufl.algorithms.analysis import extract_base_form_operators
+
+_Symbolic = TypeVar("_Symbolic")
+
+
+class Interpolations:
+    """Functions that stand in for interpolations, and follow their operands when refreshed."""
+
+    def __init__(self) -> None:
+        self._functions: dict[ufl.form.BaseForm, fd.Function] = {}
+
+    def replace(self, given: _Symbolic) -> _Symbolic:
+        """An expression or a form with a Function for each interpolation. Others stay as given."""
+        if _is_function(given):
+            return self._function(given)
+        if isinstance(given, ufl.core.expr.Expr | ufl.Form):
+            found = list(filter(_is_function, extract_base_form_operators(given)))
+            if found:
+                return cast(_Symbolic, ufl.replace(given, {f: self._function(f) for f in found}))
+        return given
+
+    def operands(self) -> list[fd.Function]:
+        """The Functions that the interpolations read."""
+        return [f for symbolic in self._functions for f in symbolic.coefficients()]
+
+    def refresh(self) -> None:
+        for symbolic, function in self._functions.items():
+            function.assign(fd.assemble(symbolic))
+
+    def _function(self, symbolic: ufl.form.BaseForm) -> fd.Function:
+        if symbolic not in self._functions:
+            self._functions[symbolic] = fd.Function(symbolic.arguments()[0].function_space().dual())
+        return self._functions[symbolic]
+
+
+def _is_function(symbolic: object) -> bool:
+    """Whether assembling it gives a Function: it is an interpolation, or a sum of them."""
+    return (isinstance(symbolic, ufl.core.base_form_operator.BaseFormOperator | ufl.FormSum)
+            and [isinstance(a, ufl.Coargument) for a in symbolic.arguments()] == [True])

@@ -1,0 +1,88 @@
+"""Puts a solve on pyadjoint's tape, so that no gradient silently leaves it out."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import NoReturn
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from pyadjoint import AdjFloat, Block, OverloadedType, annotate_tape, get_working_tape
+from pyadjoint.block_variable import BlockVariable
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from fd_bddc import _firedrake
+from fd_bddc.common import anywhere
+from fd_bddc.optimisation.solution import Solution
+
+
+def recorded(solution: Solution, inputs: Iterable[object]) -> Solution:
+    """The solution, as the output of a block that reads `inputs`, if pyadjoint is taping.
+
+    The inputs are a problem's arguments as the user gave them.
+    """
+    if not annotate_tape():
+        return solution
+    block = _OptimalControlBlock(solution.state.comm)
+    for taped in (found for given in inputs for found in _taped_parts(given)):
+        block.add_dependency(taped, no_duplicates=True)
+    get_working_tape().add_block(block)
+    block.originals = [_numbers(d.saved_output) for d in block.get_dependencies()]
+    solution = replace(solution, objective=AdjFloat(solution.objective),
+                       state_violation=AdjFloat(solution.state_violation))
+    for output in vars(solution).values():
+        if isinstance(output, OverloadedType):
+            block.add_output(output.create_block_variable())
+    return solution
+
+
+def _taped_parts(given: object) -> list[OverloadedType]:
+    """The objects in an argument that pyadjoint follows."""
+    if isinstance(given, tuple | list):
+        return [found for part in given for found in _taped_parts(part)]
+    if isinstance(given, ufl.form.BaseForm):
+        return _taped_parts([c for c in given.coefficients() if c is not given]) or (
+            [given] if isinstance(given, OverloadedType) else [])
+    if isinstance(given, fd.DirichletBC):
+        return _taped_parts(_firedrake.boundary_value(given))
+    parts = traverse_unique_terminals(given) if isinstance(given, ufl.core.expr.Expr) else [given]
+    return [part for part in parts if isinstance(part, OverloadedType)]
+
+
+def _numbers(value: object) -> np.ndarray:
+    """A copy of the rank's values of a Function, a mesh or a number."""
+    value = getattr(value, "coordinates", value)
+    return np.array(_firedrake.values_of(value) if hasattr(value, "dat") else value)
+
+
+class _OptimalControlBlock(Block):
+    """It refuses derivatives, and a replay with other inputs.
+
+    pyadjoint asks for neither if the solve only made data for the rest of the tape.
+    """
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        super().__init__()
+        self._comm = comm
+        self.originals: list[np.ndarray] = []
+
+    def __str__(self) -> str:
+        return "SemismoothNewton.solve"
+
+    def prepare_recompute_component(self, inputs: Sequence[object], _: object) -> None:
+        if anywhere(self._comm, [not np.array_equal(_numbers(now), before)
+                                 for now, before in zip(inputs, self.originals, strict=True)]):
+            self._refuse()
+
+    def recompute_component(self, inputs: object, block_variable: BlockVariable,
+                            *_: object) -> None:
+        """The outputs keep their values."""
+
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
+        raise NotImplementedError(
+            "pyadjoint cannot differentiate or replay SemismoothNewton.solve, whose data depend "
+            "on the Control. Use finite differences, or to treat the solution as fixed, solve "
+            "inside `with stop_annotating():`.")
+
+    evaluate_adj_component = evaluate_tlm_component = evaluate_hessian_component = _refuse
