@@ -2,7 +2,8 @@
 
 import gc
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -25,6 +26,22 @@ def raise_together(comm: MPI.Comm, error: Exception | None) -> None:
     """If any rank has an error, raise the first on all of them."""
     if anywhere(comm, error is not None):
         raise next(e for e in comm.allgather(error) if e is not None)
+
+
+@contextmanager
+def together(comm: MPI.Comm, no_memory: str) -> Iterator[None]:
+    """Raise on all ranks what any raises in a block that does not communicate.
+
+    A MemoryError is given the message `no_memory`.
+    """
+    error: Exception | None = None
+    try:
+        yield
+    except MemoryError:
+        error = MemoryError(no_memory)
+    except Exception as caught:
+        error = caught
+    raise_together(comm, error)
 
 
 def collect_garbage(comm: MPI.Comm) -> None:

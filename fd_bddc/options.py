@@ -10,6 +10,8 @@ from petsc4py import PETSc
 PREFIX = "fd_bddc_"
 #: Options that begin with these go to a PETSc KSP.
 DELEGATED = ("ksp_", "coarse_")
+_CHOICES = {"type": ("bddc", "bnn"), "primal": ("corners", "edges", "moments", "auto"),
+            "local": ("coupled", "decoupled", "auto")}
 _COMMON_KSP_OPTIONS = ("ksp_type", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_monitor",
                        "ksp_converged_reason", "ksp_gmres_restart", "ksp_pc_side", "ksp_norm_type",
                        "coarse_ksp_type", "coarse_ksp_rtol", "coarse_pc_type",
@@ -30,9 +32,21 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
 class Options:
     """Each attribute is the option ``fd_bddc_<name>``."""
 
-    type: str = "bddc"
-    primal: str | None = None
+    type: str | None = None
+    primal: str = "auto"
+    local: str | None = None
     subdomain_size: int | None = None
+
+    @property
+    def follows_paper(self) -> bool:
+        """Whoever names the method or its primal space is studying it, and gets it as published."""
+        return self.type is not None or self.primal != "auto"
+
+    @property
+    def chosen_local(self) -> str:
+        if self.type == "bnn":
+            return "coupled"
+        return self.local or ("coupled" if self.follows_paper else "auto")
 
     @classmethod
     def parse(cls, parameters: Mapping[str, Any]) -> "Options":
@@ -50,11 +64,12 @@ class Options:
                 raise ValueError(f"{PREFIX}subdomain_size = {given['subdomain_size']!r} is not a "
                                  "positive integer. Give H/h, the cells across a subdomain.")
             given["subdomain_size"] = int(size)
-        options = cls(**given)
-        check_choice(PREFIX + "type", options.type, ("bddc", "bnn"))
-        if "primal" in given:
-            check_choice(PREFIX + "primal", options.primal, ("corners", "edges", "moments"))
-        return options
+        for name in sorted(given.keys() & _CHOICES):
+            check_choice(PREFIX + name, given[name], _CHOICES[name])
+        if (given.get("type"), given.get("local")) == ("bnn", "decoupled"):
+            raise ValueError(f"{PREFIX}local = 'decoupled' needs the coarse problem of BDDC. "
+                             f"Remove it, or {PREFIX}type: bnn.")
+        return cls(**given)
 
 
 def in_database(prefix: str) -> dict[str, Any]:

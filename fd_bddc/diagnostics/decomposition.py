@@ -37,8 +37,8 @@ class Decomposition(Sequence[Subdomain]):
         if not isinstance(context, BDDC) or not context.initialized:
             raise ValueError(f"solver = {solver!r} has no fd_bddc.BDDC that is set up. Give a "
                              "solver that uses it, after a solve or a step.")
-        context.update(pc)
-        self._form, self._method = context._decomposed, context._method
+        self._form = context._paper_form(pc)
+        self._method = self._form.solver.method
         self._local, self._fields = self._form.local, self._form.fields
 
     def __len__(self) -> int:
@@ -136,12 +136,13 @@ class Decomposition(Sequence[Subdomain]):
             raise ValueError(f"index = {index} is no coarse unknown. Give one from 0 to "
                              f"{self.coarse_size - 1}.")
         assert self._method
-        local, schur = self._local, self._form.schur
+        local, schur = self._local, self._form.solver.schur
         primal = interleave(local.broken_constraints, local.fields) == index
         broken = local.solve_dual(np.zeros_like(self._method.weights), 1.0 * primal, False)
         work = np.zeros(self._fields.work_size)
-        schur.condense(work, False)
-        self._form.extend(work, schur.restriction.assemble(self._method.weights * broken), False)
+        schur.extend(self._fields.nodal_part(work).reshape(-1),
+                     schur.restriction.assemble(self._method.weights * broken), False)
+        self._form.extend_to_discontinuous(work, False)
         function = fd.Function(self._fields.space, name=f"coarse basis function {index}")
         with function.dat.vec_wo as vector:
             self._fields.from_work(work, 0.0, vector.array)
@@ -149,7 +150,7 @@ class Decomposition(Sequence[Subdomain]):
 
     def schur_complement(self) -> Floats:
         """S_Γ as a dense matrix on the unknowns `interface`."""
-        return self._dense(self._form.schur)
+        return self._dense(self._form.solver.schur)
 
     def preconditioner(self) -> Floats:
         """The preconditioner for S_Γ as a dense matrix on the unknowns `interface`."""

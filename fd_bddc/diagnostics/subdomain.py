@@ -113,7 +113,7 @@ class Subdomain:
         """Apply a local operator to this subdomain's unit vectors in a broken vector."""
         fields = self._local.fields
         rows = interleave(self._nodes, fields)[self._free]
-        columns = [apply(np.eye(1, len(broken) * fields, j)[0], np.array([self.index]))[rows]
+        columns = [apply(np.eye(1, len(broken) * fields, j)[0], self.index)[rows]
                    for j in interleave(items, fields)]
         return np.array(columns).reshape(len(columns), len(rows)).T
 

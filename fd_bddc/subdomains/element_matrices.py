@@ -1,6 +1,7 @@
 """Streams a form's element matrices, a few subdomains at a time. No global matrix is formed."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,24 @@ from fd_bddc.subdomains.submesh_fields import SubmeshFields
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 
 _BATCH_BYTES = 1 << 20  # A batch should stay in cache until it is consumed.
+
+
+@dataclass(frozen=True)
+class Spring:
+    """A term in one cell's matrix that ties an unknown to zero."""
+
+    cell: int
+    rows: tuple[int, ...]
+    """Of the fields at the unknown's node."""
+    field: int
+    forces: tuple[float, ...]
+    """On each of these rows, as a fraction of the row's own entries."""
+
+    def add_to(self, matrix: Floats) -> None:
+        rows, column = list(self.rows), self.rows[self.field]
+        # A definite matrix stays so. A zero on the diagonal is that of a multiplier.
+        sign = 1 if matrix[column, column] > 0 else -1
+        matrix[rows, column] += sign * np.multiply(self.forces, abs(matrix[rows]).max(axis=1))
 
 
 class _Memory:
@@ -76,15 +95,25 @@ class ElementMatrices:
         self._inputs = [source for kernel in self._cell_kernels for source in kernel.inputs]
         self._seen: dict[int, _Memory] = {}
         self._labels: dict[int, Indices] = {}
+        self._springs: list[Spring] = []
+        self._sprung: set[int] = set()
 
     def forget(self) -> None:
         """Make the next `refresh` report every cell."""
         self._seen.clear()
+        self._labels.clear()
+
+    def attach(self, springs: list[Spring]) -> None:
+        """Add these springs to the matrices, in place of any earlier ones."""
+        self._sprung |= {spring.cell for spring in {*springs} ^ {*self._springs}}
+        self._springs = springs
 
     @event("BDDCFindChanges")
     def refresh(self) -> Mask:
         """Read the form's coefficients. Returns the cells whose matrices may have changed."""
         changed = np.full(self._cells, not self._seen)
+        changed[list(self._sprung)] = True
+        self._sprung.clear()
         for index, source in enumerate(self._inputs):
             if index not in self._seen:
                 self._seen[index] = _Memory(source)
@@ -108,12 +137,15 @@ class ElementMatrices:
 
         That is read from the inputs of the kernels, as of the last `refresh`.
         """
+        if not local.alike:
+            return np.arange(local.count)
         for index, source in enumerate(self._inputs):
             if index not in self._labels and source.nodes is not None:
                 self._labels[index] = local.twins(source.nodes, self._seen[index].values,
                                                   source.relative)
         kinds = np.zeros(local.count, np.int64)
-        alone = subdomain[self._stored_cells] if self._labels else np.arange(local.count)
+        special = [*self._stored_cells, *(spring.cell for spring in self._springs)]
+        alone = subdomain[special] if self._labels else np.arange(local.count)
         kinds[alone] = 1 + alone
         for labels in self._labels.values():
             _, kinds = np.unique(kinds * local.count + labels, return_inverse=True)
@@ -128,6 +160,9 @@ class ElementMatrices:
             index = self._stored_index.take(cells)
             rows = np.flatnonzero(index >= 0)
             matrices[rows] += self._stored[index[rows]]
+        for spring in self._springs:
+            for row in np.flatnonzero(cells == spring.cell):
+                spring.add_to(matrices[row])
         return matrices
 
     def batches(self, subdomains: Indices, cells: Indices,

@@ -26,6 +26,9 @@ def _check_form(form: Any, bcs: Sequence[Any]) -> None:
                       "build of Firedrake, or use pc_type: lu")
     if not isinstance(form, ufl.Form):
         raise refusal(f"an operator of type {type(form).__name__}", "Pass a UFL form as Jp")
+    if form.base_form_operators():
+        raise refusal("a form that holds interpolate(…) or an external operator",
+                      "Assemble that into a Function first, or use pc_type: lu")
     test, trial = (argument.function_space() for argument in form.arguments())
     if test != trial:
         raise refusal("different test and trial spaces")
@@ -71,6 +74,12 @@ class Fields:
                for i in self.continuous):
             raise refusal("continuous fields of different degrees, or on different meshes",
                           "Use it on the blocks of pc_type: fieldsplit, or use pc_type: lu")
+        if anywhere(self.mesh.comm, [
+                not np.array_equal(spaces[i].cell_node_map().values, V.cell_node_map().values)
+                for i in self.continuous if spaces[i].cell_node_map() is not V.cell_node_map()]):
+            raise refusal("continuous fields whose variants number a cell's nodes differently",
+                          "Give them the same variant, or use pc_type: lu")
+        self.has_discontinuous = len(self.continuous) < len(spaces)
         self.on_mesh = [i for i, U in enumerate(spaces) if U.mesh() is self.mesh]
         self.on_submesh = [i for i in range(len(spaces)) if i not in self.on_mesh]
         if len({spaces[i].mesh() for i in self.on_submesh}) > 1:
@@ -118,6 +127,28 @@ class Fields:
             position=np.concatenate([nodal.ravel(), *(rows[i] for i in own)]),
             coordinates=self.at_nodes(coordinates), fixed=self.fixed)
 
+    def in_own_cells(self) -> Mask:
+        """Whether each node lies in one of the rank's own cells."""
+        return np.bincount(self.nodal_space.cell_node_map().values.ravel(),
+                           minlength=self.exchange.size) > 0
+
+    def in_a_cell(self, node: int) -> tuple[int, tuple[int, ...]]:
+        """One of the rank's cells at a node, and the rows of the node's fields in its matrix."""
+        cell = int((self.nodal_space.cell_node_map().values == node).any(axis=1).argmax())
+        unknowns = self.cell_unknowns(self.on_mesh, [cell])[0].tolist()
+        return cell, tuple(unknowns.index(node * self.count + f) for f in range(self.count))
+
+    def nodal_part(self, work: Floats) -> Floats:
+        """A view of a work vector's continuous unknowns, with a row for each node."""
+        return work[:self._nodal_size].reshape(-1, self.count)
+
+    def at_all_nodes(self, vector: Floats) -> Floats:
+        """The `nodal_part` of a PETSc vector, with its ghosts. Collective."""
+        work = np.zeros(self.work_size)
+        for part, place in self._parts(vector, work):
+            place[...] = part
+        return self.exchange.broadcast(self.nodal_part(work))
+
     def to_work(self, vector: Floats, work: Floats) -> Floats:
         """Copy a rank's part of a PETSc vector. Returns its Dirichlet values, zero in `work`."""
         work[self.exchange.owned * self.count:self._nodal_size] = 0
@@ -158,7 +189,8 @@ class Fields:
                                      if i not in self.continuous]):
             raise refusal("a Dirichlet condition on a discontinuous field")
         nodal = np.zeros((self.exchange.size, self.count), np.int32)
-        nodal[:self.exchange.owned] = np.column_stack([fixed[i] for i in self.continuous])
+        nodal[:self.exchange.owned] = np.hstack([fixed[i].reshape(-1, self.space[i].block_size)
+                                                 for i in self.continuous])
         return self.exchange.broadcast(nodal) != 0
 
     def at_nodes(self, coordinates: Any) -> Floats:

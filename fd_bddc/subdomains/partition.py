@@ -9,7 +9,8 @@ from mpi4py import MPI
 
 from fd_bddc import _firedrake
 from fd_bddc.common import Indices, event
-from fd_bddc.substructuring.kernels import Kernels
+from fd_bddc.native import Library
+from fd_bddc.subdomains.kernels import mesh_kernels
 
 _BINS = 1 << 18  # Coordinates closer than this fraction of the domain lie on one grid line.
 
@@ -23,9 +24,11 @@ class Partition:
     @event("BDDCPartition")
     def __init__(self, V: Any, size: int, labels: Any = None) -> None:
         mesh = V.mesh()
-        kernels = Kernels(mesh.comm)
+        kernels = mesh_kernels(mesh.comm)
         #: The mesh's coordinates, or its first ones if it was a grid that has been moved since.
         self.coordinates = mesh.coordinates
+        #: Whether subdomains may be translates of each other.
+        self.alike = True
         if labels is not None:
             part = _given_parts(mesh, labels)
         elif (part := _boxes(self.coordinates, size, kernels)) is None:
@@ -33,13 +36,11 @@ class Partition:
             if first is not None and (part := _boxes(first, size, kernels)) is not None:
                 self.coordinates = first
             else:
-                part = _bisection(V, size, kernels)
+                part, self.alike = _bisection(mesh, size, kernels), False
 
         #: The subdomain of each owned cell, numbered from zero on each rank.
         self.subdomain = part.astype(np.int32)
-        nodes = V.cell_node_map().values
-        kernels.connect_parts(*nodes.shape, nodes, int(V.node_set.total_size),
-                              int(part.max(initial=-1)) + 1, self.subdomain)
+        kernels.connect_parts(V.cell_node_map().values, V.node_set.total_size, self.subdomain)
 
 
 def _given_parts(mesh: Any, labels: Any) -> Indices:
@@ -51,7 +52,7 @@ def _given_parts(mesh: Any, labels: Any) -> Indices:
                      return_inverse=True)[1]
 
 
-def _boxes(coordinates: Any, size: int, kernels: Kernels) -> Any:
+def _boxes(coordinates: Any, size: int, kernels: Library) -> Any:
     """The paper's squares, or None unless the vertices fill much of a tensor-product grid."""
     comm = coordinates.comm
     x = coordinates.dat.data_ro_with_halos.reshape(-1, coordinates.function_space().block_size)
@@ -70,25 +71,24 @@ def _boxes(coordinates: Any, size: int, kernels: Kernels) -> Any:
     if points > 4 * comm.allreduce(len(x)):
         return None
     # A cell lies in the box of its lowest corner.
+    lowest = np.empty_like(box)
     for vertex_box, count in boxes:
+        kernels.lowest_in_cells(coordinates.cell_node_map().values, vertex_box, lowest)
         box *= count
-        box += kernels.lowest_in_cells(coordinates.cell_node_map().values, vertex_box)
+        box += lowest
     return box
 
 
-def _bisection(V: Any, size: int, kernels: Kernels) -> Indices:
-    """Recursive coordinate bisection, with the parts split again between marked regions."""
-    mesh = V.mesh()
+def _bisection(mesh: Any, size: int, kernels: Library) -> Indices:
+    """Recursive coordinate bisection of each marked region.
+
+    Coefficients jump between regions, and BDDC is robust to jumps between subdomains.
+    """
     vertices, dimension = mesh.coordinates.cell_node_map().values, mesh.topological_dimension
-    nodes = V.cell_node_map().values
     x = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
     cells = size ** dimension * (factorial(dimension) if mesh.ufl_cell().is_simplex else 1)
-    part = np.empty(len(vertices), np.int32)
-    kernels.bisect_cells(len(vertices), x.shape[1], sum(x[corner] for corner in vertices.T),
-                         nodes.shape[1], nodes, int(V.node_set.total_size),
-                         max(1, round(len(vertices) / cells)), part)
-    # Coefficients jump between regions, and BDDC is robust to jumps between subdomains.
-    for marker in _firedrake.markers(mesh, "cell"):
-        inside = mesh.cell_subset(marker).owned_indices
-        part[inside] = part.max(initial=0) + 1 + np.unique(part[inside], return_inverse=True)[1]
+    region, part = np.zeros((2, len(vertices)), np.int32)
+    for number, marker in enumerate(_firedrake.markers(mesh, "cell"), 1):
+        region[mesh.cell_subset(marker).owned_indices] = number
+    kernels.bisect_cells(x, vertices, region, float(cells), part)
     return part

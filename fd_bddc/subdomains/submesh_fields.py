@@ -7,7 +7,7 @@ import numpy as np
 from fd_bddc import _firedrake
 from fd_bddc.common import Floats, Indices, anywhere
 from fd_bddc.subdomains.fields import Fields, refusal
-from fd_bddc.substructuring.local_solvers import SingularOperatorError
+from fd_bddc.substructuring.errors import SingularOperatorError
 
 
 class SubmeshFields:

@@ -6,7 +6,6 @@ from scipy import sparse
 from fd_bddc.common import Floats, event, offsets
 from fd_bddc.substructuring.coarse import CoarseProblem
 from fd_bddc.substructuring.exchange import Exchange, Restriction
-from fd_bddc.substructuring.layout import Interface
 from fd_bddc.substructuring.schur import SchurComplement
 
 # On squares the coarse vectors are linearly dependent. Raising the coarse matrix's diagonal
@@ -21,9 +20,9 @@ class BalancingNeumannNeumann:
     The local solvers must have one constraint a subdomain, the sum over its interface.
     """
 
-    def __init__(self, schur: SchurComplement, interface: Interface, prefix: str) -> None:
-        self.schur, self.interface = schur, interface
-        local, first = schur.local, interface.first_subdomain
+    def __init__(self, schur: SchurComplement, prefix: str) -> None:
+        self.schur, local, interface = schur, schur.local, schur.local.interface
+        first = interface.first_subdomain
         own = np.arange(local.count)
         self._subdomain = np.repeat(own, local.interface_sizes)
 
@@ -45,9 +44,9 @@ class BalancingNeumannNeumann:
             Restriction(exchange, neighbour, local.fields), self._sizes, prefix)
 
     @event("BDDCCoarseFactor")
-    def update(self, weights: Floats, singular: bool) -> None:
+    def update(self, weights: Floats, units: Floats, singular: bool) -> None:
         """Follow the local factors, with these averaging weights."""
-        local, interface = self.schur.local, self.interface
+        local, interface = self.schur.local, self.schur.local.interface
         self.weights = np.repeat(weights, local.fields)
 
         sharing = interface.sharing[local.broken_nodes]

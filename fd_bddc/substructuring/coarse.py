@@ -15,8 +15,8 @@ from fd_bddc.common import (
     reason_name,
     uses_mumps,
 )
+from fd_bddc.substructuring.errors import SingularOperatorError
 from fd_bddc.substructuring.exchange import Restriction
-from fd_bddc.substructuring.local_solvers import SingularOperatorError
 
 _MUMPS_CONTROLS = {
     6: 0,  # No matching, which would tie the analysis to the first matrix's values.
@@ -45,6 +45,10 @@ class CoarseProblem:
         self._prefix = prefix
         self._kind: tuple[bool, bool] | None = None
         self.ksp = PETSc.KSP()
+
+    @property
+    def is_direct(self) -> bool:
+        return self.ksp.getType() == "preonly" and self.ksp.pc.getType() in ("lu", "cholesky")
 
     def factorise(self, local_matrices: Floats, symmetric: bool, singular: bool) -> None:
         """Assemble and factorise. The pattern and its analysis are kept from the last call."""

@@ -1,16 +1,15 @@
 """The default coarse solver: a direct method in which each rank does its own share."""
 
-import ctypes
-import weakref
-
 import numpy as np
 from petsc4py import PETSc
 
-from fd_bddc.common import Floats, anywhere, interleave, offsets
+from fd_bddc.common import Floats, anywhere, interleave, offsets, together
 from fd_bddc.substructuring.coarse import CoarseProblem
 from fd_bddc.substructuring.exchange import Restriction
-from fd_bddc.substructuring.kernels import Kernels
 from fd_bddc.substructuring.local_solvers import LocalSolvers
+
+_NO_MEMORY = ("fd_bddc ran out of memory for its coarse problem. Raise fd_bddc_subdomain_size, "
+              "which makes that problem smaller.")
 
 
 class CondensedCoarseProblem:
@@ -29,11 +28,10 @@ class CondensedCoarseProblem:
             Restriction(exchange.select(kept), np.arange(len(kept)), local.fields),
             np.array([len(kept)]), prefix)
 
-        self._kernels, self._handle = Kernels(local.comm), ctypes.c_void_p()
-        self._kernels.create_coarse(
-            ctypes.byref(self._handle), local.fields, local.count, offsets(local.primal_sizes),
-            restriction.numbers, local.centres.shape[1], local.centres, exchange.size, shared)
-        weakref.finalize(self, self._kernels.destroy_coarse, self._handle)
+        self._kernels = local.kernels
+        with together(local.comm, _NO_MEMORY):
+            self._handle = self._kernels.create_coarse(
+                local.fields, offsets(local.primal_sizes), restriction.numbers, local.centres, shared)
 
     @property
     def ksp(self) -> PETSc.KSP | None:
@@ -43,9 +41,10 @@ class CondensedCoarseProblem:
     def factorise(self, symmetric: bool) -> bool:
         """Follow the local factors. False, on all ranks, if the static pivots did not serve."""
         local, schur = self._local, np.empty(len(self._kept) ** 2)
-        if anywhere(local.comm, not self._kernels.factorise_coarse(
-                self._handle, local.coarse_matrices, int(symmetric), local.fields,
-                local.diagonal_size, schur)):
+        with together(local.comm, _NO_MEMORY):
+            sound = self._kernels.factorise_coarse(
+                self._handle, local.coarse_matrices, symmetric, local.diagonal_size, schur)
+        if anywhere(local.comm, not sound):
             return False
         if self._between_ranks:
             self._between_ranks.factorise(schur, symmetric, singular=False)
@@ -54,8 +53,8 @@ class CondensedCoarseProblem:
     def solve(self, broken: Floats, transpose: bool) -> Floats:
         """Assemble a broken right-hand side, solve, and return the solution broken."""
         vector = self.restriction.sum_on_rank(broken)
-        self._kernels.condense_coarse(self._handle, int(transpose), vector)
+        self._kernels.condense_coarse(self._handle, transpose, vector)
         if self._between_ranks:
             vector[self._kept] = self._between_ranks.solve(vector[self._kept], transpose)
-        self._kernels.extend_coarse(self._handle, int(transpose), vector)
+        self._kernels.extend_coarse(self._handle, transpose, vector)
         return vector[self.restriction.unknowns]

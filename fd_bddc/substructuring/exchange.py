@@ -101,9 +101,7 @@ class Restriction:
         return np.bincount(self.unknowns, broken, self.exchange.size * self.fields).astype(
             float, copy=False)
 
-    def assemble(self, broken: NDArray[Any], local: NDArray[Any] | None = None) -> NDArray[Any]:
-        """Rᵀ x, plus `local`, which has rows for the ghosts too."""
+    def assemble(self, broken: NDArray[Any]) -> NDArray[Any]:
+        """Rᵀ x."""
         sums = self.sum_on_rank(broken).reshape(-1, self.fields)
-        if local is not None:
-            sums += local
         return self.exchange.reduce(sums)[:self.exchange.owned].ravel()

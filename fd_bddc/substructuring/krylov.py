@@ -1,13 +1,17 @@
-"""The PETSc KSP on the interface system."""
+"""A PETSc KSP for an operator and a preconditioner that work on arrays."""
 
-from typing import Any, Protocol
+from collections.abc import Callable
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
-from fd_bddc.common import Floats, event, reason_name
-from fd_bddc.substructuring.schur import SchurComplement
+from fd_bddc.common import Floats
+from fd_bddc.substructuring.kernels import solver_kernels
+
+#: ``operator(x, transpose)``. It may overwrite x, and its result need last only until its next call.
+Operator = Callable[[Floats, bool], Floats]
 
 _DEFAULTS = {"ksp_type": "preonly", "ksp_rtol": 1e-10, "ksp_atol": 0, "ksp_max_it": 1000}
 # Each iteration gains several digits, and without refinement the basis loses its orthogonality.
@@ -15,23 +19,19 @@ _GMRES_DEFAULTS = {"ksp_gmres_restart": 1000,
                    "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded"}
 
 
-class InterfaceSolveError(ArithmeticError):
-    """The Krylov method on the interface did not converge."""
-
-
-class Operator(Protocol):
-    def apply(self, x: Floats, transpose: bool, /) -> Floats: ...
-
-
 class _Scaled:
-    """D A D for a diagonal D, as the context of a PETSc Mat or PC."""
+    """D A D, where D has one factor for each field, as the context of a PETSc Mat or PC."""
 
-    def __init__(self, operator: Operator) -> None:
-        self.operator = operator
-        self.diagonal: Any = 1.0
+    def __init__(self, comm: MPI.Comm, argument: Floats) -> None:
+        self.operator: Operator | None = None
+        self.factors: Floats = np.ones(1)
+        self._argument, self.scale = argument, solver_kernels(comm).scale_fields
 
     def _apply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
-        y.array[:] = self.diagonal * self.operator.apply(self.diagonal * x.array_r, transpose)
+        assert self.operator
+        size = x.local_size
+        self.scale(self.factors, x.array_r, self._argument[:size])
+        self.scale(self.factors, self.operator(self._argument, transpose)[:size], y.array_w)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._apply(x, y, False)
@@ -39,7 +39,6 @@ class _Scaled:
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._apply(x, y, True)
 
-    @event("BDDCPrecondition")
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._apply(x, y, False)
 
@@ -47,17 +46,18 @@ class _Scaled:
         self._apply(x, y, True)
 
 
-class InterfaceSolver:
-    """Solves S_Γ x = g_Γ for scaled fields, so that its norms do not depend on their units."""
+class KrylovSolver:
+    """Iterates on the fields over their units, so that its norms do not depend on these.
 
-    def __init__(self, schur: SchurComplement, preconditioner: Operator, prefix: str) -> None:
-        exchange, fields = schur.restriction.exchange, schur.local.fields
-        self._nodes = exchange.owned
-        self._schur, self._preconditioner = _Scaled(schur), _Scaled(preconditioner)
-        size = (exchange.owned * fields, exchange.global_size * fields)
-        self._matrix = PETSc.Mat().createPython((size, size), self._schur, comm=exchange.comm)
-        self._x, self._b = self._matrix.createVecs()
-        self.ksp = PETSc.KSP().create(exchange.comm)
+    A rank's vectors have `owned` entries, and then room for ghosts up to `size`.
+    """
+
+    def __init__(self, comm: MPI.Comm, owned: int, size: int, prefix: str) -> None:
+        self._argument = np.zeros(size)
+        self._operator, self._preconditioner = (_Scaled(comm, self._argument) for _ in range(2))
+        sizes = (owned, comm.allreduce(owned))
+        self._matrix = PETSc.Mat().createPython((sizes, sizes), self._operator, comm=comm)
+        self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOperators(self._matrix)
         self.ksp.pc.setType("python")
         self.ksp.pc.setPythonContext(self._preconditioner)
@@ -65,16 +65,20 @@ class InterfaceSolver:
         OptionsManager(_DEFAULTS | (_GMRES_DEFAULTS if gmres else {}), prefix).set_from_options(
             self.ksp)
 
-    def rescale(self, field_scales: Floats) -> None:
-        self._preconditioner.diagonal = np.tile(field_scales, self._nodes)
-        self._schur.diagonal = 1 / self._preconditioner.diagonal
-
-    def solve(self, load: Floats, transpose: bool) -> Floats:
-        self._b.array[:] = self._schur.diagonal * load
-        (self.ksp.solveTranspose if transpose else self.ksp.solve)(self._b, self._x)
-        if (reason := self.ksp.getConvergedReason()) < 0:
-            raise InterfaceSolveError(
-                f"The {self.ksp.getType()} solve on the interface ended with {reason_name(reason)} "
-                f"after {self.ksp.getIterationNumber()} iterations. Raise fd_bddc_ksp_max_it or "
-                "fd_bddc_ksp_rtol, or use fd_bddc_primal: moments.")
-        return self._schur.diagonal * self._x.array_r
+    def solve(self, operator: Operator, preconditioner: Operator, units: Floats, load: Floats,
+              transpose: bool) -> Floats:
+        """The solution, valid until the next solve. `ksp` tells how it ended."""
+        self._operator.factors, self._preconditioner.factors = units, 1 / units
+        x, b = self._matrix.createVecs()
+        self._operator.scale(units, load[:b.local_size], b.array_w)
+        try:
+            # PETSc's objects hide their references from Python's garbage collector, so these two
+            # are held only for the solve.
+            self._operator.operator, self._preconditioner.operator = operator, preconditioner
+            (self.ksp.solveTranspose if transpose else self.ksp.solve)(b, x)
+        finally:
+            self._operator.operator = self._preconditioner.operator = None
+        self._operator.scale(units, x.array_r, self._argument[:x.local_size])
+        x.destroy()
+        b.destroy()
+        return self._argument

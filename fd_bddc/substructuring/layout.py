@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from fd_bddc.common import Floats, Indices, Mask
 from fd_bddc.substructuring.exchange import Exchange
 
@@ -36,6 +38,12 @@ class Interface:
     """(interface nodes, most sharers): global subdomain numbers, descending, padded with -1."""
     first_subdomain: int
     """The global number of the rank's first subdomain."""
+
+    def index_among(self, count: int) -> Indices:
+        """For each of the rank's `count` nodes, its place in `nodes`, or -1."""
+        index = np.full(count, -1, np.int32)
+        index[self.nodes] = np.arange(len(self.nodes))
+        return index
 
 
 @dataclass(frozen=True)

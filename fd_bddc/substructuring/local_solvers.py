@@ -1,91 +1,107 @@
-"""The factorised subdomain matrices of one rank, and their solves on broken vectors."""
+"""The subdomain matrices of one rank, their factors, and their solves."""
 
-import ctypes
-import weakref
 from collections.abc import Iterable
+from enum import IntEnum
 from math import prod
-from typing import Any
 
 import numpy as np
 
-from fd_bddc.common import Floats, Indices, event, offsets, raise_together
-from fd_bddc.substructuring.kernels import Kernels
+from fd_bddc.common import Floats, Indices, Mask, event, offsets, raise_together, together
+from fd_bddc.substructuring.errors import SingularOperatorError
+from fd_bddc.substructuring.kernels import solver_kernels
 from fd_bddc.substructuring.layout import Cells, Constraints, Interface
 
-# The values of `Status` in kernels/assembler.hpp.
-_SINGULAR_INTERIOR = 3
+_ALL = -1
+_NO_MEMORY = ("fd_bddc ran out of memory for its subdomains. Use more ranks, or another "
+              "fd_bddc_subdomain_size.")
+
+
+class Status(IntEnum):
+    """What became of a subdomain, as in kernels/status.hpp."""
+
+    OK = 0
+    WEAK_CONSTRAINTS = 1
+    SINGULAR_DUAL = 2
+    SINGULAR_INTERIOR = 3
+    SINGULAR_CELL = 4
+    NOT_FINITE = 5
+
+
 _FAULTS = {
-    1: "the form's element matrices hold a NaN or an infinity. Check its coefficients and the "
-       "mesh's cells",
-    2: "the block of the discontinuous fields is singular in a cell, so they cannot be eliminated "
-       "there. Give each of their rows a diagonal term, or use pc_type: lu",
-    _SINGULAR_INTERIOR:
-       "a pivot of the interior problem is at round-off level. Check that the operator is "
-       "elliptic and has boundary conditions or a nullspace, or use pc_type: lu",
-    4: "a pivot of the constrained local problem is at round-off level. Try fd_bddc_primal: "
-       "moments, another fd_bddc_subdomain_size, or pc_type: lu",
+    Status.SINGULAR_DUAL:
+        "its primal constraints leave the local problem singular. Use fd_bddc_type: bddc, another "
+        "fd_bddc_subdomain_size, or pc_type: lu",
+    Status.SINGULAR_INTERIOR:
+        "a pivot of the interior problem is at round-off level, even with full pivoting. Check "
+        "that the operator is elliptic and has boundary conditions or a nullspace. If it is "
+        "indefinite, use another fd_bddc_subdomain_size, or pc_type: lu",
+    Status.SINGULAR_CELL:
+        "the block of the discontinuous fields is singular in a cell, so they cannot be eliminated "
+        "there. Give each of their rows a diagonal term, or use pc_type: lu",
+    Status.NOT_FINITE:
+        "the form's element matrices hold a NaN or an infinity. Check its coefficients and the "
+        "mesh's cells",
 }
-
-
-class SingularOperatorError(ArithmeticError):
-    """A local or coarse problem could not be solved."""
 
 
 class LocalSolvers:
     """Schur complements, constrained solves and coarse bases of all the rank's subdomains.
 
-    `which` restricts a method to some subdomains, and leaves the rest of its result undefined.
+    An update has two steps: `assemble` takes new element matrices, and `factorise` makes the
+    factors that are missing. Vectors are as docs/architecture.md defines them.
     """
 
     def __init__(self, cells: Cells, subdomain: Indices, interface: Interface,
-                 constraints: Constraints) -> None:
-        self.comm = interface.exchange.comm
-        self._first_subdomain = interface.first_subdomain
-        self._kernels = Kernels(self.comm)
+                 constraints: Constraints, alike: bool) -> None:
+        """With `alike`, subdomains are compared, and equal ones share matrices and factors."""
+        self.comm, self.interface, self.alike = interface.exchange.comm, interface, alike
+        self.kernels = solver_kernels(self.comm)
         nodes, self.fields = cells.fixed.shape
-        self._nodal_size = cells.fixed.size
         self.count = int(subdomain.max(initial=-1)) + 1
         self.first_cell = offsets(np.bincount(subdomain))
-        #: The cells of the subdomains in turn, in the order in which `factorise` takes them.
+        #: The cells of the subdomains in turn, in the order in which `assemble` takes them.
         self.cells = np.argsort(subdomain.astype(np.min_scalar_type(self.count)),
                                 kind="stable").astype(np.int32)
+        self.has_cell_unknowns = cells.unknowns.shape[1] > 0
 
-        interface_index = np.full(nodes, -1, np.int32)
-        interface_index[interface.nodes] = np.arange(len(interface.nodes))
-        #: How many interface nodes, and how many primal constraints, each subdomain has.
-        self.interface_sizes, self.primal_sizes = np.empty((2, self.count), np.int32)
+        interface_index = interface.index_among(nodes)
+        with together(self.comm, _NO_MEMORY):
+            self._handle = self.kernels.create(
+                cells.nodes, cells.unknowns, cells.position, cells.coordinates, cells.fixed,
+                interface_index, constraints.node_class, constraints.first, constraints.weights,
+                self.first_cell, self.cells, alike)
+        sizes = np.empty((3, self.count), np.int32)
         self.centres = np.empty((self.count, cells.coordinates.shape[1]))
-        self._handle = ctypes.c_void_p()
-        self._kernels.create(
-            ctypes.byref(self._handle), cells.coordinates.shape[1], cells.nodes.shape[1],
-            self.fields, cells.unknowns.shape[1], cells.position, nodes, cells.nodes,
-            cells.unknowns, cells.coordinates, cells.fixed, interface_index,
-            constraints.node_class, constraints.first, constraints.weights,
-            constraints.weights.shape[1], self.count, self.first_cell, self.cells,
-            self.interface_sizes, self.primal_sizes, self.centres)
-        weakref.finalize(self, self._kernels.destroy, self._handle)
+        self.kernels.measure_subdomains(self._handle, sizes, self.centres)
+        #: How many nodes, interface nodes and primal constraints each subdomain has.
+        self.node_counts, self.interface_sizes, self.primal_sizes = sizes
 
         broken_nodes = np.empty(self.interface_sizes.sum(), np.int32)
         #: The constraint behind each item of a broken primal vector.
         self.broken_constraints = np.empty(self.primal_sizes.sum(), np.int32)
-        self._kernels.broken_numbering(self._handle, broken_nodes, self.broken_constraints)
+        self.kernels.broken_numbering(self._handle, broken_nodes, self.broken_constraints)
         #: The interface node behind each item of a broken interface vector.
         self.broken_nodes = interface_index[broken_nodes]
 
-        #: Subdomains with the same number here share their factors.
-        self.group = np.zeros(self.count, np.int32)
+        # What `assemble` finds.
         self.symmetric = np.zeros(self.count, bool)
         #: (subdomains, fields): whether the local operator annihilates the field's constants.
         self.constant_kernel = np.zeros((self.count, self.fields), bool)
-        #: The local coarse matrices in turn, each flattened.
-        self.coarse_matrices = np.empty(((self.primal_sizes * self.fields) ** 2).sum())
+        #: Magnitudes of nodal blocks, summed over all ranks: of all diagonal blocks, of those on
+        #: the interface, and of the row sums there.
         self._magnitudes = np.zeros((3, self.fields, self.fields))
-        #: Magnitudes of nodal blocks, summed over the rank's subdomains: of all diagonal blocks,
-        #: of those on the interface, and of the row sums there.
         self.diagonal_size, self.interface_diagonal_size, self.row_sum_size = self._magnitudes
+
+        # What `factorise` finds.
+        self.status = np.zeros(self.count, np.int32)
+        #: Whether only the state operator is factorised, and whether real pivoting was needed.
+        self.decoupled, self.pivoted = np.zeros((2, self.count), bool)
+        #: Subdomains with the same number here share their factors.
+        self.group = np.zeros(self.count, np.int32)
+        #: The local coarse matrices in turn, each flattened.
+        self.coarse_matrices = np.empty(
+            ((self.primal_sizes.astype(np.int64) * self.fields) ** 2).sum())
         self.factorisations = 0
-        self._status = np.zeros(self.count, np.int32)
-        self._by_group = np.arange(self.count, dtype=np.int32)
 
     def twins(self, nodes: Indices, values: Floats, relative: bool) -> Indices:
         """Label alike subdomains that are numbered alike, and have equal values at `nodes`.
@@ -93,82 +109,102 @@ class LocalSolvers:
         With `relative`, only the differences within each cell count.
         """
         labels = np.empty(self.count, np.int32)
-        self._kernels.label_twins(
-            self._handle, self.first_cell, self.cells, nodes, nodes.shape[1],
-            values.astype(float, copy=False), prod(values.shape[1:]), int(relative), labels)
+        self.kernels.label_twins(self._handle, self.first_cell, self.cells, nodes,
+                                 values.reshape(len(values), prod(values.shape[1:])), relative,
+                                 labels)
         return labels
 
-    @event("BDDCLocalFactor")
-    def factorise(self, batches: Iterable[tuple[Indices, Floats]], twins: Indices,
-                  singular: bool) -> None:
+    @event("BDDCLocalAssemble")
+    def assemble(self, batches: Iterable[tuple[Indices, Floats]], twins: Indices) -> None:
         """Take new element matrices for some subdomains. Collective.
 
         Each batch is a list of subdomains and their element matrices, which are cleared.
-        Then subdomain i takes the factors of ``twins[i]``.
-        `singular` says that the global operator is known to have a kernel.
+        Then subdomain i takes the matrix of ``twins[i]``.
         """
-        error: Exception | None = None
-        for which, elements in batches:
-            new = self._kernels.factorise(
-                self._handle, len(which), which, elements, self._status)
-            if new < 0:
-                error = MemoryError("fd_bddc ran out of memory for its local factors. Use more "
-                                    "ranks, or another fd_bddc_subdomain_size.")
-                break
-            self.factorisations += new
-        self._kernels.adopt_factors(self._handle, self.count, twins)
-        self._status = self._status[twins]
-        excused = singular & (self._status == _SINGULAR_INTERIOR) & (self.interface_sizes == 0)
-        if len(failed := np.flatnonzero((self._status != 0) & ~excused)):
+        self.status[:] = Status.OK
+        with together(self.comm, _NO_MEMORY):
+            for which, elements in batches:
+                self.kernels.assemble(self._handle, which, elements.reshape(-1), self.status)
+            self.kernels.adopt_matrices(self._handle, twins)
+        self.require_status(Status.OK)
+        magnitudes = np.empty(self._magnitudes.size)
+        self.kernels.describe_matrices(self._handle, self.symmetric, self.constant_kernel,
+                                       magnitudes)
+        self._magnitudes.flat = self.comm.allreduce(magnitudes)
+
+    def coupling(self, state_equation_first: bool) -> Floats:
+        """The sizes of L and of N beside A in each subdomain, as kernels/coupling.hpp has them.
+
+        They are NaN where the matrix is not an optimality system.
+        """
+        sizes = np.empty((2, self.count))
+        self.kernels.measure_coupling(self._handle, state_equation_first, sizes)
+        return sizes
+
+    @event("BDDCLocalFactor")
+    def factorise(self, decoupled: Mask) -> None:
+        """Factorise and verify: the state operator alone where marked, else all. Collective.
+
+        A constrained problem that is singular shows in `status`, since more constraints mend it.
+        """
+        self.decoupled[:] = decoupled
+        with together(self.comm, _NO_MEMORY):
+            self.factorisations = self.kernels.factorise(
+                self._handle, self.decoupled, self.status, self.pivoted, self.group,
+                self.coarse_matrices)
+        self.require_status(Status.SINGULAR_DUAL)
+
+    def require_status(self, worst: Status) -> None:
+        """Raise on all ranks if a subdomain's status is beyond this."""
+        error = None
+        if len(failed := np.flatnonzero(self.status > worst)):
             error = SingularOperatorError(
-                f"fd_bddc cannot factorise subdomain {self._first_subdomain + failed[0]}: "
-                f"{_FAULTS[self._status[failed[0]]]}.")
+                f"fd_bddc cannot factorise subdomain {self.interface.first_subdomain + failed[0]}: "
+                f"{_FAULTS[self.status[failed[0]]]}.")
         raise_together(self.comm, error)
-        self._kernels.describe(self._handle, self.group, self.symmetric, self.constant_kernel,
-                               self.coarse_matrices, self._magnitudes)
-        pinned = self.comm.allreduce(np.count_nonzero(~self.constant_kernel, axis=0))
-        if not singular and not pinned.all():
-            raise SingularOperatorError(
-                f"The operator is singular: the constants of continuous field {pinned.argmin()} "
-                "lie in its kernel. Give that field a boundary condition, or pass the nullspace.")
-        # Subdomains that share factors are visited together, while these are in cache.
-        self._by_group = np.argsort(self.group, kind="stable").astype(np.int32)
 
     def interface_rows(self, entry: int) -> tuple[Floats, Floats]:
         """For each node of a broken vector: an entry of its diagonal block, and of its row sum."""
         diagonal, row_sum = np.empty((2, len(self.broken_nodes)))
-        self._kernels.interface_rows(self._handle, entry, diagonal, row_sum)
+        self.kernels.interface_rows(self._handle, entry, diagonal, row_sum)
         return diagonal, row_sum
 
-    def condense(self, work: Floats, transpose: bool) -> Floats:
-        """−K_ΓI K_II⁻¹ f_I, broken. The interior of `work` is left as `extend` needs it."""
+    def multiply(self, x: Floats, y: Floats, transpose: bool, absolute: bool) -> None:
+        """The rank's terms of y = K x, or with `absolute` of y = |K| x, for nodal vectors."""
+        self.kernels.multiply_nodal(self._handle, transpose, absolute, x, y)
+
+    def condense_cells(self, work: Floats, transpose: bool) -> None:
+        """Move the right-hand side of the discontinuous unknowns to the continuous ones."""
+        self.kernels.condense_cells(self._handle, transpose, work)
+
+    def extend_cells(self, work: Floats, transpose: bool) -> None:
+        """Solve for the discontinuous unknowns, given the solution for the continuous ones."""
+        self.kernels.extend_cells(self._handle, transpose, work)
+
+    def condense(self, load: Floats, prepared: Floats, transpose: bool) -> Floats:
+        """−K_ΓI K_II⁻¹ f_I, broken. The interior of `prepared` is left as `extend` needs it."""
         broken = np.empty(len(self.broken_nodes) * self.fields)
-        self._cell_loads = int(work[self._nodal_size:].any())
-        self._call("condense", None, transpose, self._cell_loads, work, broken)
+        self.kernels.condense(self._handle, transpose, load, prepared, broken)
         return broken
 
-    def extend(self, work: Floats, traces: Floats, transpose: bool) -> None:
-        """Put the solution with these broken traces in the interior of `work`."""
-        self._call("extend", None, transpose, self._cell_loads, work, traces)
+    def extend(self, prepared: Floats, traces: Floats, transpose: bool) -> None:
+        """Put the solution with these broken traces in the interior of `prepared`."""
+        self.kernels.extend(self._handle, transpose, prepared, traces)
 
-    def apply_schur(self, x: Floats, transpose: bool, which: Indices | None = None) -> Floats:
-        """S_i x_i."""
+    def apply_schur(self, x: Floats, transpose: bool, only: int = _ALL) -> Floats:
+        """S_i x_i. If `only` names a subdomain, the rest of the result is undefined."""
         y = np.empty_like(x)
-        self._call("apply_schur", which, transpose, x, y)
+        self.kernels.apply_schur(self._handle, only, transpose, x, y)
         return y
 
     def restrict_to_primal(self, residual: Floats, transpose: bool) -> Floats:
         """H_Πᵀ r_i. The residual is left as `solve_dual` needs it."""
         primal = np.empty(len(self.broken_constraints) * self.fields)
-        self._call("restrict_to_primal", None, transpose, residual, primal)
+        self.kernels.restrict_to_primal(self._handle, transpose, residual, primal)
         return primal
 
     def solve_dual(self, residual: Floats, primal: Floats, transpose: bool,
-                   which: Indices | None = None) -> Floats:
+                   only: int = _ALL) -> Floats:
         """S_ΔΔ⁻¹ r_i + H_Π u_i, in place of the residual."""
-        self._call("solve_dual", which, transpose, residual, primal)
+        self.kernels.solve_dual(self._handle, only, transpose, residual, primal.reshape(-1))
         return residual
-
-    def _call(self, name: str, which: Indices | None, transpose: bool, *arguments: Any) -> None:
-        which = self._by_group if which is None else which
-        getattr(self._kernels, name)(self._handle, len(which), which, int(transpose), *arguments)

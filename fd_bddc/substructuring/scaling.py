@@ -1,20 +1,19 @@
-"""The averaging weights, and the relative scale of the fields, read from the local matrices."""
+"""The averaging weights, and the units of the fields, read from the local matrices."""
 
 import numpy as np
 
 from fd_bddc.common import Floats
-from fd_bddc.substructuring.exchange import Exchange
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 
 
-def stiffness_weights(local: LocalSolvers, exchange: Exchange) -> Floats:
+def stiffness_weights(local: LocalSolvers) -> Floats:
     """The paper's δ_i(ν) = (A_i)_νν / Σ_j (A_j)_νν, for each node of a broken vector.
 
     Whatever the order of fields and equations, A is the block whose rows come closest to summing
     to zero.
     """
-    sizes, sums = local.comm.allreduce(
-        np.array([local.interface_diagonal_size, local.row_sum_size]))
+    sizes, sums = local.interface_diagonal_size, local.row_sum_size
+    exchange = local.interface.exchange
     ratios = np.divide(sums, sizes, out=np.full_like(sums, np.inf), where=sizes > 0)
     diagonal, row_sum = local.interface_rows(int(ratios.argmin()))
     # Subtracting the row sum removes a lumped mass term. The rest keeps every weight positive.
@@ -23,17 +22,17 @@ def stiffness_weights(local: LocalSolvers, exchange: Exchange) -> Floats:
     return stiffness / exchange.combine(total)[local.broken_nodes]
 
 
-def field_scales(local: LocalSolvers, resolution: float) -> Floats:
-    """Factors that make two coupled fields comparable, whatever their units.
+def field_units(local: LocalSolvers, resolution: float) -> Floats:
+    """The size of each field, by which two coupled fields become comparable.
 
-    They give the two couplings the same strength: for the paper's system, y and p / √α. If one
+    They give the two couplings the same strength: for the paper's system, 1 and √α. If one
     is missing, the other is made to act as it does on the smoothest functions, whose eigenvalue
     is about `resolution` times the stiffness matrix's diagonal.
     """
-    size, scales = local.comm.allreduce(local.diagonal_size.copy()), np.ones(local.fields)
+    size, units = local.diagonal_size.copy(), np.ones(local.fields)
     if local.fields == 2 and np.count_nonzero(size) == 3:
         (f,), (g,) = np.nonzero(size == 0)
         size[f, g] = resolution ** 2 * size[f, 1 - g] * size[1 - f, g] / size[1 - f, 1 - g]
     if local.fields == 2 and size.all():
-        scales[1] = np.sqrt(np.prod(size[:, 1] / size[:, 0]))
-    return scales
+        units[1] = np.sqrt(np.prod(size[:, 0] / size[:, 1]))
+    return units

@@ -4,17 +4,17 @@ import numpy as np
 
 from fd_bddc.common import Floats, event, interleave
 from fd_bddc.substructuring.exchange import Restriction
-from fd_bddc.substructuring.layout import Interface
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 
 
 class SchurComplement:
     """S_Γ = Σ_i R_iᵀ S_i R_i, with the steps from the whole system to it and back."""
 
-    def __init__(self, local: LocalSolvers, interface: Interface) -> None:
-        self.local = local
+    def __init__(self, local: LocalSolvers) -> None:
+        self.local, interface = local, local.interface
         self.restriction = Restriction(interface.exchange, local.broken_nodes, local.fields)
-        self._in_work = interleave(interface.nodes.astype(np.intp), local.fields)
+        self._in_nodal = interleave(interface.nodes.astype(np.intp), local.fields)
+        self._owned_in_nodal = self._in_nodal[:interface.exchange.owned * local.fields]
 
     @event("BDDCSchurMult")
     def apply(self, x: Floats, transpose: bool) -> Floats:
@@ -22,14 +22,15 @@ class SchurComplement:
             self.local.apply_schur(self.restriction.restrict(x), transpose))
 
     @event("BDDCCondense")
-    def condense(self, work: Floats, transpose: bool) -> Floats:
-        """The reduced load g_Γ of a work vector, which is left as `extend` needs it."""
-        return self.restriction.assemble(self.local.condense(work, transpose),
-                                         work[self._in_work].reshape(-1, self.local.fields))
+    def condense(self, load: Floats, prepared: Floats, transpose: bool) -> Floats:
+        """The reduced load g_Γ of a nodal vector. `prepared` is left as `extend` needs it."""
+        reduced = self.restriction.assemble(self.local.condense(load, prepared, transpose))
+        reduced += load.take(self._owned_in_nodal)
+        return reduced
 
     @event("BDDCExtend")
-    def extend(self, work: Floats, trace: Floats, transpose: bool) -> None:
-        """Fill the work vector with the solution that has this trace on the interface."""
+    def extend(self, prepared: Floats, trace: Floats, transpose: bool) -> None:
+        """Fill the nodal vector with the solution that has this trace on the interface."""
         values = self.restriction.with_ghosts(trace).ravel()
-        work[self._in_work] = values
-        self.local.extend(work, values[self.restriction.unknowns], transpose)
+        prepared[self._in_nodal] = values
+        self.local.extend(prepared, values.take(self.restriction.unknowns), transpose)

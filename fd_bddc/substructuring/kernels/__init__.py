@@ -1,35 +1,44 @@
-"""The loops over cells and subdomains, in C++."""
+"""The local and coarse solvers, in C++."""
 
 import ctypes
+import re
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 from mpi4py import MPI
-from scipy.linalg import cython_blas
+from scipy.linalg import cython_blas, cython_lapack
 
 from fd_bddc.common import Indices
-from fd_bddc.substructuring.kernels.unchecked import Library
+from fd_bddc.native import Library
+
+# The parameters with which blas.hpp calls them, all by address.
+_DGEMM = "char char int int int double double int double int double double int"
+_DGESV = "int int double int int double int int"
 
 
-def _dgemm() -> ctypes.c_void_p:
-    """The address of dgemm in SciPy's BLAS."""
-    capsule = cython_blas.__pyx_capi__["dgemm"]
-    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
-        ("PyCapsule_GetName", ctypes.pythonapi))
-    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", ctypes.pythonapi))
-    return ctypes.c_void_p(pointer(capsule, name(capsule)))
+def _address(module: ModuleType, name: str, parameters: str) -> Indices:
+    """The address of one of SciPy's routines, as the bytes of an array, if it has these parameters.
+
+    A SciPy with 64-bit integers would read beyond ours.
+    """
+    capsule = module.__pyx_capi__[name]
+    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
+        ("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    # Cython spells out SciPy's own name for a double.
+    found = re.sub(r"\b__pyx_t_\w+_d\b", "double", signature.decode())
+    expected = f"void ({', '.join(f'{kind} *' for kind in parameters.split())})"
+    if found != expected:
+        raise RuntimeError(f"SciPy declares {name} as {found}, but fd_bddc calls it as {expected}. "
+                           "Install a SciPy whose BLAS has 32-bit integers, as its wheels do.")
+    address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
+    return np.array([address], np.uintp).view(np.int32)
 
 
-class Kernels(Library):
-    """The functions of ``library.cpp``."""
-
-    def __init__(self, comm: MPI.Comm) -> None:
-        super().__init__(Path(__file__).with_name("library.cpp"), comm)
-        self.use_dgemm(_dgemm())
-
-    def lowest_in_cells(self, nodes: Indices, values: Indices) -> Indices:
-        """``values[nodes].min(axis=1)``, which NumPy is slow at."""
-        lowest = np.empty(len(nodes), np.int32)
-        self.find_lowest_in_cells(*nodes.shape, nodes, values, lowest)
-        return lowest
+def solver_kernels(comm: MPI.Comm) -> Library:
+    """The functions of ``library.cpp``. Collective."""
+    library = Library(Path(__file__).with_name("library.cpp"), comm)
+    library.use_blas(_address(cython_blas, "dgemm", _DGEMM),
+                     _address(cython_lapack, "dgesv", _DGESV))
+    return library

@@ -1,86 +1,122 @@
-// Subdomains that share their factors are solved together, one in each of the `Lanes`.
+// Moves entries between the rank's vectors and the local ones on which the solves work.
+//
+// Subdomains that share their exact factors, or their matrix, are taken together, one in each of
+// the `Lanes`. A decoupled subdomain is taken alone, with its fields sorted into `Pair`s.
 #pragma once
 #include "subdomains.hpp"
 
-// The two directions in which entries move between a rank's vector and a batch's.
+// The directions in which entries move.
 inline constexpr auto load = [](const double& outer, double& inner) { inner = outer; };
 inline constexpr auto store = [](double& outer, const double& inner) { outer = inner; };
+inline constexpr auto add = [](double& outer, const double& inner) { outer += inner; };
 
-template <class T>
+// A vector holds the right-hand sides of equations, or the values of unknowns. That matters to a
+// decoupled subdomain, since the state's equation need not be in the state's row.
+enum Role { loads, values };
+
+// A local vector has entries of the type T, for up to `Members` subdomains.
+template <class T, int Members>
 class Batch {
-  static constexpr int lanes = sizeof(T) / sizeof(double);
-  const Subdomain* members[lanes];
+  const Subdomain* const* members;
+  const int count, fields;
+  const int* places;  // for each role and field, where it stands among a node's numbers
 
-  // index(s, i) finds entry i of the subdomain s in the rank's vector.
-  template <class Move, class Outer, class Index>
-  void move(Move direction, Outer* outer, T* inner, int n, Index index) const {
-    for (int lane = 0; lane < lanes; lane++) {
-      const Subdomain& s = *members[lane];
-      double* entry = reinterpret_cast<double*>(inner) + lane;
-      for (int i = 0; i < n; i++) direction(outer[index(s, i)], entry[i * lanes]);
-    }
+  // item(s, i) finds the i-th node, or constraint, of the subdomain s in the rank's vector.
+  template <class Move, class Outer, class Item>
+  void move(Move direction, Role role, Outer* outer, T* inner, int items, Item item) const {
+    with_fields(fields, [&](auto nc) {
+      int place[nc];
+      for (int f = 0; f < nc; f++) place[f] = places ? places[role * nc + f] : f;
+      // Spare lanes are loaded with the last subdomain again, and are not written back.
+      constexpr bool loading = std::is_same_v<Move, std::decay_t<decltype(load)>>;
+      for (int lane = 0; lane < (loading ? Members : count); lane++) {
+        const Subdomain& s = *members[std::min(lane, count - 1)];
+        double* numbers = reinterpret_cast<double*>(inner) + lane;
+        for (int i = 0; i < items; i++) {
+          Outer* entries = outer + item(s, i, nc);
+          for (int f = 0; f < nc; f++) direction(entries[f], numbers[(i * nc + place[f]) * Members]);
+        }
+      }
+    });
   }
 
  public:
-  static constexpr T zero{};
-  const Factors& factors;
   const Shape& shape;
-  const int fields, interior, interface, nodal, own;  // numbers of unknowns
+  const int interior, interface;  // the lengths of local vectors
 
-  // Spare lanes repeat the last subdomain.
-  Batch(const Subdomains& subdomains, const int* which, int count)
-      : factors(*subdomains.all[*which].factors),
-        shape(*subdomains.all[*which].shape),
-        fields(subdomains.sizes.nc),
-        interior(shape.interior * fields),
-        interface(shape.interface() * fields),
-        nodal(interior + interface),
-        own(subdomains.all[*which].own.size()) {
-    for (int lane = 0; lane < lanes; lane++)
-      members[lane] = &subdomains.all[which[std::min(lane, count - 1)]];
-  }
+  Batch(const Subdomain* const* members, int count, int fields, const int* places = nullptr)
+      : members(members),
+        count(count),
+        fields(fields),
+        places(places),
+        shape(*members[0]->shape),
+        interior(shape.interior * fields * Members * sizeof(double) / sizeof(T)),
+        interface(shape.interface() * fields * Members * sizeof(double) / sizeof(T)) {}
 
-  // Room for all of a subdomain's unknowns, twice.
-  T* space() const { return scratch<Batch, T>(2 * (nodal + own)); }
+  // Room for two local vectors.
+  T* space() const { return scratch<Batch, T>(2 * (interior + interface)); }
 
-  template <class Move>
-  void move_interior(Move direction, double* work, T* x) const {
-    if (fields == 2)
-      move(direction, work, x, interior,
-           [](auto& s, unsigned i) { return size_t(s.nodes[i / 2]) * 2 + i % 2; });
-    else
-      move(direction, work, x, interior, [n = unsigned(fields)](auto& s, unsigned i) {
-        return size_t(s.nodes[i / n]) * n + i % n;
-      });
-  }
-
-  template <class Move>
-  void move_own(Move direction, double* work, T* x) const {
-    move(direction, work, x, own, [](auto& s, int i) { return s.own[i]; });
+  // The first `nodes` local nodes, and a work vector.
+  template <class Move, class Outer>
+  void move_nodes(Move direction, Role role, Outer* work, T* x, int nodes) const {
+    move(direction, role, work, x, nodes, [](auto& s, int i, size_t nc) { return s.nodes[i] * nc; });
   }
 
   template <class Move, class Outer>
-  void move_interface(Move direction, Outer* broken, T* x) const {
-    move(direction, broken, x, interface, [](auto& s, int i) { return s.interface_offset + i; });
+  void move_interface(Move direction, Role role, Outer* broken, T* x) const {
+    move(direction, role, broken, x, shape.interface(),
+         [](auto& s, int i, int nc) { return s.interface_offset + i * nc; });
   }
 
   template <class Move, class Outer>
-  void move_primal(Move direction, Outer* broken, T* x) const {
-    move(direction, broken, x, shape.constraints.size() * fields,
-         [](auto& s, int i) { return s.primal_offset + i; });
+  void move_primal(Move direction, Role role, Outer* broken, T* x) const {
+    move(direction, role, broken, x, shape.basis.primal(),
+         [](auto& s, int i, int nc) { return s.primal_offset + i * nc; });
   }
 };
 
-// Call solve(batch) for the listed subdomains. Neighbours in the list may form a batch.
-template <class Solve>
-void for_batches(const Subdomains& subdomains, int count, const int* which, Solve solve) {
-  constexpr int fewest = std::max(lane_count / 2, 2);
-  for (const int* end = which + count; which != end;) {
+// Call visit(batch, its first subdomain) for all subdomains, or for the one numbered `only` if that
+// is not negative. Those for which `shared` gives the same pointer, and not null, may form a batch.
+template <class Shared, class Visit>
+void for_batches(const Subdomains& subdomains, int only, Shared shared, Visit visit) {
+  REQUIRE(subdomains.by_factors.size() == subdomains.all.size() && only < int(subdomains.all.size()));
+  const int* next = only < 0 ? subdomains.by_factors.data() : &only;
+  const int* end = next + (only < 0 ? subdomains.all.size() : 1);
+  while (next != end) {
+    const Subdomain* members[lane_count] = {&subdomains.all[*next]};
+    const void* common = shared(*members[0]);
     int run = 1;
-    while (run < lane_count && which + run != end &&
-           subdomains.all[which[run]].factors == subdomains.all[*which].factors)
-      run++;
-    if (run >= fewest) solve(Batch<Lanes>(subdomains, which, run)), which += run;
-    else solve(Batch<double>(subdomains, which++, 1));
+    for (; common && run < lane_count && next + run != end; run++)
+      if (shared(*(members[run] = &subdomains.all[next[run]])) != common) break;
+    if (run >= std::max(lane_count / 2, 2)) {
+      visit(Batch<Lanes, lane_count>(members, run, subdomains.layout.fields), *members[0]);
+      next += run;
+    } else {
+      visit(Batch<double, 1>(members, 1, subdomains.layout.fields), *members[0]);
+      next++;
+    }
   }
+}
+
+// Call solve(batch, factors), where `factors` has the solves of `Factors` for the batch's vectors.
+template <class Solve>
+void for_solvers(const Subdomains& subdomains, int only, bool transpose, Solve solve) {
+  const Split split = subdomains.split;
+  const int fields = subdomains.layout.fields;
+  std::vector<int> places(2 * fields);
+  int *rows = &places[(transpose ? values : loads) * fields];
+  int *columns = &places[(transpose ? loads : values) * fields];
+  for (int f = 0; f < split.half; f++) {
+    rows[split.state_row + f] = columns[split.state_column() + f] = 2 * f;
+    rows[split.adjoint_row + f] = columns[split.adjoint_column() + f] = 2 * f + 1;
+  }
+  auto shared = [](const Subdomain& s) { return s.exact.get(); };
+  for_batches(subdomains, only, shared, [&](auto batch, const Subdomain& s) {
+    if (s.exact) return solve(batch, *s.exact->factors);
+    const Subdomain* alone = &s;
+    const Batch<Pair, 1> pairs(&alone, 1, fields, places.data());
+    const double scale = s.decoupled->coupling.adjoint_scale;
+    if (s.state->single) solve(pairs, PairSolver(*s.state->single, *s.shape, split.half, scale));
+    else solve(pairs, PairSolver(*s.state->full, *s.shape, split.half, scale));
+  });
 }

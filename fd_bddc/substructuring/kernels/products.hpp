@@ -1,21 +1,20 @@
-// Products of small, dense, row-major matrices with matrices and vectors.
+// Products of small, dense, row-major matrices with vectors.
+//
+// A matrix is stored as `Real`, which is double or float. The arithmetic is always in double
+// precision, so that a product is an exactly linear map. The entries of a vector are numbers, or
+// `Several` numbers for several right-hand sides at once.
 #pragma once
-#include <algorithm>
-#include <cstddef>
-#include <vector>
+#include "blocks.hpp"
 
-using Dgemm = void (*)(const char*, const char*, const int*, const int*, const int*, const double*,
-                       const double*, const int*, const double*, const int*, const double*, double*,
-                       const int*);
-inline Dgemm dgemm;  // Set when the library is loaded.
+template <int Count>
+struct Several {
+  typedef double Vector __attribute__((vector_size(8 * Count), aligned(8), may_alias));
+  Vector v;
 
-// C = alpha op(A) B + beta C, where C is m x n and `op` is "N" or "T".
-inline void gemm(const char* op, int m, int n, int k, double alpha, const double* A, int lda,
-                 const double* B, int ldb, double beta, double* C, int ldc) {
-  if (m && n && k) dgemm("N", op, &n, &m, &k, &alpha, B, &ldb, A, &lda, &beta, C, &ldc);
-}
-
-typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
+  Several operator*(double a) const { return {v * a}; }
+  void operator+=(const Several& other) { v += other.v; }
+  void operator-=(const Several& other) { v -= other.v; }
+};
 
 // Wider vectors than the processor's would be passed through memory, at a fifth of the speed.
 #if defined(__AVX512F__)
@@ -27,123 +26,122 @@ constexpr int lane_count = 2;
 #endif
 
 // One number for each of several subdomains. Those that share their factors are solved together.
-struct Lanes {
-  typedef double Vector __attribute__((vector_size(8 * lane_count), may_alias));
-  Vector v;
+using Lanes = Several<lane_count>;
+// One number for the state, and one for the adjoint.
+using Pair = Several<2>;
 
-  Lanes operator*(double a) const { return {v * a}; }
-  void operator+=(const Lanes& other) { v += other.v; }
-  void operator-=(const Lanes& other) { v -= other.v; }
-};
+#define INLINE __attribute__((always_inline)) inline
 
-template <class T>
-T* sized(std::vector<T>& buffer, size_t n) {
-  if (buffer.size() < n) buffer.resize(n);
-  return buffer.data();
+INLINE Four load_four(const double* a) { return *(const Four*)a; }
+INLINE Four load_four(const float* a) { return Four{a[0], a[1], a[2], a[3]}; }
+INLINE double sum_of(Four a) { return (a[0] + a[2]) + (a[1] + a[3]); }
+
+// Matrices stream from memory, so ask for as many bytes as are about to be read, 3 KB ahead.
+template <class Real>
+INLINE void prefetch_ahead(const Real* A, size_t entries) {
+  for (size_t byte = 0; byte < entries * sizeof(Real); byte += 64)
+    __builtin_prefetch(reinterpret_cast<const char*>(A) + 3072 + byte);
 }
 
-// Space for n entries, which lasts until the next call with the same `Id`, a name for its use.
-template <class Id, class T = double>
-T* scratch(size_t n) {
-  static thread_local std::vector<T> buffer;
-  return sized(buffer, n);
-}
-
-inline void copy_block(int m, int n, const double* from, size_t from_ld, double* __restrict to,
-                       size_t to_ld) {
-  for (int i = 0; i < m; i++, from += from_ld, to += to_ld) std::copy_n(from, n, to);
-}
-
-// The transpose of the m x n block whose rows begin at row(0), row(1), and so on.
-template <class Row>
-inline void transpose_block(int m, int n, Row row, double* __restrict to, size_t ld) {
-  int i = 0;
-  for (; i + 4 <= m; i += 4) {
-    const double *a = row(i), *b = row(i + 1), *c = row(i + 2), *d = row(i + 3);
-    for (int j = 0; j < n; j++) *(Four*)(to + j * ld + i) = Four{a[j], b[j], c[j], d[j]};
-  }
-  for (; i < m; i++)
-    for (int j = 0; j < n; j++) to[j * ld + i] = row(i)[j];
-}
-
-inline void transpose_block(int m, int n, const double* from, size_t from_ld, double* to,
-                            size_t to_ld) {
-  transpose_block(m, n, [=](int i) { return from + i * from_ld; }, to, to_ld);
-}
-
-// Complete a symmetric matrix from its upper triangle.
-inline void mirror(int n, double* A, size_t ld) {
-  for (int first = 0; first < n; first += 8) {
-    const int last = std::min(first + 8, n);
-    for (int i = first; i < last; i++)
-      for (int j = i + 1; j < last; j++) A[j * ld + i] = A[i * ld + j];
-    transpose_block(last - first, n - last, A + first * ld + last, ld, A + last * ld + first, ld);
+// `Rows` rows of `products`, one column after another from the column j on.
+template <int Rows, bool Plain, bool Transposed, class Real, class T>
+INLINE void by_columns(int j, int n, const Real* A, int ld, const T* x, T* sums, const T* scaled,
+                       T* v) {
+  for (; j < n; j++) {
+    T column = Transposed ? v[j] : T{};
+    for (int i = 0; i < Rows; i++) {
+      if (Plain) sums[i] += x[j] * double(A[i * ld + j]);
+      if (Transposed) column += scaled[i] * double(A[i * ld + j]);
+    }
+    if (Transposed) v[j] = column;
   }
 }
 
-// `Rows` rows of `products`. Matrices stream from memory, so it asks for what lies 3 KB ahead.
-template <int Rows, bool Plain, bool Transposed>
-__attribute__((always_inline)) inline void product_rows(int n, const double* A, int ld,
-                                                        double alpha, const double* x, double* y,
-                                                        const double* u, double* v) {
-  Four sums[Rows] = {};
-  double rest[Rows] = {}, scaled[Rows];
-  for (int j = 0; j < Rows * ld; j += 8) __builtin_prefetch(A + 384 + j);
-  for (int i = 0; Transposed && i < Rows; i++) scaled[i] = alpha * u[i];
+// The same from the start, four columns at a time. Returns the first column that is left.
+template <int Rows, bool Plain, bool Transposed, class Real>
+INLINE int by_fours(int n, const Real* A, int ld, const double* x, double* sums,
+                    const double* scaled, double* v) {
+  prefetch_ahead(A, Rows * ld);
+  Four partial[Rows] = {};
   int j = 0;
   for (; j + 4 <= n; j += 4) {
     Four column = {};
     for (int i = 0; i < Rows; i++) {
-      const Four a = *(const Four*)(A + i * ld + j);
-      if (Plain) sums[i] += a * *(const Four*)(x + j);
+      const Four a = load_four(A + i * ld + j);
+      if (Plain) partial[i] += a * load_four(x + j);
       if (Transposed) column += a * scaled[i];
     }
     if (Transposed) *(Four*)(v + j) += column;
   }
-  for (int left = n - j; left > 0 && left < 4; left--, j++) {
-    double column = 0;
-    for (int i = 0; i < Rows; i++) {
-      if (Plain) rest[i] += A[i * ld + j] * x[j];
-      if (Transposed) column += A[i * ld + j] * scaled[i];
-    }
-    if (Transposed) v[j] += column;
-  }
-  for (int i = 0; Plain && i < Rows; i++)
-    y[i] += alpha * ((sums[i][0] + sums[i][2]) + (sums[i][1] + sums[i][3]) + rest[i]);
+  for (int i = 0; Plain && i < Rows; i++) sums[i] = sum_of(partial[i]);
+  return j;
 }
 
-template <int Rows, bool Plain, bool Transposed>
-__attribute__((always_inline)) inline void product_rows(int n, const double* A, int ld,
-                                                        double alpha, const Lanes* x, Lanes* y,
-                                                        const Lanes* u, Lanes* v) {
-  Lanes sums[Rows] = {}, scaled[Rows];
-  for (int i = 0; Transposed && i < Rows; i++) scaled[i] = u[i] * alpha;
-  for (int j = 0; j < n; j++) {
-    Lanes column = Transposed ? v[j] : Lanes{};
-    for (int i = 0; i < Rows; i++) {
-      if (Plain) sums[i] += x[j] * A[i * ld + j];
-      if (Transposed) column += scaled[i] * A[i * ld + j];
+template <int Rows, bool Plain, bool Transposed, class Real>
+INLINE int by_fours(int n, const Real* A, int ld, const Pair* x, Pair* sums, const Pair* scaled,
+                    Pair* v) {
+  prefetch_ahead(A, Rows * ld);
+  Four first_sums[Rows] = {}, second_sums[Rows] = {};
+  int j = 0;
+  for (; j + 4 <= n; j += 4) {
+    // Four pairs are unzipped into their first and their second members.
+    Four first_x = {}, second_x = {}, first_v = {}, second_v = {};
+    if (Plain) {
+      const Four low = *(const Four*)(x + j), high = *(const Four*)(x + j + 2);
+      first_x = Four{low[0], low[2], high[0], high[2]};
+      second_x = Four{low[1], low[3], high[1], high[3]};
     }
-    if (Transposed) v[j] = column;
+    for (int i = 0; i < Rows; i++) {
+      const Four a = load_four(A + i * ld + j);
+      if (Plain) first_sums[i] += a * first_x;
+      if (Plain) second_sums[i] += a * second_x;
+      if (Transposed) first_v += a * scaled[i].v[0];
+      if (Transposed) second_v += a * scaled[i].v[1];
+    }
+    if (Transposed) {
+      *(Four*)(v + j) += Four{first_v[0], second_v[0], first_v[1], second_v[1]};
+      *(Four*)(v + j + 2) += Four{first_v[2], second_v[2], first_v[3], second_v[3]};
+    }
   }
+  for (int i = 0; Plain && i < Rows; i++)
+    sums[i].v = Pair::Vector{sum_of(first_sums[i]), sum_of(second_sums[i])};
+  return j;
+}
+
+template <int Rows, bool Plain, bool Transposed, class Real, class T>
+INLINE void product_rows(int n, const Real* A, int ld, double alpha, const T* x, T* y, const T* u,
+                         T* v) {
+  T sums[Rows] = {}, scaled[Rows] = {};
+  for (int i = 0; Transposed && i < Rows; i++) scaled[i] = u[i] * alpha;
+  int done = 0;
+  // Wider entries fill the processor's vectors by themselves.
+  if constexpr (sizeof(T) <= sizeof(Pair))
+    done = by_fours<Rows, Plain, Transposed>(n, A, ld, x, sums, scaled, v);
+  by_columns<Rows, Plain, Transposed>(done, n, A, ld, x, sums, scaled, v);
   for (int i = 0; Plain && i < Rows; i++) y[i] += sums[i] * alpha;
 }
 
-// y += alpha A x, or v += alpha A^T u, or both, in one pass over an m x n matrix.
-template <bool Plain, bool Transposed, class T>
-inline void products(int m, int n, const double* A, int ld, double alpha, const T* x, T* y,
+// y += alpha A x if `Plain`, and v += alpha A^T u if `Transposed`, in one pass over an m x n matrix.
+template <bool Plain, bool Transposed, class Real, class T>
+inline void products(int m, int n, const Real* A, int ld, double alpha, const T* x, T* y,
                      const T* u, T* v) {
-  size_t i = 0;
-  for (; int(i) + 4 <= m; i += 4)
-    product_rows<4, Plain, Transposed>(n, A + i * ld, ld, alpha, x, y + i, u + i, v);
-  for (; int(i) + 2 <= m; i += 2)
-    product_rows<2, Plain, Transposed>(n, A + i * ld, ld, alpha, x, y + i, u + i, v);
-  if (int(i) < m) product_rows<1, Plain, Transposed>(n, A + i * ld, ld, alpha, x, y + i, u + i, v);
+  auto row = [&](int i) { return A + size_t(i) * ld; };
+  auto at = [](auto* vector, int i, bool used) { return used ? vector + i : vector; };
+  int i = 0;
+  for (; i + 4 <= m; i += 4)
+    product_rows<4, Plain, Transposed>(n, row(i), ld, alpha, x, at(y, i, Plain),
+                                       at(u, i, Transposed), v);
+  for (; i + 2 <= m; i += 2)
+    product_rows<2, Plain, Transposed>(n, row(i), ld, alpha, x, at(y, i, Plain),
+                                       at(u, i, Transposed), v);
+  if (i < m)
+    product_rows<1, Plain, Transposed>(n, row(i), ld, alpha, x, at(y, i, Plain),
+                                       at(u, i, Transposed), v);
 }
 
 // y += alpha A x, or alpha A^T x, for a contiguous m x n matrix.
-template <class T>
-inline void multiply(int m, int n, double alpha, const double* A, const T* x, T* y,
-                     bool transpose) {
-  (transpose ? products<false, true, T> : products<true, false, T>)(m, n, A, n, alpha, x, y, x, y);
+template <class Real, class T>
+inline void multiply(int m, int n, double alpha, const Real* A, const T* x, T* y, bool transpose) {
+  if (transpose) products<false, true>(m, n, A, n, alpha, x, y, x, y);
+  else products<true, false>(m, n, A, n, alpha, x, y, x, y);
 }

@@ -1,203 +1,202 @@
-// All subdomains of one rank, and which of them share a Shape or Factors.
+// All subdomains of one rank, and what they share: shapes, matrices and factors.
 #pragma once
-#include <memory>
-#include <tuple>
-#include <unordered_map>
+#include <deque>
+#include <map>
+#include <optional>
 
-#include "dissection.hpp"
-#include "factors.hpp"
+#include "assembled.hpp"
+#include "decoupled.hpp"
+#include "numbering.hpp"
 
-// The rank's mesh and interface, as the arrays of `LocalSolvers` describe them.
-struct MeshArrays {
-  const int *cell_nodes, *cell_unknowns;
-  const double* coordinates;
-  const uint8_t* fixed;
-  const int *interface_index, *node_class, *first_primal;
-  const double* weights;  // `max_constraints` for each interface node
-  int max_constraints;
+// A local matrix, with what has been made from it for any subdomain that has it.
+struct SharedMatrix : Assembled {
+  using Assembled::Assembled;
+  std::optional<Coupling> coupling;
+  std::weak_ptr<const VerifiedFactors> exact;
+  std::weak_ptr<const Decoupled> decoupled;
 };
 
-struct Subdomain {
+struct Subdomain : Numbers {
   const Shape* shape;
-  std::vector<int> nodes;   // the rank's number for each local node
-  std::vector<int> own;     // where each cell's discontinuous unknowns stand in the rank's vector
-  std::vector<int> primal;  // the rank's number for each primal constraint
-  std::vector<uint8_t> order;              // see Assembler::assemble
   size_t interface_offset, primal_offset;  // in the broken vectors, which list subdomains in turn
-  std::shared_ptr<const Factors> factors;
-  uint64_t order_hash, hash = 0;  // of the order, and of the matrix
-  double centre[3];
+  double centre[3] = {};
+  std::shared_ptr<SharedMatrix> assembled;
+  // After `Subdomains::factorise`, one of these two is set.
+  std::shared_ptr<const VerifiedFactors> exact;
+  std::shared_ptr<const Decoupled> decoupled;
+  std::shared_ptr<const StateFactors> state;  // the last that were made, even if they failed
+
+  // Equal for subdomains that share their factors.
+  const void* factors() const { return exact ? static_cast<const void*>(exact.get()) : state.get(); }
+};
+
+// Finds an object again by a hash, for as long as something else keeps it alive.
+template <class T>
+class Catalogue {
+  std::unordered_multimap<uint64_t, std::weak_ptr<T>> entries;
+
+ public:
+  template <class Matches, class Make>
+  std::shared_ptr<T> find_or_make(uint64_t hash, Matches matches, Make make) {
+    for (auto [entry, end] = entries.equal_range(hash); entry != end; ++entry)
+      if (auto known = entry->second.lock(); known && matches(*known)) return known;
+    std::shared_ptr<T> made = make();
+    entries.emplace(hash, made);
+    return made;
+  }
+
+  void clear() { entries.clear(); }
 };
 
 class Subdomains {
-  std::unordered_multimap<uint64_t, Shape> shapes;
-  std::unordered_multimap<uint64_t, std::weak_ptr<const Factors>> factorised;
-  std::vector<int> position;
-  Assembler assembler;
   Arena arena;
+  std::deque<Shape> shapes;
+  Assembler assembler;
+  // These hold what one update has made. An older matrix is never taken for a new one, so a
+  // change in a coefficient always arrives, however small it is.
+  Catalogue<SharedMatrix> matrices;
+  Catalogue<const StateFactors> states;
 
-  // Number the nodes by their place in the subdomain's bounding box, the interface last.
-  // `local` holds -1 for every node of the rank, and is given the local numbers.
-  std::vector<double> number_nodes(Subdomain& s, const MeshArrays& mesh, const int* cells,
-                                   int count, std::vector<int>& local) const {
-    const int dim = sizes.dim;
-    Keyed keys;
-    keys.reserve(count);
-    double low[] = {INFINITY, INFINITY, INFINITY}, high[] = {-INFINITY, -INFINITY, -INFINITY};
-    auto x = [&](int node, int axis) { return mesh.coordinates[size_t(node) * dim + axis]; };
-    for (int c = 0; c < count; c++)
-      for (int a = 0; a < sizes.nn; a++) {
-        const int node = mesh.cell_nodes[size_t(cells[c]) * sizes.nn + a];
-        if (local[node] >= 0) continue;
-        local[node] = 0;
-        keys.emplace_back(mesh.interface_index[node] >= 0, node);
-        for (int axis = 0; axis < dim; axis++)
-          low[axis] = std::min(low[axis], x(node, axis)),
-          high[axis] = std::max(high[axis], x(node, axis));
-      }
-    for (int axis = 0; axis < dim; axis++) s.centre[axis] = (low[axis] + high[axis]) / 2;
-    for (auto& [key, node] : keys)
-      for (int axis = 0; axis < dim; axis++)
-        key = key << 20 | (high[axis] > low[axis]
-                               ? quantise((x(node, axis) - low[axis]) / (high[axis] - low[axis]))
-                               : 0);
-    bucket_sort(keys, 20 * dim - 7, 256);
-    std::vector<double> coordinates;
-    coordinates.reserve(keys.size() * dim);
-    s.nodes.reserve(keys.size());
-    for (auto [key, node] : keys) {
-      local[node] = s.nodes.size();
-      s.nodes.push_back(node);
-      for (int axis = 0; axis < dim; axis++) coordinates.push_back(x(node, axis));
-    }
-    return coordinates;
+  std::shared_ptr<const StateFactors> state_factors(Subdomain& s) {
+    auto A = std::make_unique<const StateOperator>(s.assembled->matrix, split, arena);
+    auto matches = [&](const StateFactors& known) { return A->matrix.matches(known.A->matrix); };
+    if (s.state && matches(*s.state)) return s.state;
+    s.state.reset();
+    s.decoupled.reset();
+    auto make = [&] {
+      factorisations++;
+      return std::make_shared<const StateFactors>(std::move(A), arena);
+    };
+    return alike ? states.find_or_make(A->matrix.hash(), matches, make) : make();
   }
 
-  // Sort each cell's nodes, and then the cells by their nodes.
-  template <int NN>
-  void number_cells(Subdomain& s, Shape& shape, const MeshArrays& mesh, int* cells, int count,
-                    const std::vector<int>& local) const {
-    const int nn = NN ? NN : sizes.nn;
-    std::vector<std::pair<int, int>> sorted(size_t(count) * nn);
-    const std::vector<int> original(cells, cells + count);
-    Keyed keys(count);
-    for (int c = 0; c < count; c++) {
-      const int* nodes = mesh.cell_nodes + size_t(cells[c]) * nn;
-      int numbers[nn];
-      for (int a = 0; a < nn; a++) numbers[a] = local[nodes[a]];
-      uint32_t key = 0;
-      for (int a = 0; a < nn; a++) {
-        int rank = 0;
-        for (int b = 0; b < nn; b++) rank += numbers[b] < numbers[a] + (b < a);
-        sorted[c * nn + rank] = {numbers[a], a};
-        key += mix(1, numbers[a]);
-      }
-      keys[c] = {uint64_t(sorted[c * nn].first) << 32 | key, c};
+  // False if the state operator cannot be factorised by itself.
+  bool decouple(Subdomain& s) {
+    SharedMatrix& assembled = *s.assembled;
+    auto decoupled = assembled.decoupled.lock();
+    if (!decoupled) {
+      if (coupling(s).adjoint_scale == 0) return false;
+      s.state = state_factors(s);
+      if (!s.state->usable()) return false;
+      assembled.decoupled = decoupled = std::make_shared<const Decoupled>(
+          assembled.matrix, split, coupling(s), s.state, s.decoupled.get());
     }
-    bucket_sort(keys, 32, s.nodes.size());
-    s.order.resize(sorted.size());
-    s.own.resize(size_t(count) * sizes.nd);
-    shape.cell_nodes.resize(sorted.size());
-    for (int i = 0; i < count; i++) {
-      const int c = keys[i].second;
-      const size_t cell = cells[i] = original[c];
-      for (int a = 0; a < nn; a++)
-        std::tie(shape.cell_nodes[i * nn + a], s.order[i * nn + a]) = sorted[c * nn + a];
-      for (int d = 0; d < sizes.nd; d++)
-        s.own[size_t(d) * count + i] = mesh.cell_unknowns[cell * sizes.nd + d];
-    }
-    s.order_hash = hash_of(s.order);
+    s.decoupled = decoupled;
+    s.state = decoupled->state;
+    s.exact.reset();
+    return true;
   }
 
-  void find_constraints(Subdomain& s, Shape& shape, const MeshArrays& mesh) const {
-    std::unordered_map<int, size_t> first_of_class;
-    for (int a = 0; a < shape.interface(); a++) {
-      const size_t node = mesh.interface_index[s.nodes[shape.interior + a]];
-      const int* primal = mesh.first_primal + mesh.node_class[node];
-      auto [first, is_new] = first_of_class.try_emplace(mesh.node_class[node], s.primal.size());
-      for (int j = 0; j < primal[1] - primal[0]; j++) {
-        if (is_new) s.primal.push_back(primal[0] + j), shape.constraints.emplace_back();
-        Constraint& constraint = shape.constraints[first->second + j];
-        constraint.nodes.push_back(a);
-        constraint.weights.push_back(mesh.weights[node * mesh.max_constraints + j]);
-      }
-    }
-  }
-
-  const Shape* share(Shape&& shape, const std::vector<double>& coordinates) {
-    const uint64_t hash = shape.hash();
-    for (auto [known, end] = shapes.equal_range(hash); known != end; ++known)
-      if (known->second == shape) return &known->second;
-    shape.find_pattern(sizes.nn);
-    shape.find_reflectors(sizes.nc);
-    Dissection(shape, sizes, coordinates);
-    return &shapes.emplace(hash, std::move(shape))->second;
-  }
-
-  void release(Subdomain& s) {
-    s.factors.reset();
-    for (auto [known, end] = factorised.equal_range(s.hash); known != end;)
-      known = known->second.expired() ? factorised.erase(known) : std::next(known);
+  void couple(Subdomain& s) {
+    s.decoupled.reset();
+    s.exact = s.assembled->exact.lock();
+    if (s.exact) return;
+    s.assembled->exact = s.exact =
+        std::make_shared<const VerifiedFactors>(s.assembled->matrix, true, arena);
+    factorisations++;
   }
 
  public:
-  const Sizes sizes;
+  const ElementLayout layout;
+  const bool alike;  // whether subdomains may be translates of each other
+  const size_t dim, nodes;
+  size_t interface_size = 0, primal_size = 0;  // of the broken vectors
+  size_t work_size;
+  Split split;
   std::vector<Subdomain> all;
-  long factorisations = 0;
+  // All subdomains, those with the same factors and then the same matrix together. It is empty
+  // unless each has its factors.
+  std::vector<int> by_factors;
+  int factorisations = 0;
 
   // `cells` lists the subdomains' cells in turn. Each one's part is put in its shape's order.
-  Subdomains(Sizes sizes, const int* position, const MeshArrays& mesh, int nodes, int count,
-             const int* first_cell, int* cells)
-      : position(position, position + sizes.nn * sizes.nc + sizes.nd), sizes(sizes), all(count) {
-    std::vector<int> local(nodes, -1);
-    size_t interface_offset = 0, primal_offset = 0;
-    for (int i = 0; i < count; i++) {
+  Subdomains(const MeshArrays& mesh, ElementLayout layout, In<int> first_cell, Out<int> cells,
+             bool alike)
+      : layout(layout),
+        alike(alike),
+        dim(mesh.coordinates.columns),
+        nodes(mesh.coordinates.rows),
+        work_size(nodes * layout.fields),
+        all(first_cell.size() - 1) {
+    for (int unknown : mesh.cell_unknowns) work_size = std::max<size_t>(work_size, unknown + 1);
+    Numbering numbering(mesh);
+    std::unordered_multimap<uint64_t, const Shape*> known;
+    for (size_t i = 0; i < all.size(); i++) {
       Subdomain& s = all[i];
-      Shape shape;
-      const int size = first_cell[i + 1] - first_cell[i];
-      const auto coordinates = number_nodes(s, mesh, cells + first_cell[i], size, local);
-      if (sizes.nn == 3) number_cells<3>(s, shape, mesh, cells + first_cell[i], size, local);
-      else number_cells<0>(s, shape, mesh, cells + first_cell[i], size, local);
-      for (int node : s.nodes) {
-        for (int f = 0; f < sizes.nc; f++)
-          if (mesh.fixed[size_t(node) * sizes.nc + f])
-            shape.fixed.push_back(shape.nodes * sizes.nc + f);
-        shape.nodes++;
-        shape.interior += mesh.interface_index[node] < 0;
-        local[node] = -1;
+      numbering.run(&cells[first_cell[i]], first_cell[i + 1] - first_cell[i], alike);
+      static_cast<Numbers&>(s) = std::move(numbering.numbers);
+      const uint64_t hash = alike ? numbering.shape.hash() : 0;
+      auto [twin, end] = known.equal_range(hash);
+      while (twin != end && !(*twin->second == numbering.shape)) ++twin;
+      if (twin == end) {
+        numbering.shape.analyse(layout.fields, dim, numbering.coordinates.data());
+        s.shape = &shapes.emplace_back(std::move(numbering.shape));
+        if (alike) known.emplace(hash, s.shape);
+      } else {
+        s.shape = twin->second;
       }
-      find_constraints(s, shape, mesh);
-      s.shape = share(std::move(shape), coordinates);
-      s.interface_offset = interface_offset, interface_offset += s.shape->interface() * sizes.nc;
-      s.primal_offset = primal_offset, primal_offset += s.primal.size() * sizes.nc;
+      for (size_t a = 0; a < s.nodes.size(); a++)
+        for (size_t axis = 0; axis < dim; axis++) s.centre[axis] += numbering.coordinates[a * dim + axis];
+      for (double& x : s.centre) x /= std::max<size_t>(s.nodes.size(), 1);
+      s.interface_offset = interface_size;
+      s.primal_offset = primal_size;
+      interface_size += s.shape->interface() * layout.fields;
+      primal_size += s.primal.size() * layout.fields;
     }
   }
 
-  // Give a subdomain the factors of these element matrices, which are cleared.
-  Status update(Subdomain& s, double* elements) {
-    const Status status =
-        assembler.assemble(*s.shape, sizes, position.data(), s.order.data(), elements);
-    if (status != ok) return release(s), status;
-    const LocalMatrix& matrix = assembler.matrix;
-    const uint64_t hash = matrix.hash();
-    std::shared_ptr<const Factors> factors;
-    for (auto [known, end] = factorised.equal_range(hash); known != end && !factors; ++known) {
-      factors = known->second.lock();
-      if (!matrix.matches(factors->matrix)) factors.reset();
-    }
-    release(s);
-    if (!factors) {
-      factors = std::make_shared<const Factors>(matrix, arena);
-      factorised.emplace(hash, factors);
-      factorisations++;
-    }
-    s.factors = factors, s.hash = hash;
-    return factors->status;
+  size_t element_entries(const Subdomain& s) const {
+    const CellList& cells = s.shape->cells;
+    if (layout.own) return cells.count() * layout.entries(layout.most_nodes());
+    return s.shape->pattern.cell_slots.size() * layout.fields * layout.fields;
   }
 
-  // Give a subdomain the factors of another.
-  void adopt(Subdomain& s, const Subdomain& twin) {
-    release(s);
-    s.factors = twin.factors, s.hash = twin.hash;
+  // Give a subdomain the matrix of these element matrices, which are cleared.
+  Status assemble(Subdomain& s, double* elements) {
+    replace_matrix(s, nullptr);
+    const int* order = s.order.empty() ? nullptr : s.order.data();
+    if (const Status status = assembler.assemble(*s.shape, layout, order, elements)) return status;
+    auto matches = [&](const SharedMatrix& known) { return known.matches(assembler); };
+    auto make = [&] { return std::make_shared<SharedMatrix>(assembler, arena); };
+    s.assembled = alike ? matrices.find_or_make(assembler.matrix.hash(), matches, make) : make();
+    if (split.half) coupling(s);  // While the matrix is in cache.
+    return ok;
+  }
+
+  void replace_matrix(Subdomain& s, std::shared_ptr<SharedMatrix> matrix) {
+    by_factors.clear();
+    s.exact.reset();
+    s.assembled = std::move(matrix);
+  }
+
+  void set_split(Split given) {
+    if (std::exchange(split, given) == given) return;
+    by_factors.clear();
+    for (Subdomain& s : all) {
+      s.decoupled.reset();
+      s.state.reset();
+      if (s.assembled) s.assembled->coupling.reset();
+    }
+  }
+
+  const Coupling& coupling(const Subdomain& s) const {
+    auto& coupling = s.assembled->coupling;
+    return coupling ? *coupling : coupling.emplace(s.assembled->matrix, split);
+  }
+
+  // Give each subdomain factors of its present matrix: decoupled ones if it is marked and that works.
+  void factorise(const bool* decoupled) {
+    by_factors.clear();
+    std::map<const void*, int> numbers;
+    auto number = [&](const void* p) { return numbers.try_emplace(p, numbers.size()).first->second; };
+    for (size_t i = 0; i < all.size(); i++)
+      if (!decoupled[i] || !decouple(all[i])) couple(all[i]);
+    matrices.clear();
+    states.clear();
+
+    std::vector<std::tuple<int, int, int>> keys;
+    for (auto& s : all) keys.push_back({number(s.factors()), number(s.assembled.get()), keys.size()});
+    std::sort(keys.begin(), keys.end());
+    for (auto& key : keys) by_factors.push_back(std::get<2>(key));
   }
 };

@@ -1,15 +1,20 @@
 // The sweep operator, which turns [[A, B], [C, D]] into [[-G, G B], [C G, D - C G B]], G = inv(A).
 // Sweeping the unknowns of A in several panels gives the same, and spends its time in `gemm`.
+//
+// Pivots are sought within a panel only. That is quick, but can fail: see careful_sweep.hpp.
 #pragma once
 #include <cmath>
 
-#include "products.hpp"
+#include "blas.hpp"
+#include "blocks.hpp"
+#include "tolerances.hpp"
 
 // What pivoting must know of a matrix.
 struct Pivoting {
   bool symmetric = false;  // Then only the upper triangle is read, and only that is valid after.
   int fields = 1;          // Adjacent unknowns of one node. They stay in one panel.
   double odd_scale = 1;    // The size of the second of two coupled fields, over the first's.
+  bool careful = false;    // Whether pivots are sought in a whole front. Not with `symmetric`.
 
   // `size` holds the magnitudes of the diagonal blocks.
   static Pivoting of(bool symmetric, int fields, const double* size) {
@@ -26,11 +31,13 @@ struct Pivoting {
 // and makes the result false.
 template <int Width = 0>
 bool gauss_jordan(int k, double* A, double odd_scale = 1) {
-  constexpr double tiny = 1e-14;
   const int n = Width ? Width : k;
   double row_scale[n], column_size[n], column_scale[n], pivot_row[n], keep[n];
   int swaps[n];
-  for (int j = 0; j < n; j++) column_size[j] = 0, column_scale[j] = j % 2 ? odd_scale : 1;
+  for (int j = 0; j < n; j++) {
+    column_size[j] = 0;
+    column_scale[j] = j % 2 ? odd_scale : 1;
+  }
   for (int i = 0; i < k; i++) {
     const double* r = A + i * n;
     double size = 0;
@@ -47,10 +54,11 @@ bool gauss_jordan(int k, double* A, double odd_scale = 1) {
     double size = 0;
     for (int i = c; i < k; i++) {
       const double candidate = std::fabs(A[i * n + c]) * row_scale[i];
-      if (candidate > size) size = candidate, best = i;
+      best = candidate > size ? i : best;
+      size = std::max(size, candidate);
     }
     swaps[c] = best;
-    const bool usable = size > tiny * column_size[c];
+    const bool usable = size > tolerance::zero_pivot * column_size[c];
     regular &= usable;
     const double inverse = usable ? 1 / A[best * n + c] : 0;
     // Column c is replaced, not updated: `keep` clears it within the same vector operation.

@@ -36,18 +36,19 @@ struct Input {
     (this->*method)(cells, count, buffer.data());
   }
 
-  // Differences of coordinates carry an error of eps / h, relative to the cell's extent.
+  // Differences of coordinates are compared relative to the cell's extent.
   bool agree(const std::vector<double>& a, const std::vector<double>& b) const {
-    constexpr double round_off = 5e-13;
-    if (!std::memcmp(a.data(), b.data(), a.size() * sizeof(double))) return true;
+    if (a.empty() || !std::memcmp(a.data(), b.data(), a.size() * sizeof(double))) return true;
     const size_t cell = (arity - 1) * width;
     bool close = relative;
     for (size_t first = 0; close && first < a.size(); first += cell)
       for (int axis = 0; axis < width; axis++) {
         double extent = 0, error = 0;
-        for (size_t i = first + axis; i < first + cell; i += width)
-          extent += std::fabs(a[i]), error += std::fabs(a[i] - b[i]);
-        close &= error <= round_off * extent;
+        for (size_t i = first + axis; i < first + cell; i += width) {
+          extent += std::fabs(a[i]);
+          error += std::fabs(a[i] - b[i]);
+        }
+        close &= error <= tolerance::same_cell * extent;
       }
     return close;
   }

@@ -1,0 +1,135 @@
+"""The class that users name in their solver parameters."""
+
+import warnings
+from dataclasses import replace
+
+import firedrake as fd
+from petsc4py import PETSc
+
+from fd_bddc import _firedrake
+from fd_bddc.common import event
+from fd_bddc.options import PREFIX, Options, check_delegated, in_database
+from fd_bddc.preconditioner import outer_solve
+from fd_bddc.preconditioner.nullspace import Nullspace, near_null_vectors
+from fd_bddc.preconditioner.summary import view_decomposition
+from fd_bddc.subdomains.decomposed_form import DecomposedForm
+
+
+class BDDC(fd.PCBase):
+    """Balancing domain decomposition by constraints, with many subdomains a rank.
+
+    Use it as ``{"pc_type": "python", "pc_python_type": "fd_bddc.BDDC"}``. It needs only the form
+    and its boundary conditions. Discontinuous fields are eliminated cell by cell, and continuous
+    ones in the interior of each subdomain. BDDC preconditions what is left on the interface.
+
+    Options
+    -------
+    fd_bddc_type
+        ``bddc`` (default), or ``bnn`` for balancing Neumann–Neumann.
+    fd_bddc_primal
+        ``auto`` (default), ``corners``, ``edges`` or ``moments``.
+    fd_bddc_local
+        ``coupled`` for the paper's exact local solves, ``decoupled`` to factorise the state
+        operator alone, or ``auto`` (default) to choose for each subdomain.
+    fd_bddc_subdomain_size
+        H/h, the number of cells across a subdomain.
+    fd_bddc_ksp_*
+        A Krylov solver inside the preconditioner; ``preonly`` by default.
+    fd_bddc_coarse_*
+        The KSP of the assembled coarse problem. Without any, a direct method is used.
+
+    Naming ``fd_bddc_type`` or a primal space makes the other defaults those of the paper.
+    A DG0 function in ``appctx["fd_bddc_partition"]`` chooses the subdomains by hand.
+    """
+
+    _decomposed: DecomposedForm
+    _transposed = False
+
+    @property
+    def ksp(self) -> PETSc.KSP | None:
+        """The KSP inside, which may be another after each set-up. None before the first."""
+        return self._decomposed.solver.ksp if self.initialized else None
+
+    @property
+    def iterations(self) -> int:
+        """Those of `ksp` in the latest application, with any corrections."""
+        return self._decomposed.solver.iterations
+
+    @event("BDDCSetUp")
+    def initialize(self, pc: PETSc.PC) -> None:
+        prefix = pc.getOptionsPrefix() or ""
+        options = Options.parse(in_database(prefix))
+        self._appctx, self._parameters = _firedrake.solver_context(pc)
+        self._form, bcs = self.form(pc)
+        if isinstance(self._form, fd.MatrixBase):
+            self._form, bcs = self._form.a, self._form.bcs
+        self._bcs = bcs or ()
+        outer_solve.check_size(pc, self._form)
+        try:
+            self._decomposed = self._decompose(pc, options)
+            for ksp in self._decomposed.solver.ksps:
+                ksp.incrementTabLevel(1, parent=pc)
+            self.update(pc)
+        except PETSc.Error as error:
+            raise ValueError(f"PETSc refused one of the options {in_database(prefix)}. Check their "
+                             f"values.\n{error}") from None
+        check_delegated(prefix)
+
+    @event("BDDCUpdate")
+    def update(self, pc: PETSc.PC) -> None:
+        outer_solve.check_size(pc, self._form)
+        decomposed = self._decomposed
+        self._nullspace = Nullspace(pc)
+        decomposed.elements.attach(self._nullspace.springs(decomposed.fields))
+        decomposed.factorise(singular=self._nullspace.is_left_to_mumps)
+        self._foreign = outer_solve.matrix_differs(pc, self._form, self._bcs, self._parameters)
+        if self._foreign:
+            warnings.warn(
+                "fd_bddc.BDDC was given a matrix that is not that of its form, as when a "
+                "coefficient changes after assemble. It preconditions with the form, which takes "
+                "more iterations. Assemble the matrix again.", RuntimeWarning, stacklevel=1)
+
+    @event("BDDCApply")
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._apply(x, y, transpose=False)
+
+    @event("BDDCApplyTranspose")
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._apply(x, y, transpose=True)
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """PETSc calls this when the KSP around the preconditioner has ended. Finish it if need be."""
+        inner = self._decomposed.solver.ksp
+        if ksp.getType() != "preonly":
+            rtol = ksp.rtol if outer_solve.stopped_early(ksp, b, x, self._transposed) else None
+        else:
+            rtol = inner.rtol if self._foreign and inner.getType() != "preonly" else None
+        if rtol is not None:
+            outer_solve.finish(ksp, b, x, rtol, self._transposed,
+                               lambda r, z: self._apply(r, z, self._transposed, iterate=False))
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
+        super().view(pc, viewer)
+        if viewer is not None and viewer.getType() == PETSc.Viewer.Type.ASCII and self.initialized:
+            view_decomposition(self._decomposed, viewer)
+
+    def destroy(self, pc: PETSc.PC) -> None:
+        # PETSc may call this on one rank at a time, so its objects are only dropped here.
+        self.__dict__.clear()
+        self.initialized = False
+
+    def _paper_form(self, pc: PETSc.PC) -> DecomposedForm:
+        """A copy with the paper's local problems: exact, and with the kernels that they have."""
+        copy = self._decompose(pc, replace(self._decomposed.options, local="coupled"))
+        copy.factorise(singular=self._nullspace.is_declared)
+        return copy
+
+    def _decompose(self, pc: PETSc.PC, options: Options) -> DecomposedForm:
+        return DecomposedForm(self._form, self._bcs, options, self._appctx.get(PREFIX + "partition"),
+                              self._parameters, near_null_vectors(pc),
+                              (pc.getOptionsPrefix() or "") + PREFIX)
+
+    def _apply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool, iterate: bool = True) -> None:
+        self._transposed = transpose
+        self._decomposed.solve(self._nullspace.in_range(x.array_r), y.array_w, transpose, iterate)
+        self._nullspace.remove(y.array_w)

@@ -1,0 +1,57 @@
+"""Chooses the subdomains in which only the state operator is factorised.
+
+A Newton matrix is [[L, Aᵀ], [A, −N]]. On a subdomain of width H, the blocks L and N are small
+beside A if the *strength* H² √(‖L‖ ‖N‖) / κ is, which for the paper's problem is H² / √α.
+"""
+
+import numpy as np
+from mpi4py import MPI
+
+from fd_bddc.common import Floats, Mask
+from fd_bddc.substructuring.local_solvers import LocalSolvers
+
+# Up to this strength the extra iterations cost less than exact factors in every Newton step.
+# docs/performance.md has the measurements.
+_WEAK = 3.0
+# The magnitudes in a row of P1's stiffness matrix sum to about this, over the lumped mass and h⁻².
+_ROW_SIZE = 8.0
+
+
+def decoupled_subdomains(local: LocalSolvers, choice: str, dimension: int) -> Mask:
+    """The subdomains to decouple, for a value of ``fd_bddc_local``. Collective."""
+    nowhere = np.zeros(local.count, bool)
+    if choice == "coupled" or local.fields % 2:
+        return nowhere
+    misfit, control = local.coupling(_state_equation_first(local.diagonal_size))
+    possible = ~np.isnan(misfit)
+    if choice == "decoupled":
+        return possible
+
+    # A strong L in one subdomain and a strong N in the next couple as well.
+    layers_squared = _ROW_SIZE * local.node_counts ** (2 / dimension)
+    misfit, control = (np.nan_to_num(size) * layers_squared for size in (misfit, control))
+    strength = np.sqrt(np.maximum(misfit * _largest_nearby(local, control),
+                                  control * _largest_nearby(local, misfit)))
+    weak = possible & (strength < _WEAK) & (local.interface_sizes > 0)
+    # With exact factors everywhere, the iterations are fewer and need the interface only.
+    weak_nodes, nodes = local.comm.allreduce(
+        np.array([local.node_counts[weak].sum(), local.node_counts.sum()]))
+    return weak if 2 * weak_nodes > nodes else nowhere
+
+
+def _state_equation_first(size: Floats) -> bool:
+    """Whether A and Aᵀ are the diagonal blocks. Their product is the larger, in any units."""
+    half = len(size) // 2
+    first, second = slice(half), slice(half, None)
+    return bool(size[first, first].trace() * size[second, second].trace()
+                > size[first, second].trace() * size[second, first].trace())
+
+
+def _largest_nearby(local: LocalSolvers, values: Floats) -> Floats:
+    """For each subdomain, the largest value among it and its neighbours."""
+    exchange = local.interface.exchange
+    subdomain = np.repeat(np.arange(local.count), local.interface_sizes)
+    at_nodes, largest = np.zeros(exchange.size), values.copy()
+    np.maximum.at(at_nodes, local.broken_nodes, values[subdomain])
+    np.maximum.at(largest, subdomain, exchange.combine(at_nodes, MPI.MAX)[local.broken_nodes])
+    return largest
