@@ -61,7 +61,7 @@ _PLATE = _refined("plate", 0.032, 4, "multigrid")
 CASES = {
     "plate": replace(_PLATE, solvers=(*_PLATE.solvers, "own2", "own4"), parallel=True),
     "plate-small-alpha": replace(_PLATE, alpha=1e-6),
-    "graded": _refined("graded", 0.076, 4, "multigrid"),
+    "graded": _refined("graded", 0.068, 4, "multigrid"),
     "block": replace(_refined("block", 0.08, 2, "multigrid"), parallel=True),
     "plate-no-hierarchy": _unrefined("plate", 0.002),
     "block-no-hierarchy": _unrefined("block", 0.019),

@@ -4,6 +4,7 @@ Prints one line of JSON.
 """
 
 import gc
+import itertools
 import json
 import re
 import resource
@@ -21,6 +22,7 @@ from benchmarks.problems import Outcome, Problem, problems
 
 #: The names of fd_bddc's PETSc events begin with these.
 EVENT_PREFIXES = ("ControlProblem", "Newton", "BDDC")
+_STAGES = itertools.count()
 
 
 def solve(solver: str, sequence: list[Problem], options: peers.Parameters) -> Outcome:
@@ -43,7 +45,7 @@ def timed(case: Case, solver: str, options: peers.Parameters) -> Result:
     levels = meshes.build(case, hierarchy=solver in GEOMETRIC
                           or (case.experiment == 3 and solver in peers.PARAMETERS))
     gc.collect()  # What the meshes and the warm-up left behind.
-    with PETSc.Log.Stage(f"{solver} on {case}") as stage:
+    with PETSc.Log.Stage(f"Measurement {next(_STAGES)}") as stage:
         COMM_WORLD.barrier()
         start = time.perf_counter()
         outcome = solve(solver, problems(case, levels), options)

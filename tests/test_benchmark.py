@@ -2,8 +2,8 @@
 
 import re
 import shutil
-from dataclasses import replace
 
+import firedrake as fd
 import pytest
 from checks import ROOT, run_python
 
@@ -40,15 +40,13 @@ def test_solvers_reach_the_known_objective(case, solver):
 @needs_gmsh
 @pytest.mark.parametrize("case, volume", [("plate", 0.95476), ("block", 0.95476), ("graded", 0.75)])
 def test_geometries(case, volume, mesh_cache):
-    import firedrake as fd
-
-    path = mesh_file(replace(CASES[case], coarsest=12))
+    path = mesh_file(CASES[case])
     assert list(mesh_cache.iterdir()) == [path]
     mesh = fd.Mesh(str(path))
-    assert fd.assemble(1 * fd.dx(mesh)) == pytest.approx(volume, rel=1e-2)
-    if case == "graded":
-        areas = fd.assemble(fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)) * fd.dx).dat.data_ro
-        assert areas.max() > 1e5 * areas.min()
+    sizes = fd.assemble(fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)) * fd.dx).dat.data_ro
+    assert sizes.sum() == pytest.approx(volume, rel=1e-2)
+    assert sizes.min() > 0
+    assert (sizes.max() > 1e8 * sizes.min()) == (case == "graded")
 
 
 def test_a_missing_gmsh_is_named(mesh_cache, monkeypatch):
