@@ -43,7 +43,7 @@ def bad_data(V):
         ({"control_bounds": 3}, "control_bounds = 3.*pair"),
         ({"state_bounds": (1, 0), "gamma": 1}, "state_bounds.*cross"),
         ({"state_bounds": (None, 1)}, "state_bounds.*gamma"),
-        ({"state_bounds": (None, 1), "gamma": 0}, "gamma = 0"),
+        ({"state_bounds": (None, 1), "gamma": -1}, "gamma = -1"),
         ({"kappa": 0}, "kappa = 0"), ({"kappa": spoilt(V, -0.01)}, "kappa takes the value -0.01"),
         ({"control_on": ds(9)}, r"control_on.*marker 9.*\[1, 2, 3, 4\]"),
         ({"control_on": dx(9)}, "control_on.*region marker 9"), ({"control_on": dS}, "control_on"),
@@ -54,6 +54,8 @@ def bad_data(V):
         ({"target": fd.Function(other)}, "target.*another mesh"),
         ({"target": fd.SpatialCoordinate(V.mesh())}, "target.*scalar"),
         ({"target": fd.ln(x)}, "target.*finite"),
+        ({"target": np.ones(9)}, r"target = an array of shape \(9,\) is not.*Function\(V, val"),
+        ({"target": lambda x: x}, "target = a Python function is not.*SpatialCoordinate"),
         *(({name: value}, f"{name}.*nan") for value in (np.nan, nan)
           for name in ("target", "alpha", "beta", "gamma", "sigma", "kappa", "source")),
         ({"flux": nan * np.nan}, "flux.*nan"),

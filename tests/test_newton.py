@@ -7,13 +7,14 @@ from functools import partial
 import firedrake as fd
 import numpy as np
 import pytest
-from checks import assert_close, assert_optimal, assert_right, cellwise
+from checks import LU, assert_close, assert_optimal, assert_right, cellwise
 from firedrake import Constant, ConvergenceError, conditional, ds, dx, sin
 from paper_problems import boundary, distributed, state_constrained, wave
 
 from fd_bddc import ControlProblem, SemismoothNewton, continuation
-from fd_bddc.optimisation.transfer import Guess
+from fd_bddc.problems import laws
 from fd_bddc.progress import progress
+from fd_bddc.solutions.transfer import Guess
 
 SMALL = {"fd_bddc_subdomain_size": 4}
 
@@ -132,19 +133,19 @@ def test_zero_data_give_zero_from_any_start(mesh):
     {"mat_type": "aij"}, {"ksp_type": "fgmres", "fd_bddc_ksp_type": "gmres"},
     {"fd_bddc_ksp_rtol": 1e-2}, {"fd_bddc_ksp_pc_side": "right"}])
 def test_other_linear_solvers(mesh, parameters):
-    assert_right(distributed(mesh), SMALL | parameters)
+    assert_right(distributed(mesh), parameters if "pc_type" in parameters else SMALL | parameters)
 
 
 def test_options_from_the_command_line(mesh):
     options = fd.PETSc.Options("mine_")
     options["snes_max_it"], options["pc_type"] = 1, "lu"
     try:
-        solver = SemismoothNewton(distributed(mesh), SMALL | {"snes_max_it": 9}, "mine")
+        solver = SemismoothNewton(distributed(mesh), {"snes_max_it": 9}, "mine")
         with pytest.raises(ConvergenceError, match="snes_max_it = 1"):
             solver.solve()
     finally:
         del options["snes_max_it"], options["pc_type"]
-    assert solver._linear.in_four_fields().pc.getType() == "lu"
+    assert solver._paper_system().pc.getType() == "lu"
 
 
 @pytest.mark.parametrize("length, scale", [(1e-3, 1), (1e3, 1), (1, 1e8), (1, 1e-8), (1e-6, 1e8)])
@@ -212,3 +213,44 @@ def test_progress_shows_on_a_terminal(capsys, monkeypatch):
     monkeypatch.setattr("sys.stdout.isatty", lambda: True)
     assert list(progress("abc", "Sweep")) == ["a", "b", "c"]
     assert "3/3" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("problem", [distributed, boundary])
+def test_two_fields_take_the_steps_of_four(problem):
+    problem = problem(fd.UnitSquareMesh(16, 16), state_bounds=(None, 0.1), gamma=0.1)
+    tight = {"fd_bddc_subdomain_size": 4, "fd_bddc_ksp_rtol": 1e-13}
+    solver = SemismoothNewton(problem, tight)
+    two = list(solver.steps())
+    assert len(solver._linear._solver.x.array_r) == 2 * problem.V.dim()
+    assert solver._paper_system().getOperators()[0].size[0] > 2 * problem.V.dim()
+    assert len(solver._linear._solver.x.array_r) == 2 * problem.V.dim()
+    four = list(SemismoothNewton(problem, tight | {"mat_type": "aij"}).steps())
+    for found, expected in zip(two, four, strict=True):
+        assert_close(found.adjoint, expected.adjoint, 1e-9)
+
+
+@pytest.mark.parallel([1, 3])
+def test_blocks_of_any_size_give_the_same_steps(monkeypatch):
+    mesh = fd.UnitSquareMesh(9, 8)
+    x, y = fd.SpatialCoordinate(mesh)
+    V = fd.FunctionSpace(mesh, "CG", 1)
+    data = dict(target=wave(mesh), alpha=1e-4 * (1 + x), beta=1e-3 * y, source=x,
+                control_bounds=(-9 - y, 9 + x), state_bounds=(-0.1 - x / 9, 0.1 + y / 9),
+                gamma=0.1, bcs=[fd.DirichletBC(V, 0, "on_boundary")])
+    whole = SemismoothNewton(ControlProblem(V, **data)).solve()
+    monkeypatch.setattr(laws, "_BLOCK", 7)
+    blocked = SemismoothNewton(ControlProblem(V, **data)).solve()
+    assert_optimal(blocked, V, **data)
+    assert blocked.state_violation == pytest.approx(whole.state_violation)
+    assert [step.step_length for step in blocked.history] == pytest.approx(
+        [step.step_length for step in whole.history])
+
+
+def test_curved_cells_keep_four_fields():
+    flat = fd.UnitSquareMesh(10, 10)
+    x, y = fd.SpatialCoordinate(flat)
+    mesh = fd.Mesh(fd.Function(fd.VectorFunctionSpace(flat, "CG", 2)).interpolate(
+        fd.as_vector([x + y * y / 2, y + x * x / 3])))
+    problem = distributed(mesh)
+    solution = assert_right(problem, {"fd_bddc_subdomain_size": 4, "fd_bddc_ksp_rtol": 1e-13})
+    assert len(solution.history) == len(SemismoothNewton(problem, LU).solve().history)

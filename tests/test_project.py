@@ -7,17 +7,17 @@ import re
 import pytest
 from checks import ROOT, run_python
 
-from fd_bddc.optimisation.newton_options import NewtonOptions
+from fd_bddc.newton.options import NewtonOptions
 from fd_bddc.options import Options
 
 PAGES = [ROOT / "README.md", ROOT / "install_notes.md", *sorted((ROOT / "docs").glob("*.md"))]
 # From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [("common", "native", "progress", "options"), ("substructuring",), ("_firedrake",),
-          ("subdomains",), ("preconditioner",), ("optimisation",), ("diagnostics",),
-          ("pyplot", "__init__")]
+          ("subdomains",), ("preconditioner",), ("problems",), ("solutions",), ("newton",),
+          ("diagnostics",), ("pyplot", "__init__")]
 FORBIDDEN = {"substructuring": ("firedrake", "ufl"),
-             "optimisation": ("fd_bddc.subdomains", "fd_bddc.substructuring",
-                              "fd_bddc.preconditioner")}
+             **dict.fromkeys(("problems", "solutions", "newton"), (
+                 "fd_bddc.subdomains", "fd_bddc.substructuring", "fd_bddc.preconditioner"))}
 
 
 def code_of(page):

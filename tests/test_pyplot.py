@@ -16,7 +16,7 @@ from pytest import approx
 
 from fd_bddc import ControlProblem, SemismoothNewton, Solution, pyplot
 from fd_bddc.diagnostics import Decomposition
-from fd_bddc.optimisation.solution import Step
+from fd_bddc.solutions.solution import Step
 
 
 @pytest.fixture(autouse=True)

@@ -5,15 +5,12 @@ from itertools import product
 import firedrake as fd
 import numpy as np
 import pytest
-from checks import BDDC, LU, assert_close, assert_optimal, assert_right, cellwise
+from checks import BDDC, LU, assert_close, cellwise
 from firedrake import conditional, ds, dx, grad, inner
 from firedrake.cython.dmcommon import create_halo_exchange_sf
-from paper_problems import boundary, distributed, wave
 
-from fd_bddc import ControlProblem, SemismoothNewton, _firedrake
+from fd_bddc import _firedrake
 from fd_bddc.common import fingerprint
-from fd_bddc.diagnostics import Decomposition
-from fd_bddc.optimisation import active_sets
 from fd_bddc.substructuring.condensed_coarse import CondensedCoarseProblem
 
 # With no outer iteration, a subdomain that had another's factors would show in the answer.
@@ -103,47 +100,6 @@ def test_own_coarse_solver_is_mumps():
         for name in ("apply", "applyTranspose"):
             getattr(own, name)(b, found), getattr(mumps, name)(b, expected)
             assert (found - expected).norm() <= 1e-11 * expected.norm()
-
-
-@pytest.mark.parametrize("problem", [distributed, boundary])
-def test_two_fields_take_the_steps_of_four(problem):
-    problem = problem(fd.UnitSquareMesh(16, 16), state_bounds=(None, 0.1), gamma=0.1)
-    tight = {"fd_bddc_subdomain_size": 4, "fd_bddc_ksp_rtol": 1e-13}
-    solver = SemismoothNewton(problem, tight)
-    two = list(solver.steps())
-    assert len(solver._linear._solver.x.array_r) == 2 * problem.V.dim()
-    Decomposition(solver)
-    four = list(solver.steps())
-    assert len(solver._linear._solver.x.array_r) > 2 * problem.V.dim()
-    for found, expected in zip(two, four, strict=True):
-        assert_close(found.adjoint, expected.adjoint, 1e-9)
-
-
-@pytest.mark.parallel([1, 3])
-def test_blocks_of_any_size_give_the_same_steps(monkeypatch):
-    mesh = fd.UnitSquareMesh(9, 8)
-    x, y = fd.SpatialCoordinate(mesh)
-    V = fd.FunctionSpace(mesh, "CG", 1)
-    data = dict(target=wave(mesh), alpha=1e-4 * (1 + x), beta=1e-3 * y, source=x,
-                control_bounds=(-9 - y, 9 + x), state_bounds=(-0.1 - x / 9, 0.1 + y / 9),
-                gamma=0.1, bcs=[fd.DirichletBC(V, 0, "on_boundary")])
-    whole = SemismoothNewton(ControlProblem(V, **data)).solve()
-    monkeypatch.setattr(active_sets, "_BLOCK", 7)
-    blocked = SemismoothNewton(ControlProblem(V, **data)).solve()
-    assert_optimal(blocked, V, **data)
-    assert blocked.state_violation == pytest.approx(whole.state_violation)
-    assert [step.step_length for step in blocked.history] == pytest.approx(
-        [step.step_length for step in whole.history])
-
-
-def test_curved_cells_keep_four_fields():
-    flat = fd.UnitSquareMesh(10, 10)
-    x, y = fd.SpatialCoordinate(flat)
-    mesh = fd.Mesh(fd.Function(fd.VectorFunctionSpace(flat, "CG", 2)).interpolate(
-        fd.as_vector([x + y * y / 2, y + x * x / 3])))
-    problem = distributed(mesh)
-    solution = assert_right(problem, {"fd_bddc_subdomain_size": 4, "fd_bddc_ksp_rtol": 1e-13})
-    assert len(solution.history) == len(SemismoothNewton(problem, LU).solve().history)
 
 
 # Scotch splits two equal meshes differently.

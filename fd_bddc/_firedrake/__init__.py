@@ -9,7 +9,6 @@ from fd_bddc._firedrake.meshes import (
     copy_boundary_coordinates,
     first_coordinates,
     has_boundary,
-    marked_facets,
     markers,
     parent_cells,
 )
@@ -21,9 +20,11 @@ from fd_bddc._firedrake.nodes import (
     extreme_at_nodes,
     in_cell_subsets,
     is_cell_subset,
+    members,
     owned_cells,
     owned_nodes,
     set_values,
+    shares_values,
     subspace_path,
     values_of,
 )

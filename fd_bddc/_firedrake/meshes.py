@@ -120,10 +120,5 @@ def cell_submesh(mesh: Any, cells: Indices) -> Any:
     return submesh
 
 
-def marked_facets(mesh: Any, marker: int) -> int:
-    """How many exterior facets of all ranks have a marker."""
-    return mesh.comm.allreduce(mesh.exterior_facets.subset(marker).size)
-
-
 def has_boundary(mesh: Any) -> bool:
     return bool(mesh.comm.allreduce(mesh.exterior_facets.set.size))

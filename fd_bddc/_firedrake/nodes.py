@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+import ufl
 from pyop2 import op2
 
 from fd_bddc._firedrake.types import Mesh, Space
@@ -31,7 +32,7 @@ def values_of(function: fd.Function | fd.Cofunction) -> Floats:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def set_values(function: fd.Function | fd.Cofunction, values: Floats | Mask | float) -> None:
+def set_values(function: fd.Function | fd.Cofunction, values: np.ndarray | float) -> None:
     """The inverse of `values_of`. A number is given to all unknowns."""
     start = 0
     for dat in function.dat:
@@ -93,3 +94,14 @@ class NodalBC(fd.DirichletBC):
     @property
     def nodes(self) -> Indices:
         return self.sub_domain[0].indices
+
+
+def shares_values(function: ufl.Coefficient, other: fd.Function) -> bool:
+    """Whether a Function is another one, or a field or a component of it."""
+    return isinstance(function, fd.Function) and any(
+        getattr(dat, "_parent", dat) is own for dat in function.dat for own in other.dat)
+
+
+def members(basis: fd.VectorSpaceBasis) -> list[fd.Function | None]:
+    """The Functions of a basis, with None for the constant."""
+    return [*basis._vecs, *[None] * bool(basis._constant)]

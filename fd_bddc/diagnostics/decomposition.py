@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from fd_bddc.common import Floats, Indices, Mask, interleave
 from fd_bddc.diagnostics.subdomain import Subdomain
-from fd_bddc.optimisation.newton import SemismoothNewton
+from fd_bddc.newton.solver import SemismoothNewton
 from fd_bddc.preconditioner import BDDC
 from fd_bddc.substructuring.bddc import TwoLevelBDDC
 

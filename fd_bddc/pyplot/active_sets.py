@@ -5,10 +5,10 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from fd_bddc.optimisation.solution import Solution
 from fd_bddc.pyplot.canvas import draw_borders, given_or_new, legend_beside, paint_classes
 from fd_bddc.pyplot.geometry import in_cells, require_drawable
 from fd_bddc.pyplot.raster import rasterise
+from fd_bddc.solutions.solution import Solution
 
 # The colours follow the control's own: dark at the bounds, and grey at zero.
 _CONTROL_SETS = {"upper": ("$u = u_b$", "#B2182B"), "positive": ("$u > 0$, free", "#F4A582"),

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import StepPatch
 
-from fd_bddc.optimisation.solution import Solution
 from fd_bddc.pyplot.arcs import arcs
 from fd_bddc.pyplot.canvas import given_or_new, next_colour
 from fd_bddc.pyplot.geometry import in_cells, is_curve, require_drawable
+from fd_bddc.solutions.solution import Solution
 
 _CORNER = np.cos(np.radians(50))  # The boundary has a corner where it turns by more than this.
 _MOST_LANDMARKS = 12

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from fd_bddc.optimisation.solution import Solution, Step
 from fd_bddc.pyplot.canvas import given_or_new, next_colour
+from fd_bddc.solutions.solution import Solution, Step
 
 _MARKERS: dict[str, dict[str, Any]] = {
     "full step": {"marker": "o"},

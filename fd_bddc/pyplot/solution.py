@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from fd_bddc.optimisation.solution import Solution
 from fd_bddc.pyplot.active_sets import plot_active_sets
 from fd_bddc.pyplot.boundary import plot_boundary_control
 from fd_bddc.pyplot.field import plot_field
 from fd_bddc.pyplot.geometry import is_curve, require_drawable
+from fd_bddc.solutions.solution import Solution
 
 
 def plot_solution(solution: Solution, *, axes: Sequence[Axes] | None = None) -> list[Artist]:

@@ -12,7 +12,7 @@ from ufl.domain import extract_domains
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression, Mesh
 from fd_bddc.common import Floats, Mask, anywhere, fingerprint, raise_together
-from fd_bddc.optimisation.interpolations import Interpolations
+from fd_bddc.problems.interpolations import Interpolations
 
 #: A datum at the rank's own points, or one number if it is the same at all.
 Values = Floats | float
@@ -57,6 +57,15 @@ class Datum:
                         + [domain.coordinates.dat for domain in domains])
         self._seen: list[bytes] = []
         self._values: Values | None = None
+
+    def __str__(self) -> str:
+        if self.uniform:
+            return f"{self.sample(np.asarray):g}"
+        return self.given.name() if isinstance(self.given, fd.Function) else describe(self.given)
+
+    def is_infinite(self) -> bool:
+        """Whether it is an infinity, and will stay so."""
+        return isinstance(self.given, Real) and abs(self.given) == np.inf
 
     def is_zero(self) -> bool:
         """Whether it is zero, and will stay so."""

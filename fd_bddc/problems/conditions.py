@@ -8,8 +8,11 @@ import numpy as np
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Space
 from fd_bddc.common import Floats, Indices, anywhere, raise_together
-from fd_bddc.optimisation.control_space import check_markers
-from fd_bddc.optimisation.datum import describe
+from fd_bddc.problems.control_space import check_markers
+from fd_bddc.problems.datum import describe
+
+#: The indices i, j, ... of the subspace V.sub(i).sub(j)...
+Path = tuple[int, ...]
 
 
 class Conditions:
@@ -42,8 +45,7 @@ class Conditions:
             f"bcs take the value {bad[0]}, but they must be finite.") if len(bad) else None)
         return fixed, fixed_values
 
-    def homogeneous(self, copies: Callable[[tuple[int, ...]], Iterable[Space]]
-                    ) -> list[fd.DirichletBC]:
+    def homogeneous(self, copies: Callable[[Path], Iterable[Space]]) -> list[fd.DirichletBC]:
         """Zero conditions at the same nodes, on ``copies((i, j))`` for one on V.sub(i).sub(j)."""
         return [(_firedrake.NodalBC if isinstance(place[0], _firedrake.Nodes) else fd.DirichletBC)(
                     space, 0, place)
@@ -57,7 +59,7 @@ class Conditions:
             plain = fd.DirichletBC(bc.function_space(), 0, bc.sub_domain)
             if not anywhere(V.comm, "nodes" in vars(bc)
                             and not np.array_equal(bc.nodes, plain.nodes)):
-                check_markers("bcs", V.mesh(), "facet", _numbers(bc.sub_domain))
+                check_markers("bcs", V[0].mesh(), "facet", _numbers(bc.sub_domain))
                 return bc.sub_domain
         marks = fd.Function(V)
         bc.set(marks, 1)

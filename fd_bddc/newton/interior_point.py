@@ -13,8 +13,8 @@ import numpy as np
 from mpi4py import MPI
 
 from fd_bddc.common import Floats, anywhere
-from fd_bddc.optimisation.datum import Values
-from fd_bddc.optimisation.system import Iterate, OptimalitySystem
+from fd_bddc.newton.system import Iterate, OptimalitySystem
+from fd_bddc.problems.datum import Values
 
 _SIDES = np.array([[1], [-1]])
 _TO_BOUNDARY = 0.99
@@ -81,21 +81,22 @@ def interior_point_steps(
     The `stalled` iterate of Newton only tells how large the variables are. `solve` solves the
     system's current linear system.
     """
-    iterate = system.iterate(0, 0)
+    iterate, c = system.first_iterate(), system.scales.curvature
     y, p, mean = iterate.state, iterate.adjoint, iterate.mean
     control, state = system.control_law, system.state_law
-    volume = system.total(system.mass)
-    state_size = system.size(stalled) / np.sqrt(volume)
+    volume, fixed = system.model.volume, system.data.fixed
+    state_size = system.scales.size(stalled.state) / np.sqrt(volume)
     penalty_size = state_size + np.sqrt(
         system.total(system.mass @ (stalled.z - stalled.state) ** 2) / volume)
     density = volume / system.total(system.areas)
-    control_size = state_size / system.weight * density
-    first_gap = state_size * penalty_size
+    control_size = state_size * system.scales.control_per_state
+    first_gap, gamma = c * state_size * penalty_size, state.positive_gamma
     # The control's positive and negative part, and those of the penalty's derivative Φ_γ(y).
     controls = [_Bounded(control.alpha, sign * control.beta, part(control.lower, 0),
                          part(control.upper, 0), system.areas, density, control_size, first_gap)
                 for sign, part in ((1, np.maximum), (-1, np.minimum))]
-    penalties = [_Bounded(state.gamma, bound, lower, upper, system.mass, 1, penalty_size, first_gap)
+    penalties = [_Bounded(gamma, bound, lower, upper, c * system.mass, 1 / c, penalty_size,
+                          first_gap)
                  for bound, lower, upper in ((state.upper, 0, np.inf), (state.lower, -np.inf, 0))]
     variables = controls + penalties
     measure = system.total([v.density * v.bounded.sum(axis=0) @ v.weights for v in variables])
@@ -109,25 +110,25 @@ def interior_point_steps(
         # An indicator χ gives the control the slope s / α, where 1 / s = 1 + χ² / (1 − χ).
         s = np.minimum(control.alpha * sum(v.slope for v in controls), 1)
         system.set_indicators(2 * np.sqrt(1 - s) / (np.sqrt(1 - s) + np.sqrt(1 + 3 * s)),
-                              state.gamma * sum(v.slope for v in penalties))
+                              gamma * sum(v.slope for v in penalties))
         dy, dp, iterations = solve()
-        dmean = system.cell_means(dp)
+        dmean = system.model.means(dy, dp)
         rate = max(*(v.follow(dmean) for v in controls), *(v.follow(dy) for v in penalties))
         return dy, dp, 1 / max(system.comm.allreduce(rate, MPI.MAX), _TO_BOUNDARY), iterations
 
-    while (current := gap()) > _LAST_GAP * state_size ** 2:
+    while measure and (current := gap()) > _LAST_GAP * c * state_size ** 2:
         *_, longest, predictor_iterations = direction(None)
         dy, dp, longest, iterations = direction(
             current * (gap(min(longest, 1)) / current) ** 3)
         length = float(_TO_BOUNDARY * longest)
         y, p = y + length * dy, p + length * dp
-        mean = system.cell_means(p)
+        mean = system.means(y, p)
         for variable in variables:
             variable.advance(length)
         z = y + sum(v.value for v in penalties)
-        z[system.data.fixed] = iterate.z[system.data.fixed]
+        z[fixed] = iterate.z[fixed]
         previous, iterate = iterate, replace(iterate, z=z, adjoint=p, mean=mean)
         yield iterate, length, predictor_iterations + iterations
-        if gap() < _SETTLED_GAP * state_size ** 2 and not anywhere(
+        if gap() < _SETTLED_GAP * c * state_size ** 2 and not anywhere(
                 system.comm, iterate.sets_differ(previous.control_sets, previous.state_sets)):
             return

@@ -14,7 +14,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from fd_bddc import _firedrake
 from fd_bddc.common import anywhere
-from fd_bddc.optimisation.solution import Solution
+from fd_bddc.solutions.solution import Solution
 
 
 def recorded(solution: Solution, inputs: Iterable[object]) -> Solution:

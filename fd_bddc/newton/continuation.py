@@ -2,29 +2,31 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from math import factorial
-from typing import Any
 
 import firedrake as fd
 
+from fd_bddc import _firedrake
+from fd_bddc._firedrake import Mesh
 from fd_bddc.common import collect_garbage
-from fd_bddc.optimisation.newton import SemismoothNewton
-from fd_bddc.optimisation.problem import ControlProblem
-from fd_bddc.optimisation.solution import Solution
-from fd_bddc.optimisation.transfer import Guess
+from fd_bddc.newton.solver import SemismoothNewton
+from fd_bddc.problems.problem import Problem
 from fd_bddc.progress import progress
+from fd_bddc.solutions.solution import Solution
+from fd_bddc.solutions.transfer import Guess
 
 
-def continuation(problem_on: Callable[[Any, float], ControlProblem], meshes: Iterable[Any], *,
-                 solver_parameters: Mapping[str, Any] | None = None,
+def continuation(problem_on: Callable[[Mesh, float], Problem],
+                 meshes: Iterable[Mesh | Callable[[], Mesh]], *,
+                 solver_parameters: Mapping[str, object] | None = None,
                  options_prefix: str | None = None, initial_guess: Solution | None = None,
-                 callback: Callable[[Solution], Any] | None = None) -> Solution:
+                 callback: Callable[[Solution], object] | None = None) -> Solution:
     """Solve on each mesh in turn with γ = h², starting from the solution on the mesh before.
 
     Parameters
     ----------
     problem_on
         ``problem_on(mesh, gamma)`` returns the problem. h is 1/n on ``UnitSquareMesh(n, n)``, and
-        in general the side of a grid whose simplices have the volume of the mesh's mean cell.
+        in general the side of a grid whose cells have the volume of the mesh's mean cell.
     meshes
         From coarse to fine: meshes, or functions without arguments that make them. A function is
         called only when the mesh before it has been freed, which takes the least memory.
@@ -37,11 +39,11 @@ def continuation(problem_on: Callable[[Any, float], ControlProblem], meshes: Ite
     -------
     The solution on the last mesh.
     """
-    guess: Any = initial_guess
+    guess: Solution | Guess | None = initial_guess
     solution = None
     for mesh in progress(meshes, "Continuation"):
         if solution is not None:
-            guess, comm = Guess(solution.state, solution.adjoint), solution.state.comm
+            guess, comm = Guess.of(solution, arrays_only=True), solution.state.comm
             solution = None
             collect_garbage(comm)
         if callable(mesh):
@@ -55,7 +57,8 @@ def continuation(problem_on: Callable[[Any, float], ControlProblem], meshes: Ite
     return solution
 
 
-def _mesh_size(mesh: Any) -> float:
+def _mesh_size(mesh: Mesh) -> float:
     dimension = mesh.topological_dimension
-    volume = fd.assemble(1 * fd.dx(mesh)) / mesh.comm.allreduce(mesh.cell_set.size)
-    return float(factorial(dimension) * volume) ** (1 / dimension)
+    volume = fd.assemble(1 * fd.dx(mesh)) / mesh.comm.allreduce(_firedrake.owned_cells(mesh))
+    cells_per_box = factorial(dimension) if mesh.ufl_cell().is_simplex else 1
+    return float(cells_per_box * volume) ** (1 / dimension)

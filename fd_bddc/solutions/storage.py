@@ -5,17 +5,18 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 import firedrake as fd
+import numpy as np
+from mpi4py import MPI
 
 from fd_bddc.common import raise_together
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _GROUP = "/fd_bddc"
 
 
-def _on_first_rank(comm: Any, action: Callable[[], Any]) -> None:
+def _on_first_rank(comm: MPI.Comm, action: Callable[[], object]) -> None:
     """Do something to the file system once. If it fails, all ranks raise."""
     error = None
     try:
@@ -26,8 +27,8 @@ def _on_first_rank(comm: Any, action: Callable[[], Any]) -> None:
     raise_together(comm, error)
 
 
-def save(filename: str | os.PathLike[str], functions: Mapping[str, Any],
-         attributes: Mapping[str, Any]) -> None:
+def save(filename: str | os.PathLike[str], functions: Mapping[str, fd.Function],
+         attributes: Mapping[str, object]) -> None:
     """Write beside the file, and replace it only when that has succeeded."""
     path, comm = Path(filename).resolve(), functions["state"].comm
     draft = path.with_name(f".{path.name}.{comm.bcast(os.getpid())}.part")
@@ -37,7 +38,7 @@ def save(filename: str | os.PathLike[str], functions: Mapping[str, Any],
             file.require_group(_GROUP)
             for name, function in functions.items():
                 file.save_function(function, name=name)
-                file.set_attr(_GROUP, f"mesh_of_{name}", function.function_space().mesh().name)
+                file.set_attr(_GROUP, f"mesh_of_{name}", function.function_space()[0].mesh().name)
             for name, value in {**attributes, "format_version": FORMAT_VERSION}.items():
                 file.set_attr(_GROUP, name, value)
         _on_first_rank(comm, lambda: draft.replace(path))
@@ -46,7 +47,8 @@ def save(filename: str | os.PathLike[str], functions: Mapping[str, Any],
             draft.unlink()
 
 
-def load(filename: str | os.PathLike[str], comm: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def load(filename: str | os.PathLike[str],
+         comm: MPI.Comm) -> tuple[dict[str, fd.Function], dict[str, np.ndarray]]:
     """The Functions and attributes that `save` wrote."""
     _on_first_rank(comm, lambda: open(filename, "rb").close())
     try:
@@ -69,8 +71,13 @@ def load(filename: str | os.PathLike[str], comm: Any) -> tuple[dict[str, Any], d
                 for name, mesh in mesh_of.items()}, attributes
 
 
-def write_vtk(filename: str | os.PathLike[str], functions: list[Any]) -> None:
-    """Functions on another mesh than the first one's go to ``<name>_boundary.pvd``."""
+def write_vtk(filename: str | os.PathLike[str], functions: list[fd.Function]) -> None:
+    """Functions on another mesh than the first one's go to ``<name>_boundary.pvd``.
+
+    The fields of a mixed Function are written one by one, as ``state[0]``, ``state[1]``, ...
+    """
+    functions = [field for f in functions
+                 for field in (f.subfunctions if len(f.function_space()) > 1 else [f])]
     path, mesh = Path(filename), functions[0].function_space().mesh()
     if path.suffix != ".pvd":
         raise ValueError(f"filename = {filename} does not end in .pvd. Give a name that does.")

@@ -1,33 +1,36 @@
 """The pointwise part of the optimality system: the control and the state as functions of the
 dual variables, and the sets on which these functions are linear."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
-import firedrake as fd
 import numpy as np
 
 from fd_bddc.common import Floats, Indices, Mask
-from fd_bddc.optimisation.datum import Values
+from fd_bddc.problems.datum import Values
 
 CONTROL_SETS = ("positive", "negative", "zero", "lower", "upper")
 STATE_SETS = ("state_lower", "state_upper")
 POSITIVE, NEGATIVE, ZERO, LOWER, UPPER = range(5)
 STATE_LOWER, STATE_UPPER = range(2)
 NO_SET = -1
-_Law = TypeVar("_Law", "ControlLaw", "StateLaw")
+_Law = TypeVar("_Law", bound="ControlLaw | StateLaw")
 _BLOCK = 1 << 15
 
 
 @dataclass(frozen=True)
 class ControlLaw:
-    """u = clip(shrink(p̄, β) / α, u_a, u_b), of the adjoint's cell mean p̄."""
+    """u = clip(shrink(m, β) / α, u_a, u_b), of the mean m = p̄ + α u_d.
+
+    p̄ is the cell mean of −F_u(y; p), which for F = Ay − Bu is that of the adjoint p.
+    """
 
     alpha: Values
     beta: Values
     lower: Values
     upper: Values
+    target: Values = 0.0
 
     def __call__(self, mean: Floats) -> Floats:
         control = np.clip(mean, -self.beta, self.beta)
@@ -35,17 +38,17 @@ class ControlLaw:
         control /= self.alpha
         return np.clip(control, self.lower, self.upper, out=control)
 
-    def cost(self, mean: Floats, areas: Floats) -> float:
-        """The control's terms of the objective."""
-        size = abs(self(mean))
-        return float(areas @ ((self.alpha / 2 * size + self.beta) * size))
+    def cost(self, control: Floats, areas: Floats) -> float:
+        """(α/2)‖u − u_d‖² + β‖u‖₁."""
+        return float(areas @ (self.alpha / 2 * (control - self.target) ** 2
+                              + self.beta * abs(control)))
 
     def sets(self, mean: Floats) -> Indices:
-        """The set of each cell. Without sparsity, a cell with p̄ = 0 counts as inactive."""
+        """The set of each cell. Without sparsity, a cell with m = 0 counts as inactive."""
         sets = (mean < 0).view(np.int8)
         if np.any(self.beta):
             sets[(mean <= self.beta) & (mean >= np.where(self.beta, -self.beta, 1))] = ZERO
-        # A bound is reached at p̄ = α bound ± β.
+        # A bound is reached at m = α bound ± β.
         lower, upper = self.lower, self.upper
         reached = self.alpha * lower + np.where(lower > 0, 1, -1) * self.beta
         sets[mean < np.where(lower == upper, np.inf, reached)] = LOWER
@@ -62,11 +65,16 @@ class ControlLaw:
 
 @dataclass(frozen=True)
 class StateLaw:
-    """The state y as a function of z = y + Φ_γ(y), where Φ_γ is the penalty's derivative."""
+    """The state y as a function of z = y + λ, where λ is the multiplier of the state's bounds.
+
+    With a penalty, λ = Φ_γ(y) is its derivative. Where γ = 0 the law is y = clip(z).
+    """
 
     gamma: Values
     lower: Values
     upper: Values
+    least_gamma: float = 0.0
+    """What stands for γ = 0 in Newton's matrix, which needs 1/γ."""
 
     def __call__(self, z: Floats) -> Floats:
         if self.unbounded:
@@ -78,16 +86,29 @@ class StateLaw:
     def unbounded(self) -> bool:
         return bool(np.isinf(self.lower).all() and np.isinf(self.upper).all())
 
+    @property
+    def positive_gamma(self) -> Values:
+        return np.where(self.gamma > 0, self.gamma, self.least_gamma)[()]
+
     def inverse(self, y: Floats) -> Floats:
-        return y + self.excess(y) / self.gamma
+        """A z for this y. Where γ = 0, an excess only marks the vertex as active."""
+        return y if self.unbounded else y + self._penalty_slope(y)
+
+    def multiplier(self, z: Floats) -> Floats:
+        """λ = z − y, without the round-off of that difference."""
+        return self.excess(z) / (1 + self.gamma)
 
     def excess(self, y: Floats) -> Floats:
         return y - np.clip(y, self.lower, self.upper)
 
-    def cost(self, z: Floats, target: Values, mass: Floats) -> float:
-        """The state's terms of the objective."""
-        y = self(z)
-        return float(mass @ ((y - target) ** 2 + self.excess(y) ** 2 / self.gamma) / 2)
+    def cost(self, y: Floats, mass: Floats) -> float:
+        """The penalty."""
+        if self.unbounded:
+            return 0.0
+        return float(mass @ (self.excess(y) * self._penalty_slope(y)) / 2)
+
+    def _penalty_slope(self, y: Floats) -> Floats:
+        return self.excess(y) / np.where(self.gamma > 0, self.gamma, np.inf)
 
     def sets(self, z: Floats) -> Indices:
         sets = np.full(len(z), NO_SET, np.int8)
@@ -96,7 +117,8 @@ class StateLaw:
         return sets
 
     def slope(self, sets: Indices) -> Floats:
-        return np.where(self.active(sets), self.gamma / (1 + self.gamma), 1)
+        gamma = self.positive_gamma
+        return np.where(self.active(sets), gamma / (1 + gamma), 1)
 
     @staticmethod
     def active(sets: Indices) -> Mask:
@@ -127,39 +149,3 @@ def pointwise(function: Callable[..., Any], law: _Law, *arrays: Any, out: Any = 
             out = np.empty(len(arrays[0]), values.dtype)
         out[index * _BLOCK:(index + 1) * _BLOCK] = values
     return out
-
-
-def as_function(space: Any, values: Any, name: str) -> Any:
-    """A Function with these values at the rank's own nodes."""
-    function = fd.Function(space, name=name)
-    function.dat.data_wo[:] = values
-    return function
-
-
-class ActiveSets(Mapping[str, Any]):
-    """Indicator Functions by name, each made when it is first asked for."""
-
-    def __init__(self, control_space: Any, control_sets: Indices, state_space: Any,
-                 state_sets: Indices) -> None:
-        self._control, self._state = (control_space, control_sets), (state_space, state_sets)
-        self._indicators: dict[str, Any] = {}
-
-    def __getitem__(self, name: str) -> Any:
-        for (space, sets), names in (self._control, CONTROL_SETS), (self._state, STATE_SETS):
-            if name in names and name not in self._indicators:
-                self._indicators[name] = as_function(space, sets == names.index(name), name)
-        return self._indicators[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(CONTROL_SETS + STATE_SETS)
-
-    def __len__(self) -> int:
-        return len(CONTROL_SETS + STATE_SETS)
-
-    def __repr__(self) -> str:
-        return f"ActiveSets({', '.join(self)})"
-
-    def numbered(self) -> dict[str, Any]:
-        """Two Functions that hold each point's place in CONTROL_SETS or STATE_SETS, or -1."""
-        return {name: as_function(space, sets, name) for name, (space, sets)
-                in (("control_sets", self._control), ("state_sets", self._state))}

@@ -9,7 +9,8 @@ import ufl
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression, Mesh
-from fd_bddc.common import Floats, Mask
+from fd_bddc.common import Floats, Mask, anywhere
+from fd_bddc.problems.form_analysis import is_affine
 
 
 def check_markers(name: str, mesh: Mesh, integral_type: str, markers: object) -> tuple[int, ...]:
@@ -66,12 +67,15 @@ class ControlSpace:
         self.space = fd.VectorFunctionSpace(self.mesh, "DG", 0, dim=shape[0]) if shape else (
             self.scalars)
         #: Whether the cells are flat simplices, so that a P1 function's mean is its centre value.
-        self.affine = mesh.ufl_cell().is_simplex and mesh.coordinates.ufl_element().degree() == 1
+        self.affine = is_affine(mesh)
         self.region: Mask | None = None
+        #: How many of the markers each cell or facet has, if that is ever more than one.
+        self._visits = self._count_visits() if len(self._markers) > 1 else None
         if not (everywhere or self.on_boundary):
             self.region = self._spread(
                 _firedrake.in_cell_subsets(self.scalars, [*self._markers, *subsets]))
-        self._share = self._shares() if self.on_boundary else 1
+        #: Whether places that have different markers, or none, may share a cell.
+        self.overlapping = self._visits is not None or bool(markers and (everywhere or subsets))
 
     def __str__(self) -> str:
         where = "the boundary" if self.on_boundary else "the cells"
@@ -80,7 +84,16 @@ class ControlSpace:
 
     def integral(self, integrand: Expression, degree: int | None = None) -> ufl.Form:
         """The integral over the cells of `mesh`, each taken once."""
-        return self._share * integrand * self._measure(self._markers, degree)
+        if self.on_boundary and self._visits is not None:
+            integrand = integrand / self._visits  # Firedrake visits a facet for each marker.
+        return integrand * self._measure(self._markers, degree)
+
+    def on_own_cells(self, form: ufl.Form) -> ufl.Form:
+        """A form over the parent mesh, made fit to hold a Function of `space`."""
+        if not self.on_boundary:
+            return form
+        return ufl.Form([integral.reconstruct(extra_domain_integral_type_map={self.mesh: "cell"})
+                         for integral in form.integrals()])
 
     def follow_coordinates(self) -> None:
         """Move the boundary mesh to where its parent is now. A Submesh does not follow it."""
@@ -131,15 +144,19 @@ class ControlSpace:
         return fd.Measure("ds", self._parent, markers or "everywhere", metadata=metadata,
                           intersect_measures=(fd.dx(self.mesh),))
 
-    def _shares(self) -> fd.Function | int:
-        """1/k on a facet that has k of the markers, since Firedrake visits it for each."""
-        visits = sum(_firedrake.marked_facets(self._parent, marker) for marker in self._markers)
-        if visits <= self.mesh.comm.allreduce(_firedrake.owned_cells(self.mesh)):
-            return 1
-        w, share = fd.TestFunction(self.scalars), fd.Function(self.scalars)
-        share.dat.data_wo[:] = 1 / sum(fd.assemble(w * self._measure((marker,))).dat.data_ro > 0
-                                       for marker in self._markers)
-        return share
+    def _count_visits(self) -> fd.Function | None:
+        if self.on_boundary:
+            w = fd.TestFunction(self.scalars)
+            counts = sum(fd.assemble(w * self._measure((marker,))).dat.data_ro > 0
+                         for marker in self._markers)
+        else:
+            counts = sum(_firedrake.in_cell_subsets(self.scalars, [marker])
+                         for marker in self._markers)
+        if not anywhere(self.mesh.comm, counts > 1):
+            return None
+        visits = fd.Function(self.scalars)
+        visits.dat.data_wo[:] = counts
+        return visits
 
     def _boundary(self, name: str) -> Mesh:
         mesh = self._parent

@@ -15,6 +15,14 @@ def lumped(mesh: Mesh) -> ufl.Measure:
     return fd.dx(domain=mesh, scheme="KMV", degree=1)
 
 
+def is_scalar_p1(V: Space) -> bool:
+    """Whether it is continuous P1 on simplices, with one unknown at each vertex."""
+    element = V.ufl_element()
+    return (len(V) == 1 and not V.value_shape and V.mesh().ufl_cell().is_simplex
+            and element.family() == "Lagrange" and element.degree() == 1
+            and not V.finat_element.complex.is_macrocell())
+
+
 def at_vertices(V: Space, expression: Expression, keep: str = "mean") -> Floats:
     """The values at the owned nodes of a P1 space.
 

@@ -1,0 +1,1 @@
+"""The semismooth Newton method. Of a problem it knows only the `Statement`."""

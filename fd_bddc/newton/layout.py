@@ -1,0 +1,82 @@
+"""The spaces of Newton's linear systems, and where state and adjoint stand in them."""
+
+import firedrake as fd
+import numpy as np
+
+from fd_bddc import _firedrake
+from fd_bddc._firedrake import Expression, Space
+from fd_bddc.common import Floats, Indices, anywhere
+from fd_bddc.problems.conditions import Path
+
+
+class Layout:
+    """The space of (y, p), or if the control's space U is given, of the paper's (y, p, u, μ).
+
+    Without U, and unless the state is mixed, it is one vector space. The first half of the
+    components at a node are then the state's, and the second half the adjoint's.
+    """
+
+    def __init__(self, V: Space, U: Space | None = None) -> None:
+        self._V, self._shapes = V, [V.value_shape] * 2 + ([] if U is None else [U.value_shape] * 2)
+        self._interleaved = U is None and len(V) == 1
+        self._unknowns = sum(_firedrake.owned_nodes(field) * field.block_size for field in V)
+        if self._interleaved:
+            element = V.ufl_element()
+            self.space = fd.VectorFunctionSpace(V.mesh(), (element.sub_elements or [element])[0],
+                                                dim=2 * V.block_size)
+        else:
+            self.space = _firedrake.mixed_space([*V, *V] + ([] if U is None else [U, U]))
+
+    def parts(self, argument: fd.Argument) -> list[Expression]:
+        """A test or trial function of `space` as y and p, and u and μ if it has them."""
+        components = iter(argument[i] for i in range(argument.ufl_shape[0]))
+
+        def shaped(shape: tuple[int, ...]) -> Expression:
+            return fd.as_tensor([shaped(shape[1:]) for _ in range(shape[0])]) if shape else next(
+                components)
+
+        return [shaped(shape) for shape in self._shapes]
+
+    def halves(self, vector: Floats) -> list[Floats]:
+        """The unknowns of y and of p in a rank's part of a vector. They may be views."""
+        return [view.reshape(-1) for view in self._views(vector)]
+
+    def fill(self, vector: Floats, state: Floats, adjoint: Floats) -> None:
+        """The inverse of `halves`."""
+        for view, values in zip(self._views(vector), (state, adjoint), strict=True):
+            view[...] = values.reshape(view.shape)
+
+    def copies(self, path: Path) -> list[Space]:
+        """The subspaces of y and of p that match a subspace of the state's space."""
+        V, W = self._V, self.space
+        if self._interleaved and path and V.value_shape:
+            return [W.sub(path[0]), W.sub(V.block_size + path[0])]
+        if self._interleaved:
+            return [W]
+        field, *component = path if len(V) > 1 else (0, *(path if V.value_shape else ()))
+        fields = W.sub(field), W.sub(len(V) + field)
+        return [space.sub(*component) if component else space for space in fields]
+
+    def pinned(self, state: Indices, adjoint: Indices) -> list[fd.DirichletBC]:
+        """Zero conditions on some of the rank's own unknowns of y and of p. Collective."""
+        if not anywhere(self._V.comm, len(state) + len(adjoint)):
+            return []
+        marks, halves = fd.Function(self.space), np.zeros((2, self._unknowns))
+        halves[0, state] = halves[1, adjoint] = 1
+        self.fill(vector := _firedrake.values_of(marks).copy(), *halves)
+        _firedrake.set_values(marks, vector)
+        conditions = []
+        for index, field in enumerate(marks.subfunctions[:2 * len(self._V)]):
+            space = self.space if self._interleaved else self.space.sub(index)
+            components = field.dat.data_ro_with_halos.reshape(-1, space.block_size).T
+            for i, marked in enumerate(components):
+                if anywhere(self._V.comm, marked):
+                    nodes = _firedrake.Nodes(np.flatnonzero(marked).astype(fd.PETSc.IntType))
+                    conditions.append(_firedrake.NodalBC(
+                        space.sub(i) if space.value_shape else space, 0, (nodes,)))
+        return conditions
+
+    def _views(self, vector: Floats) -> Floats:
+        if self._interleaved:
+            return vector.reshape(-1, 2, self._V.block_size).swapaxes(0, 1)
+        return vector[:2 * self._unknowns].reshape(2, self._unknowns)

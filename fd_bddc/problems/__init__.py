@@ -1,0 +1,1 @@
+"""States and checks a control problem, and hands it to Newton as a `Statement`."""

@@ -1,0 +1,76 @@
+"""What a solver knows of a control problem."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import firedrake as fd
+import ufl
+
+from fd_bddc._firedrake import Space
+from fd_bddc.common import Floats, Indices
+from fd_bddc.problems.conditions import Conditions
+from fd_bddc.problems.control_space import ControlSpace
+from fd_bddc.problems.datum import Values
+from fd_bddc.problems.laws import ControlLaw, StateLaw
+
+
+@dataclass(frozen=True)
+class Tracking:
+    """The data of the paper's problem, which need no assembly after they have been read.
+
+    Its misfit is ½‖y − `target`‖² with the lumped mass, and its equation is Ay − Bu = `load`.
+    """
+
+    target: Values
+    load: Values
+    kappa: float
+    """The harmonic mean over the cells."""
+    sigma: float
+    """The mean over the cells. It is zero only if σ is zero everywhere."""
+
+
+@dataclass(frozen=True)
+class Data:
+    """A problem's numbers at one moment, on the rank's own unknowns of the state or the control."""
+
+    control_law: ControlLaw
+    state_law: StateLaw
+    fixed: Indices
+    """The unknowns with a Dirichlet condition."""
+    fixed_values: Floats
+    tracking: Tracking | None = None
+    first_state: Values = 0.0
+    first_control: Floats | None = None
+    """The user's first guesses for a nonlinear problem."""
+
+
+@dataclass(frozen=True)
+class Statement:
+    """Minimise J(y) + the costs of the two laws, where F₀(y; v) + F₁(y; u, v) = 0 for all v.
+
+    `state` and `control` are symbols in the forms, and their values mean nothing. If the `Data`
+    have `tracking`, the forms lack the target and the load, which are there.
+    """
+
+    V: Space
+    control_space: ControlSpace
+    conditions: Conditions
+    state: fd.Function
+    control: fd.Function
+    objective: ufl.Form
+    """J."""
+    equation: ufl.Form
+    """F₀."""
+    control_term: ufl.Form
+    """F₁, which is linear in u."""
+    read: Callable[[], Data]
+    """Evaluates and checks the data as they are now. Collective."""
+    inputs: tuple[object, ...]
+    """The user's arguments on which the solution depends."""
+    uniform_alpha: bool
+    uniform_gamma: bool | None
+    """Whether γ is one number, or None if there is no γ and so no state bound."""
+    tracks: bool = False
+    """Whether the `Data` have `tracking`."""
+    nullspace: tuple[Floats, ...] = ()
+    """States that solve the homogeneous equation, and its adjoint."""
