@@ -10,16 +10,16 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import report
-from benchmarks.cases import CASES, GEOMETRIC, SOLVERS
+from benchmarks.cases import CASES, DEFAULT_CASES, GEOMETRIC, SOLVERS
+from benchmarks.gmsh_files import make_all
 from benchmarks.launch import Launcher, Result
 from benchmarks.report import Run
 
 
 def parse(words: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser("./run benchmark", description=__doc__)
-    extra = [name for name, case in CASES.items() if not case.by_default]
-    parser.add_argument("--cases", nargs="+", choices=CASES, metavar="CASE",
-                        default=[name for name in CASES if name not in extra],
+    extra = [name for name in CASES if name not in DEFAULT_CASES]
+    parser.add_argument("--cases", nargs="+", choices=CASES, metavar="CASE", default=DEFAULT_CASES,
                         help=f"from {', '.join(CASES)}; by default all but {', '.join(extra)}")
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, metavar="SOLVER",
                         help=f"from {', '.join(SOLVERS)}; by default each case has its own, and "
@@ -106,6 +106,7 @@ def measure_case(name: str, arguments: argparse.Namespace, launcher: Launcher) -
 def main(words: list[str]) -> int:
     """Returns 1 if two solvers disagree on an objective."""
     arguments, results = parse(words), {}
+    make_all(CASES[name].resized(arguments.n) for name in arguments.cases)
     print(report.HEADER)
     with tempfile.TemporaryDirectory() as cache:
         launcher = Launcher(None if arguments.keep_kernels else cache, arguments.limit,

@@ -22,7 +22,6 @@ class Case:
     jittered: bool = False
     parallel: bool = False
     """Whether fd_bddc is also run on two ranks."""
-    by_default: bool = True
 
     @property
     def on_grid(self) -> bool:
@@ -54,8 +53,7 @@ def _unrefined(geometry: str, h: float) -> Case:
     return Case(geometry, 1 / h, None, ("bddc", "amg"))
 
 
-_GRID = Case("square", 512, 32, ("bddc",))
-_EXTRA = replace(_GRID, solvers=("bddc", "multigrid"), by_default=False)
+_GRID = Case("square", 512, 32, ("bddc", "multigrid"))
 _PLATE = _refined("plate", 0.032, 4, "multigrid")
 
 CASES = {
@@ -67,14 +65,17 @@ CASES = {
     "block-no-hierarchy": _unrefined("block", 0.019),
     "plate-small": _refined("plate", 0.052, 4),
     "plate-large": _refined("plate", 0.032, 5),
-    "experiment1": replace(_GRID, solvers=("bddc", "multigrid")),
+    "experiment1": _GRID,
     "experiment2": replace(_GRID, experiment=2),
     "experiment3": replace(_GRID, experiment=3, alpha=0.1),
     "tiny-alpha": replace(_GRID, alpha=1e-8),
-    "small-alpha": replace(_EXTRA, alpha=1e-6),
-    "jittered": replace(_EXTRA, jittered=True),
-    "cube": replace(_EXTRA, geometry="cube", n=48, coarsest=6),
+    "small-alpha": replace(_GRID, alpha=1e-6),
+    "jittered": replace(_GRID, jittered=True),
+    "cube": replace(_GRID, geometry="cube", n=48, coarsest=6),
 }
+#: As many as fit into ten minutes, most of which Firedrake spends on building their meshes.
+DEFAULT_CASES = ("plate", "plate-small-alpha", "graded", "block", "plate-no-hierarchy",
+                 "block-no-hierarchy", "plate-small", "plate-large", "experiment1")
 
 SOLVERS = {
     "bddc": "fd_bddc",

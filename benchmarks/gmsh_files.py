@@ -4,6 +4,8 @@ import hashlib
 import os
 import shutil
 import subprocess
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from benchmarks.cases import Case
@@ -41,3 +43,12 @@ def mesh_file(case: Case) -> Path:
         return draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def make_all(cases: Iterable[Case]) -> None:
+    """Make the cases' meshes side by side. A failure shows when its mesh is asked for again."""
+    distinct = {(case.geometry, case.coarsest or case.n): case for case in cases}
+    with ThreadPoolExecutor() as pool:
+        for case in distinct.values():
+            if not case.on_grid:
+                pool.submit(mesh_file, case)
