@@ -282,9 +282,20 @@ def test_bad_arguments_are_named_before_a_figure_is_made(solver, solution):
     decomposition = Decomposition(solver)
     for message, draw in {
         "scalar Function": lambda: pyplot.plot_field(2 * solution.state),
-        r"\.sub": lambda: pyplot.plot_field(decomposition.mesh.coordinates),
+        r"shape \(3,\).*\.sub": lambda: pyplot.plot_field(
+            fd.Function(fd.VectorFunctionSpace(decomposition.mesh, "CG", 1, dim=3))),
+        r"mixed.*\.sub": lambda: pyplot.plot_field(decomposition.coarse_basis_function(0)),
+        r"solution\.state": lambda: pyplot.plot_field(solution),
+        "limit = '1'": lambda: pyplot.plot_field(solution.state, limit="1"),
+        "not one Axes": lambda: pyplot.plot_field(solution.state, axes=plt.Figure()),
+        "component = 1": lambda: pyplot.plot_active_sets(solution, component=1),
+        "format 1": lambda: pyplot.plot_state_multiplier(replace(solution, state_multiplier=None)),
+        r"Decomposition\(solver\), after": lambda: pyplot.plot_subdomains(solver),
+        "is a Solution, not a Decomposition": lambda: pyplot.plot_coarse_basis(solution, 0),
+        r"Decomposition\(solver\), or": lambda: pyplot.plot_spectrum(solver),
         "limit = -1": lambda: pyplot.plot_field(solution.state, limit=-1),
-        "three axes": lambda: pyplot.plot_solution(solution, axes=plt.Figure().subplots()),
+        "3 axes, for state y, control u": lambda: pyplot.plot_solution(
+            solution, axes=plt.Figure().subplots()),
         "plot_field": lambda: pyplot.plot_boundary_control(solution),
         "dictionary": lambda: pyplot.plot_convergence([solution]),
         "vector of eigenvalues": lambda: pyplot.plot_spectrum(np.eye(2)),
@@ -293,6 +304,17 @@ def test_bad_arguments_are_named_before_a_figure_is_made(solver, solution):
     }.items():
         with pytest.raises(ValueError, match=message):
             draw()
+    assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize("draw", [
+    pyplot.plot_solution, pyplot.plot_active_sets, pyplot.plot_boundary_control,
+    pyplot.plot_convergence, pyplot.plot_state_multiplier])
+def test_what_is_not_a_solution_gets_its_remedy(draw, solver, solution):
+    for given, remedy in ((solver.problem, r"SemismoothNewton\(problem\).solve"),
+                          (solver, "last_iterate"), (solution.state, "plot_field"), (None, "None")):
+        with pytest.raises(ValueError, match=remedy):
+            draw(given)
     assert not plt.get_fignums()
 
 
@@ -305,7 +327,7 @@ def assert_points_to_paraview(solution):
 
 
 @pytest.mark.parametrize("make_mesh", [
-    lambda: fd.UnitIntervalMesh(2), lambda: fd.UnitCubeMesh(1, 1, 1), fd.UnitIcosahedralSphereMesh,
+    lambda: fd.UnitCubeMesh(1, 1, 1), fd.UnitIcosahedralSphereMesh,
     lambda: fd.ExtrudedMesh(fd.UnitIntervalMesh(2), 2)])
 def test_other_meshes_point_to_paraview(make_mesh):
     function = fd.Function(fd.FunctionSpace(make_mesh(), "CG", 1))

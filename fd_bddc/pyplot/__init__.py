@@ -1,6 +1,6 @@
 """Matplotlib pictures in the style of ``firedrake.pyplot``: they take ``axes=`` and return artists.
 
-Meshes are drawn if they lie in the plane and on one rank. Others are for ParaView.
+Meshes are drawn if they lie on a line or in the plane, and on one rank. Others are for ParaView.
 """
 
 from fd_bddc.pyplot.active_sets import plot_active_sets
@@ -9,7 +9,9 @@ from fd_bddc.pyplot.convergence import plot_convergence
 from fd_bddc.pyplot.field import plot_field
 from fd_bddc.pyplot.solution import plot_solution
 from fd_bddc.pyplot.spectrum import plot_spectrum
+from fd_bddc.pyplot.state_multiplier import plot_state_multiplier
 from fd_bddc.pyplot.subdomains import plot_coarse_basis, plot_subdomains
 
 __all__ = ["plot_active_sets", "plot_boundary_control", "plot_coarse_basis", "plot_convergence",
-           "plot_field", "plot_solution", "plot_spectrum", "plot_subdomains"]
+           "plot_field", "plot_solution", "plot_spectrum", "plot_state_multiplier",
+           "plot_subdomains"]

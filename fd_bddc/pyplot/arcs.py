@@ -2,12 +2,12 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from fd_bddc._firedrake import Mesh
 from fd_bddc.common import Floats, Indices
-from fd_bddc.pyplot.geometry import in_cells, vertex_numbers
+from fd_bddc.pyplot.geometry import corners, vertex_numbers
 
 
 @dataclass(frozen=True)
@@ -19,11 +19,11 @@ class Arc:
     steps: Floats
 
 
-def arcs(mesh: Any) -> list[Arc]:
+def arcs(mesh: Mesh) -> list[Arc]:
     """The open pieces, each from its lower end, and then the closed ones, each anticlockwise from
     its lowest point. Of equally low points the leftmost counts."""
     # Entry 2c + e of these arrays leaves end e of cell c along that cell.
-    vertex, points = vertex_numbers(mesh).ravel(), in_cells(mesh.coordinates)
+    vertex, points = vertex_numbers(mesh).ravel(), corners(mesh)
     steps = (points[:, ::-1] - points).reshape(-1, 2)
     points = points.reshape(-1, 2)
     leaving = defaultdict(list)

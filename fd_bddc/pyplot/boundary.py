@@ -6,9 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import StepPatch
 
+from fd_bddc.common import Floats
 from fd_bddc.pyplot.arcs import arcs
+from fd_bddc.pyplot.arguments import require_drawable, require_solution
 from fd_bddc.pyplot.canvas import given_or_new, next_colour
-from fd_bddc.pyplot.geometry import in_cells, is_curve, require_drawable
+from fd_bddc.pyplot.geometry import components, in_cells, is_curve, mesh_of
 from fd_bddc.solutions.solution import Solution
 
 _CORNER = np.cos(np.radians(50))  # The boundary has a corner where it turns by more than this.
@@ -25,35 +27,44 @@ def plot_boundary_control(solution: Solution, *, axes: Axes | None = None,
 
     Returns
     -------
-    A step curve for each piece.
+    A step curve for each piece. A vector control has these for one component after another.
     """
-    mesh = solution.control.function_space().mesh()
+    require_solution(solution)
+    mesh = mesh_of(solution.control)
     require_drawable(mesh)
     if not is_curve(mesh):
         raise ValueError("The control acts in the domain, not on its boundary. Use "
                          "plot_field(solution.control).")
-    axes, values = given_or_new(axes), in_cells(solution.control)[:, 0]
-    pieces, first = arcs(mesh), not axes.patches
-    style: dict[str, Any] = {"color": next_colour(len(axes.patches) // len(pieces)),
-                             "linewidth": 1.5, "baseline": None, "zorder": 3, **kwargs}
-    curves, landmarks, length = [], [], 0.0
+    axes, pieces = given_or_new(axes), arcs(mesh)
+    first = not axes.patches
+    edges, landmarks, length = [], [], 0.0
     for arc in pieces:
         lengths = np.hypot(*arc.steps.T)
-        edges = length + np.concatenate([[0], np.cumsum(lengths)])
-        curves.append(axes.stairs(values[arc.cells], edges, **style))
-        style.pop("label", None)
+        edges.append(length + np.concatenate([[0], np.cumsum(lengths)]))
         tangents = arc.steps / lengths[:, None]
         corners = 1 + np.flatnonzero((tangents[1:] * tangents[:-1]).sum(axis=1) < _CORNER)
-        landmarks += [(edges[i], arc.points[i], ":" if i else "-") for i in (0, *corners)]
-        length = edges[-1]
+        landmarks += [(edges[-1][i], arc.points[i], ":" if i else "-") for i in (0, *corners)]
+        length = edges[-1][-1]
+    curves = []
+    for number, component in enumerate(components(solution.control), 1):
+        style: dict[str, Any] = {"color": next_colour(len(axes.patches) // len(pieces)),
+                                 "linewidth": 1.5, "baseline": None, "zorder": 3, **kwargs}
+        if solution.control.ufl_shape:
+            style["label"] = f"{kwargs.get('label', '')} $u_{{{number}}}$".strip()
+        values = in_cells(component)[:, 0]
+        for arc, positions in zip(pieces, edges, strict=True):
+            curves.append(axes.stairs(values[arc.cells], positions, **style))
+            style.pop("label", None)
     if first:
         axes.set(xlim=(0, length), xlabel="arc length", ylabel="$u$")
         axes.axhline(0, color="0.8", linewidth=0.8)
         _mark(axes, landmarks)
+    if solution.control.ufl_shape:
+        axes.legend(fontsize="small")
     return curves
 
 
-def _mark(axes: Axes, landmarks: list[tuple[float, Any, str]]) -> None:
+def _mark(axes: Axes, landmarks: list[tuple[float, Floats, str]]) -> None:
     """Show where pieces start and, unless they would crowd the picture, the corners."""
     if len(landmarks) > _MOST_LANDMARKS:
         landmarks = [landmark for landmark in landmarks if landmark[2] == "-"]

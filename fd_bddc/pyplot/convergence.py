@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from fd_bddc.pyplot.arguments import require_solution
 from fd_bddc.pyplot.canvas import given_or_new, next_colour
 from fd_bddc.solutions.solution import Solution, Step
 
@@ -27,10 +28,12 @@ def plot_convergence(solutions: Solution | Mapping[str, Solution], *,
     -------
     A line for each solution.
     """
-    labelled = solutions if isinstance(solutions, Mapping) else {"": solutions}
-    if not all(isinstance(solution, Solution) for solution in labelled.values()):
-        raise ValueError(f"solutions = {solutions!r} is not valid. Give a Solution, or a "
+    if isinstance(solutions, list | tuple):
+        raise ValueError(f"solutions is a {type(solutions).__name__}. Give a Solution, or a "
                          "dictionary from labels to Solutions.")
+    labelled = solutions if isinstance(solutions, Mapping) else {"": solutions}
+    for label, solution in labelled.items():
+        require_solution(solution, f"solutions[{label!r}]" if label else "solutions")
     axes = given_or_new(axes)
     lines, seen = [], set()
     for label, solution in labelled.items():

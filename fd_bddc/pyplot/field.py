@@ -1,5 +1,6 @@
-"""A signed scalar field."""
+"""A scalar or vector field."""
 
+from numbers import Real
 from typing import Any
 
 import firedrake as fd
@@ -7,21 +8,30 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.image import AxesImage
+from matplotlib.lines import Line2D
 
-from fd_bddc.pyplot.canvas import draw_borders, given_or_new, paint
-from fd_bddc.pyplot.geometry import in_cells, is_curve, require_drawable
+from fd_bddc.problems.datum import describe
+from fd_bddc.pyplot.arguments import require_drawable
+from fd_bddc.pyplot.canvas import draw_borders, given_or_new, next_colour, paint
+from fd_bddc.pyplot.geometry import is_curve, is_interval, mesh_of
+from fd_bddc.pyplot.pieces import Pieces, pieces_of
+from fd_bddc.pyplot.vectors import paint_vectors
+from fd_bddc.solutions.solution import Solution
 
 
-def plot_field(function: Any, *, axes: Axes | None = None, limit: float | None = None,
-               colorbar: bool = True, **kwargs: Any) -> AxesImage | LineCollection:
-    """Draw a scalar Function: blue where it is negative, white at zero and red where positive.
+def plot_field(function: fd.Function, *, axes: Axes | None = None, limit: float | None = None,
+               colorbar: bool = True, **kwargs: Any) -> AxesImage | LineCollection | Line2D:
+    """Draw a scalar Function, or a vector field of the plane.
+
+    A scalar is blue where it is negative, white at zero and red where positive. On an interval
+    it is drawn as a graph. A vector's length is shown in colour, and its direction by arrows.
 
     Parameters
     ----------
     function
-        P0 and P1 are drawn exactly, and other elements through their values at the vertices.
+        Of any degree, on a mesh or its boundary.
     limit
-        The colours run from −limit to limit. By default it is the largest absolute value.
+        The colours end at this absolute value. By default it is the largest.
     colorbar
         Whether to put a colour bar beside the axes.
     kwargs
@@ -29,20 +39,61 @@ def plot_field(function: Any, *, axes: Axes | None = None, limit: float | None =
 
     Returns
     -------
-    An image or, for a Function on a boundary, thick lines.
+    An image; thick lines for a Function on a boundary; or a line for one on an interval.
     """
-    if not isinstance(function, fd.Function) or function.ufl_shape:
-        raise ValueError(f"function = {function!r} is not a scalar Function. Interpolate an "
-                         "expression first, and choose a component with .sub(i).")
-    if limit is not None and not 0 < limit < np.inf:
-        raise ValueError(f"limit = {limit!r} is not a positive number. Give one, or None.")
-    mesh = function.function_space().mesh()
-    require_drawable(mesh)
-    axes, values = given_or_new(axes), in_cells(function)
-    limit = limit or float(abs(values[np.isfinite(values)]).max(initial=0)) or 1.0
-    artist = paint(axes, mesh, values, **{"cmap": "RdBu_r", "clim": (-limit, limit)} | kwargs)
+    _check(function, limit)
+    mesh, axes, pieces = mesh_of(function), given_or_new(axes), pieces_of(function)
+    if is_interval(mesh):
+        return _graph(axes, pieces[0], limit, **kwargs)
+    sizes = np.hypot.reduce([component.values for component in pieces], initial=0)
+    limit = limit or float(sizes[np.isfinite(sizes)].max(initial=0)) or 1.0
+    if function.ufl_shape:
+        artist = paint_vectors(axes, pieces, limit, **kwargs)
+    else:
+        artist = paint(axes, pieces[0], **{"cmap": "RdBu_r", "clim": (-limit, limit)} | kwargs)
     if not is_curve(mesh):
         draw_borders(axes, mesh)
     if colorbar:
-        axes.figure.colorbar(artist, cax=axes.inset_axes((1.04, 0, 0.05, 1)))
+        axes.figure.colorbar(artist, cax=axes.inset_axes((1.04, 0, _bar_width(axes), 1)))
     return artist
+
+
+def is_plane_vector(function: fd.Function) -> bool:
+    return function.ufl_shape == (2,) and mesh_of(function).geometric_dimension == 2
+
+
+def _check(function: fd.Function, limit: float | None) -> None:
+    if isinstance(function, Solution):
+        raise ValueError("function is a Solution. Give one of its fields, such as solution.state, "
+                         "or use plot_solution.")
+    if not isinstance(function, fd.Function):
+        raise ValueError(f"function = {describe(function)} is not a scalar Function, nor a vector "
+                         "one. Interpolate an expression first: Function(V).interpolate(...).")
+    require_drawable(mesh_of(function))
+    if len(function.subfunctions) > 1:
+        raise ValueError(f"function is mixed, with {len(function.subfunctions)} fields. Choose one "
+                         "with .sub(i).")
+    if function.ufl_shape and not is_plane_vector(function):
+        raise ValueError(f"function has the shape {function.ufl_shape}, so it is neither a scalar "
+                         "nor a vector of the plane. Choose a component with .sub(i).")
+    if limit is not None and not (isinstance(limit, Real) and 0 < limit < np.inf):
+        raise ValueError(f"limit = {limit!r} is not a positive number. Give one, or None.")
+
+
+def _bar_width(axes: Axes) -> float:
+    """As a share of the width of the axes, which may be long and low."""
+    return 0.05 * float(np.clip(axes.get_data_ratio(), 0.3, 1))
+
+
+def _graph(axes: Axes, pieces: Pieces, limit: float | None, **kwargs: Any) -> Line2D:
+    """One line through the ends of all segments, from left to right."""
+    x = pieces.points[..., 0]
+    middles = np.broadcast_to(x.mean(axis=1, keepdims=True), x.shape)
+    order = np.lexsort((x.ravel(), middles.ravel()))
+    values = np.broadcast_to(pieces.values, x.shape)
+    style: dict[str, Any] = {"color": next_colour(len(axes.lines)), **kwargs}
+    line, = axes.plot(x.ravel()[order], values.ravel()[order], **style)
+    axes.set_xmargin(0)
+    if limit:
+        axes.set_ylim(-limit, limit)
+    return line

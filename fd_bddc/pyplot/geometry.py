@@ -1,56 +1,78 @@
-"""Reads a plane mesh, and the functions on it, into arrays with a row for each cell."""
-
-from typing import Any
+"""Reads a mesh, and the functions on it, into arrays with a row for each cell."""
 
 import firedrake as fd
 import numpy as np
 
+from fd_bddc._firedrake import Mesh, cell_nodes
 from fd_bddc.common import Floats, Indices
 
 # By the number of a cell's vertices. A quadrilateral's are in tensor-product order.
-_SIDES = {3: [(0, 1), (1, 2), (2, 0)], 4: [(0, 1), (1, 3), (3, 2), (2, 0)]}
+_SIDES = {2: [(0, 0), (1, 1)], 3: [(0, 1), (1, 2), (2, 0)], 4: [(0, 1), (1, 3), (3, 2), (2, 0)]}
+_CONTINUOUS, _DISCONTINUOUS = ("Lagrange", "Q"), ("Discontinuous Lagrange", "DQ")
 
 
-def require_drawable(mesh: Any) -> None:
-    """Refuse, on every rank, a mesh that is neither a region nor a curve of the plane."""
-    if mesh.comm.size > 1:
-        reason = f"is spread over {mesh.comm.size} ranks"
-    elif mesh.geometric_dimension != 2:
-        reason = f"lies in {mesh.geometric_dimension}D"
-    elif mesh.extruded:
-        reason = "is extruded"
-    else:
-        return
-    raise ValueError(f"The mesh {reason}, and fd_bddc.pyplot draws plane meshes on one rank. Call "
-                     'solution.write_vtk("name.pvd"), or write Functions to a VTKFile, and open '
-                     "the file in ParaView.")
+def mesh_of(function: fd.Function) -> Mesh:
+    return function.subfunctions[0].function_space().mesh()
 
 
-def is_curve(mesh: Any) -> bool:
-    return bool(mesh.topological_dimension == 1)
+def is_interval(mesh: Mesh) -> bool:
+    """Whether the mesh lies on a line, so that a function on it is drawn as a graph."""
+    return bool(mesh.geometric_dimension == 1)
 
 
-def in_cells(function: Any) -> Floats:
+def is_curve(mesh: Mesh) -> bool:
+    """Whether the mesh is a curve in the plane, as that of a boundary control is."""
+    return bool(mesh.topological_dimension < mesh.geometric_dimension)
+
+
+def components(function: fd.Function) -> list[fd.Function]:
+    """The scalar Functions of which a scalar, vector, tensor or mixed one consists."""
+    return [part.sub(i) if part.ufl_shape else part for part in function.subfunctions
+            for i in range(part.function_space().block_size)]
+
+
+def is_lagrange(function: fd.Function) -> bool:
+    return function.ufl_element().family() in (*_CONTINUOUS, *_DISCONTINUOUS)
+
+
+def in_broken_space(function: fd.Function, degree: int) -> fd.Function:
+    """The interpolant in discontinuous Lagrange elements, whose nodes include the vertices."""
+    space = fd.TensorFunctionSpace if function.ufl_shape else fd.FunctionSpace
+    shape = {"shape": function.ufl_shape} if function.ufl_shape else {}
+    return fd.Function(space(mesh_of(function), "DG", degree, variant="equispaced", **shape)
+                       ).interpolate(function)
+
+
+def at_vertices(function: fd.Function) -> fd.Function:
+    """The function if it is P0 or P1, and else one that has its values at the vertices."""
+    element = function.ufl_element()
+    if element.family() in {0: _DISCONTINUOUS, 1: _CONTINUOUS}.get(element.degree(), ()):
+        return function
+    return in_broken_space(function, 1)
+
+
+def in_cells(function: fd.Function) -> Floats:
     """The values at each cell's vertices; a single column for a piecewise constant function."""
-    space = function.function_space()
-    element = space.ufl_element()
-    nodal = element.family() in ("Lagrange", "Q") and element.degree() == 1
-    constant = element.family() in ("Discontinuous Lagrange", "DQ") and element.degree() == 0
-    if not (nodal or constant):
-        linear = fd.TensorFunctionSpace if function.ufl_shape else fd.FunctionSpace
-        shape = {"shape": function.ufl_shape} if function.ufl_shape else {}
-        function = fd.Function(
-            linear(space.mesh(), "DG", 1, variant="equispaced", **shape)).interpolate(function)
-    return np.take(function.dat.data_ro, function.cell_node_map().values, axis=0)
+    function = at_vertices(function)
+    return np.take(function.dat.data_ro, cell_nodes(function.function_space()), axis=0)
 
 
-def vertex_numbers(mesh: Any) -> Indices:
+def corners(mesh: Mesh) -> Floats:
+    """The coordinates of each cell's vertices."""
+    values = in_cells(mesh.coordinates)
+    return values.reshape(*values.shape[:2], -1)
+
+
+def vertex_numbers(mesh: Mesh) -> Indices:
     """Each cell's vertices. Those that a periodic mesh identifies have one number."""
-    return fd.FunctionSpace(mesh, "CG", 1).cell_node_map().values
+    return cell_nodes(fd.FunctionSpace(mesh, "CG", 1))
 
 
-def borders(mesh: Any, labels: Any = None) -> Floats:
-    """Segments: the mesh's boundary or, given each cell's label, the sides between labels."""
+def borders(mesh: Mesh, labels: Indices | None = None) -> Floats:
+    """Segments: the mesh's boundary or, given each cell's label, the sides between labels.
+
+    The sides of an interval are points, so these segments have no length.
+    """
     vertices = vertex_numbers(mesh).astype(np.int64)
     sides = np.array(_SIDES[vertices.shape[1]])
     start, end = (vertices[:, column].ravel() for column in sides.T)
@@ -67,4 +89,4 @@ def borders(mesh: Any, labels: Any = None) -> Floats:
         left, right = labels[pairs // len(sides)]
         chosen = pairs[:, left != right].ravel()
     cell, side = np.divmod(chosen, len(sides))
-    return in_cells(mesh.coordinates)[cell[:, None], sides[side]]
+    return corners(mesh)[cell[:, None], sides[side]]

@@ -1,12 +1,11 @@
 """Samples cellwise data on a grid of pixels. Matplotlib is slow with a polygon for each cell."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from fd_bddc.common import Floats, Indices, ranges
-from fd_bddc.pyplot.geometry import in_cells
+from fd_bddc.pyplot.pieces import Pieces
 
 _PIXELS = 1024  # Along the longer side of the mesh's bounding box.
 _FEWEST_PIXELS = 256  # Along the shorter.
@@ -21,9 +20,9 @@ class Raster:
     """Left, right, bottom and top."""
 
 
-def rasterise(mesh: Any, values: Floats) -> Raster:
-    """Sample values that are given at each cell's vertices, or once for each cell."""
-    points = in_cells(mesh.coordinates)
+def rasterise(pieces: Pieces) -> Raster:
+    """Sample triangles or quadrilaterals at the centres of pixels."""
+    points, values = pieces
     x, y = points[..., 0], points[..., 1]
     left, right, bottom, top = extent = (x.min(), x.max(), y.min(), y.max())
     width, height = right - left, top - bottom

@@ -2,39 +2,57 @@
 
 from collections.abc import Sequence
 
-import matplotlib.pyplot as plt
-import numpy as np
+import firedrake as fd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from fd_bddc.pyplot.active_sets import plot_active_sets
+from fd_bddc.pyplot.active_sets import plot_active_sets, set_titles
+from fd_bddc.pyplot.arguments import require_drawable, require_solution
 from fd_bddc.pyplot.boundary import plot_boundary_control
-from fd_bddc.pyplot.field import plot_field
-from fd_bddc.pyplot.geometry import is_curve, require_drawable
+from fd_bddc.pyplot.canvas import panels
+from fd_bddc.pyplot.field import is_plane_vector, plot_field
+from fd_bddc.pyplot.geometry import components, is_curve, mesh_of
 from fd_bddc.solutions.solution import Solution
 
 
-def plot_solution(solution: Solution, *, axes: Sequence[Axes] | None = None) -> list[Artist]:
-    """Draw the state, the control and the active sets, on three axes or in a new figure.
+def plot_solution(solution: Solution, *, axes: Sequence[Axes] | None = None,
+                  arrows: bool = True) -> list[Artist]:
+    """Draw the state, the control and the active sets, on the given axes or in a new figure.
+
+    A scalar problem takes three axes. A mixed state takes one for each of its fields, and the
+    sets of a vector control take one for each component.
+
+    Parameters
+    ----------
+    arrows
+        Whether a field with two components is a vector of the plane. If not, as for two chemical
+        species, each component takes its own axes.
 
     Returns
     -------
     The artists of `plot_field` for the state, of `plot_field` or `plot_boundary_control` for the
     control, and of `plot_active_sets`, in one list.
     """
-    require_drawable(solution.state.function_space().mesh())
-    if axes is None:
-        axes = plt.subplots(1, 3, figsize=(12.5, 3.6), layout="compressed")[1]
-    elif np.shape(np.array(axes, object)) != (3,):
-        raise ValueError(f"axes = {axes!r} are not three axes. Give those of plt.subplots(1, 3), "
-                         "or None.")
-    state, control, sets = axes
-    artists: list[Artist] = [plot_field(solution.state, axes=state)]
-    if is_curve(solution.control.function_space().mesh()):
-        artists += plot_boundary_control(solution, axes=control)
-    else:
-        artists.append(plot_field(solution.control, axes=control))
-    artists += plot_active_sets(solution, axes=sets)
-    for panel, title in (state, "state $y$"), (control, "control $u$"), (sets, "active sets"):
-        panel.set_title(title)
+    require_solution(solution)
+    require_drawable(mesh := mesh_of(solution.state))
+    on_boundary = is_curve(mesh_of(solution.control))
+    fields = _titled("state", "y", solution.state, arrows)
+    if not on_boundary:
+        fields |= _titled("control", "u", solution.control, arrows)
+    unused = iter(panels(axes, [*fields, *["control $u$"] * on_boundary, *set_titles(solution)],
+                         mesh))
+    artists: list[Artist] = [plot_field(field, axes=next(unused)) for field in fields.values()]
+    if on_boundary:
+        artists += plot_boundary_control(solution, axes=next(unused))
+    for component, panel in enumerate(unused):
+        artists += plot_active_sets(solution, axes=panel, component=component)
     return artists
+
+
+def _titled(name: str, symbol: str, function: fd.Function, arrows: bool) -> dict[str, fd.Function]:
+    """The parts of a function that take one panel each, by their titles."""
+    parts = [part for field in function.subfunctions
+             for part in ([field] if arrows and is_plane_vector(field) else components(field))]
+    if len(parts) == 1:
+        return {f"{name} ${symbol}$": parts[0]}
+    return {f"{name} ${symbol}_{{{number}}}$": part for number, part in enumerate(parts, 1)}

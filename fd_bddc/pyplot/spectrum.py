@@ -9,6 +9,7 @@ from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from fd_bddc.diagnostics import Decomposition
+from fd_bddc.problems.datum import describe
 from fd_bddc.pyplot.canvas import given_or_new, next_colour
 
 _Spectrum = Decomposition | ArrayLike
@@ -31,10 +32,10 @@ def plot_spectrum(spectra: _Spectrum | Mapping[str, _Spectrum], *,
     labelled = spectra if isinstance(spectra, Mapping) else {"": spectra}
     values = {label: np.asarray(given.spectrum() if isinstance(given, Decomposition) else given)
               for label, given in labelled.items()}
-    for eigenvalues in values.values():
-        if eigenvalues.ndim != 1:
-            raise ValueError(f"spectra holds an array of shape {eigenvalues.shape}. Give a "
-                             "Decomposition, or a vector of eigenvalues.")
+    for label, eigenvalues in values.items():
+        if eigenvalues.ndim != 1 or not np.issubdtype(eigenvalues.dtype, np.number):
+            raise ValueError(f"spectra holds {describe(labelled[label])}. Give "
+                             "Decomposition(solver), or a vector of eigenvalues.")
     real = all((abs(z.imag) <= 1e-6 * abs(z).max(initial=0)).all() for z in values.values())
     axes = given_or_new(axes)
     lines = []

@@ -7,12 +7,12 @@ import numpy as np
 import ufl
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 
-from fd_bddc.common import Indices
+from fd_bddc._firedrake import Mesh
+from fd_bddc.common import Floats, Indices
 from fd_bddc.diagnostics import Decomposition
+from fd_bddc.pyplot.arguments import require_decomposition, require_drawable
 from fd_bddc.pyplot.canvas import (
     BLUE,
     VERMILION,
@@ -22,7 +22,7 @@ from fd_bddc.pyplot.canvas import (
     paint_classes,
 )
 from fd_bddc.pyplot.field import plot_field
-from fd_bddc.pyplot.geometry import in_cells, require_drawable
+from fd_bddc.pyplot.geometry import components, corners, in_cells, is_interval
 
 _KINDS = {"anchored": "#CFCFCF", "floating": "#DFF0FA", "singular": "#F7E98E"}
 _MOST_NUMBERS = 64
@@ -38,6 +38,7 @@ def plot_subdomains(decomposition: Decomposition, *, axes: Axes | None = None,
     -------
     The image of the subdomains, the edges, and the corners unless there are none.
     """
+    require_decomposition(decomposition)
     mesh = decomposition.mesh
     require_drawable(mesh)
     axes, labels, count = given_or_new(axes), _labels(decomposition), len(decomposition)
@@ -48,11 +49,11 @@ def plot_subdomains(decomposition: Decomposition, *, axes: Axes | None = None,
     marks: list[Artist] = [draw_borders(axes, mesh, labels, color=BLUE, linewidth=1.8 * scale,
                                         label="edge", clip_on=False, zorder=3)]
     with suppress(ValueError):  # Balancing Neumann–Neumann has no corners.
-        if len(corners := decomposition.interface_points[decomposition.is_corner]):
-            marks += axes.plot(*corners.T, "o", color=VERMILION, markersize=7 * scale,
-                               markeredgewidth=0, label="corner", clip_on=False, zorder=4)
+        if len(points := decomposition.interface_points[decomposition.is_corner]):
+            marks += axes.plot(*_in_picture(mesh, points).T, "o", color=VERMILION, label="corner",
+                               markersize=7 * scale, markeredgewidth=0, clip_on=False, zorder=4)
     if count <= _MOST_NUMBERS:
-        centres = in_cells(mesh.coordinates).mean(axis=1)
+        centres = _in_picture(mesh, corners(mesh).mean(axis=1))
         for number in range(count):
             x, y = centres[labels == number].mean(axis=0)
             axes.text(x, y, str(number), ha="center", va="center", fontsize="small")
@@ -63,7 +64,7 @@ def plot_subdomains(decomposition: Decomposition, *, axes: Axes | None = None,
 
 
 def plot_coarse_basis(decomposition: Decomposition, index: int, *, field: int | None = None,
-                      axes: Axes | None = None, **kwargs: Any) -> AxesImage | LineCollection:
+                      axes: Axes | None = None, **kwargs: Any) -> Artist:
     """Draw one field of a coarse basis function, with the subdomains' borders.
 
     Parameters
@@ -76,10 +77,9 @@ def plot_coarse_basis(decomposition: Decomposition, index: int, *, field: int | 
     kwargs
         For `plot_field`, whose artist is returned.
     """
+    require_decomposition(decomposition)
     require_drawable(decomposition.mesh)
-    fields = [part.sub(i) if part.ufl_shape else part
-              for part in decomposition.coarse_basis_function(index).subfunctions
-              for i in range(part.function_space().block_size)]
+    fields = components(decomposition.coarse_basis_function(index))
     if field is None:
         continuous = [f for f in fields if f.ufl_element() in ufl.H1]
         function = continuous[index % len(continuous)]
@@ -91,6 +91,11 @@ def plot_coarse_basis(decomposition: Decomposition, index: int, *, field: int | 
     artist = plot_field(function, axes=axes, **kwargs)
     draw_borders(axes, decomposition.mesh, _labels(decomposition), color="0.4", linewidth=0.5)
     return artist
+
+
+def _in_picture(mesh: Mesh, points: Floats) -> Floats:
+    """An interval is drawn as a band of height one, and its points lie halfway up."""
+    return np.column_stack([points, np.full(len(points), 0.5)]) if is_interval(mesh) else points
 
 
 def _labels(decomposition: Decomposition) -> Indices:

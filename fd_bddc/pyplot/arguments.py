@@ -1,0 +1,59 @@
+"""Checks of the pictures' arguments. They run before a figure is made."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+from matplotlib.axes import Axes
+
+from fd_bddc._firedrake import Mesh
+from fd_bddc.diagnostics import Decomposition
+from fd_bddc.newton.solver import SemismoothNewton
+from fd_bddc.problems.datum import describe
+from fd_bddc.problems.problem import Problem
+from fd_bddc.solutions.solution import Solution
+
+
+def require_solution(given: object, name: str = "solution") -> None:
+    if isinstance(given, Solution):
+        return
+    if isinstance(given, Problem):
+        kind, remedy = "a problem", "Give SemismoothNewton(problem).solve()."
+    elif isinstance(given, SemismoothNewton):
+        kind, remedy = "a solver", "Give solver.solve(), or solver.last_iterate."
+    elif isinstance(given, fd.Function):
+        kind, remedy = "a Function", "Draw it with plot_field."
+    else:
+        kind, remedy = describe(given), "Give the result of SemismoothNewton.solve."
+    raise ValueError(f"{name} is {kind}, not a Solution. {remedy}")
+
+
+def require_decomposition(given: object) -> None:
+    if not isinstance(given, Decomposition):
+        raise ValueError(f"decomposition is a {type(given).__name__}, not a Decomposition. Give "
+                         "fd_bddc.diagnostics.Decomposition(solver), after a solve.")
+
+
+def require_drawable(mesh: Mesh) -> None:
+    """Refuse, on every rank, a mesh that lies neither on a line nor in the plane."""
+    if mesh.comm.size > 1:
+        reason = f"is spread over {mesh.comm.size} ranks"
+    elif mesh.geometric_dimension > 2:
+        reason = f"lies in {mesh.geometric_dimension}D"
+    elif mesh.extruded:
+        reason = "is extruded"
+    else:
+        return
+    raise ValueError(f"The mesh {reason}, and fd_bddc.pyplot draws 1D and 2D meshes on one rank. "
+                     'Call solution.write_vtk("name.pvd"), or write Functions to a VTKFile, and '
+                     "open the file in ParaView.")
+
+
+def listed_axes(given: Axes | Sequence[Axes], titles: Sequence[str]) -> list[Axes]:
+    """The given axes, of which there must be one for each title."""
+    axes = list(np.array(given, object).flat)
+    if len(axes) != len(titles) or not all(isinstance(one, Axes) for one in axes):
+        raise ValueError(f"axes = {describe(given)} are not {len(titles)} axes, for "
+                         f"{', '.join(titles).replace('$', '')}. Give those of "
+                         f"plt.subplots(1, {len(titles)}), or None.")
+    return axes
