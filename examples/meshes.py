@@ -7,18 +7,19 @@ import numpy as np
 from firedrake import COMM_WORLD, Mesh
 from scipy.spatial import Delaunay
 
-OUTER, HOLE = 1, 2  # boundary markers
+OUTER, HOLE = 1, 2  # boundary markers of the plate
+LEFT, RIGHT, BOTTOM, TOP = 3, 4, 5, 6  # those of the strip, with HOLE
 MATRIX, INCLUSION = 1, 2  # region markers
 
 
 def plate(n):
     """The mesh of `write_plate`, read as any Gmsh file is."""
-    with TemporaryDirectory() as folder:
-        path = COMM_WORLD.bcast(f"{folder}/plate.msh")
-        if COMM_WORLD.rank == 0:
-            write_plate(path, n)
-        COMM_WORLD.barrier()
-        return Mesh(path)
+    return _read(write_plate, n)
+
+
+def strip(n, length, holes):
+    """The mesh of `write_strip`, likewise."""
+    return _read(write_strip, n, length, holes)
 
 
 def write_plate(path, n):
@@ -26,32 +27,87 @@ def write_plate(path, n):
 
     The disk has a hole, and a round inclusion whose rim the mesh follows.
     """
-    circles = [((0, 0), 1), ((0.4, 0), 0.2), ((-0.4, 0), 0.3)]
+    outer, hole, inclusion = circles = [((0, 0), 1), ((0.4, 0), 0.2), ((-0.4, 0), 0.3)]
+    x = _scattered(n, 1)
+    x = x[(_distance(x, outer) < 0) & (_distance(x, hole) > 0)
+          & np.all([abs(_distance(x, circle)) > 0.6 / n for circle in circles], axis=0)]
+    x, (outer_rim, hole_rim, _) = _with_rims(x, [_circle(n, circle) for circle in circles])
+    cells = _triangles(x, [hole])
+    inside = (_distance(x, inclusion) < 1e-9)[cells].all(axis=1)
+    _write(path, x, [(OUTER, outer_rim), (HOLE, hole_rim)], cells,
+           np.where(inside, INCLUSION, MATRIX))
 
-    def distance(x, circle):
-        return np.hypot(*(x - circle[0]).T) - circle[1]
 
-    grid = np.stack(np.meshgrid(*[np.arange(-2 * n, 2 * n + 1.0)] * 2), axis=-1).reshape(-1, 2)
+def write_strip(path, n, length, holes):
+    """Write a Gmsh file of [0, length] × [0, 1] with about n cells across.
+
+    `holes` lists round holes, each as (centre, radius).
+    """
+    x = _scattered(n, length)
+    clearances = [*x.T, *((length, 1) - x).T, *(_distance(x, hole) for hole in holes)]
+    x = x[np.min(clearances, axis=0) > 0.6 / n]
+    corners = np.array([(0, 0), (length, 0), (length, 1), (0, 1), (0, 0)])
+    sides = [np.linspace(a, b, round(n * np.hypot(*(b - a))), endpoint=False)
+             for a, b in zip(corners, corners[1:], strict=False)]
+    x, (outline, *rims) = _with_rims(x, [np.vstack(sides), *(_circle(n, hole) for hole in holes)])
+    pieces = np.split(outline, np.cumsum([len(side) for side in sides[:-1]]))
+    cells = _triangles(x, holes)
+    _write(path, x, [*zip((BOTTOM, RIGHT, TOP, LEFT), pieces, strict=True),
+                     *((HOLE, rim) for rim in rims)], cells, [MATRIX] * len(cells))
+
+
+def _scattered(n, radius):
+    """Points about 1/n apart, which cover the disk of this radius about the origin."""
+    steps = np.arange(-2 * n * radius, 2 * n * radius + 1.0)
+    grid = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
     grid += np.random.default_rng(0).uniform(-0.2, 0.2, grid.shape)
-    x = grid @ [[np.cos(0.3), np.sin(0.3)], [np.cos(0.3 + np.pi / 3), np.sin(0.3 + np.pi / 3)]] / n
-    x = x[(distance(x, circles[0]) < 0) & (distance(x, circles[1]) > 0)
-          & np.all([abs(distance(x, circle)) > 0.6 / n for circle in circles], axis=0)]
-    segments = []
-    for marker, (centre, radius) in zip((OUTER, HOLE, None), circles, strict=True):
-        angles = np.linspace(0, 2 * np.pi, round(2 * np.pi * radius * n), endpoint=False)
-        rim = len(x) + np.arange(len(angles))
-        x = np.vstack([x, centre + radius * np.column_stack([np.cos(angles), np.sin(angles)])])
-        segments += [(1, marker, pair) for pair in zip(rim, np.roll(rim, 1), strict=True) if marker]
+    angles = np.array([0.3, 0.3 + np.pi / 3])
+    return grid @ np.column_stack([np.cos(angles), np.sin(angles)]) / n
 
+
+def _distance(x, circle):
+    """Negative inside."""
+    return np.hypot(*(x - circle[0]).T) - circle[1]
+
+
+def _circle(n, circle):
+    centre, radius = circle
+    angles = np.linspace(0, 2 * np.pi, round(2 * np.pi * radius * n), endpoint=False)
+    return centre + radius * np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+def _with_rims(x, polygons):
+    """The points followed by the polygons' vertices, and the segments of each polygon."""
+    rims = []
+    for polygon in polygons:
+        numbers = len(x) + np.arange(len(polygon))
+        rims.append(np.column_stack([numbers, np.roll(numbers, -1)]))
+        x = np.vstack([x, polygon])
+    return x, rims
+
+
+def _triangles(x, holes):
     cells = Delaunay(x).simplices
-    on_rim = [abs(distance(x, circle)) < 1e-9 for circle in circles]
-    cells = cells[~on_rim[1][cells].all(axis=1)]
-    inside = (on_rim[2] | (distance(x, circles[2]) < 0))[cells].all(axis=1)
-    elements = segments + [(2, INCLUSION if i else MATRIX, cell)
-                           for i, cell in zip(inside, cells, strict=True)]
+    for hole in holes:
+        cells = cells[~(_distance(x, hole) < 1e-9)[cells].all(axis=1)]
+    return cells
+
+
+def _write(path, x, boundaries, cells, regions):
+    elements = [(1, marker, pair) for marker, segments in boundaries for pair in segments]
+    elements += [(2, marker, cell) for marker, cell in zip(regions, cells, strict=True)]
     Path(path).write_text("\n".join([
         "$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", str(len(x)),
         *(f"{i} {a:.17g} {b:.17g} 0" for i, (a, b) in enumerate(x, 1)), "$EndNodes",
         "$Elements", str(len(elements)),
         *(f"{i} {kind} 2 {marker} {marker} " + " ".join(str(v + 1) for v in vertices)
           for i, (kind, marker, vertices) in enumerate(elements, 1)), "$EndElements", ""]))
+
+
+def _read(write, *arguments):
+    with TemporaryDirectory() as folder:
+        path = COMM_WORLD.bcast(f"{folder}/mesh.msh")
+        if COMM_WORLD.rank == 0:
+            write(path, *arguments)
+        COMM_WORLD.barrier()
+        return Mesh(path)
