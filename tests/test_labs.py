@@ -1,7 +1,10 @@
 """Runs each lab in a fresh kernel and each solution as a script, and checks what they say."""
 
 import json
+import os
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -89,7 +92,7 @@ def test_solution1_optimality_system(solution):
 
 
 def test_lab2_bounds_and_sparsity(lab):
-    found = lab(2, "law_error", "ratios", "supports", "period",
+    found = lab(2, "law_error", "ratios", "supports", "period", "changed",
                 plain="[step.residual for step in plain.last_iterate.history]",
                 lengths="[step.step_length for step in damped.history]",
                 residual="damped.history[-1].residual")
@@ -98,6 +101,7 @@ def test_lab2_bounds_and_sparsity(lab):
     # The last two values of β lie just below and just above the one at which the control vanishes.
     assert falls(found.supports) and found.supports[-2] > 0 and found.supports[-1] == 0
     assert found.period > 1 and min(found.plain) > 1
+    assert found.period == 4 and 0 < found.changed[2] < 20 and found.changed[1] > 7000
     assert found.plain[-1] == approx(found.plain[-1 - found.period], rel=1e-4)
     assert min(found.lengths) < 0.5 and found.lengths[-1] == approx(1, abs=0.01)
     assert found.residual < 1e-9
@@ -116,7 +120,8 @@ def test_solution2_bounds_and_sparsity(solution):
 
 
 def test_lab3_state_bounds_and_boundary_control(lab):
-    found = lab(3, "gammas", "violations", "inflow", "loss",
+    found = lab(3, "gammas", "violations", "inflow", "loss", "adjoint_errors", "lowest",
+                first_residuals="[s.history[-1].residual for s in firsts.values()]",
                 peaks="[s.state.dat.data_ro.max() for s in path]",
                 objectives="[s.objective for s in path]", cold_objective="cold.objective",
                 path_steps="[len(s.history) for s in path]",
@@ -128,6 +133,9 @@ def test_lab3_state_bounds_and_boundary_control(lab):
     assert rises(found.objectives)
     assert found.cold_objective == approx(found.objectives[-1], rel=1e-8)
     assert "interior point" in found.cold_methods
+    # The warm start has the larger residual and a dip in its state, but the better adjoint.
+    assert rises(found.first_residuals) and falls(list(found.adjoint_errors.values()))
+    assert found.lowest["from the previous γ"] < -1 < found.lowest["from zero"]
     assert sum(found.path_steps) == approx(len(found.cold_methods), rel=0.5)
     assert max(found.level_steps) <= 6
     assert found.inflow == approx(found.loss, abs=1e-9)
@@ -146,11 +154,13 @@ def test_solution3_state_bounds_and_boundary_control(solution):
 
 def test_lab4_bddc_by_hand(lab):
     found = lab(4, "differences", "singular", "kernel", "iterations", "plain_eigenvalues",
+                "regular", condition="decomposition.graph_condition",
                 coarse_size="len(S_0)", distance="abs(eigenvalues - 1).max()",
                 flagged="np.flatnonzero(decomposition.singular)")
     assert found.differences == approx(dict.fromkeys(("K_i", "S", "H_i", "P", "z"), 0), abs=1e-8)
     assert found.singular == found.flagged and len(found.singular) == 2
     assert found.kernel == approx([0, 1] * 16, abs=1e-8)
+    assert found.regular == [14] and found.condition
     # 9 corners, and 24 edges of three nodes.
     assert found.coarse_size == 2 * (9 + 24)
     assert np.less(found.plain_eigenvalues, 0).tolist() == [True] * 81 + [False] * 81
@@ -168,14 +178,17 @@ def test_solution4_bddc_by_hand(solution):
 
 
 def test_lab5_your_own_form(lab):
-    found = lab(5, "error", "by_size", "by_number", "state_norms")
+    found = lab(5, "error", "by_size", "by_number",
+                norms="[norms[-1] for norms in state_norms.values()]")
     assert found.error < 1e-7
     for counts in found.by_size.values():
         assert set(np.diff(counts)) <= {0, 1, 2, 3} and counts[-1] > counts[0]
     for counts in found.by_number.values():
         assert counts[-1] <= counts[-2] + 1 < 20
     assert falls([found.by_size[primal][-1] for primal in ("corners", "edges", "moments")])
-    assert list(found.state_norms.values()) == approx([found.state_norms["LU"]] * 3, rel=1e-7)
+    # Three methods on the uniform grid, and then on the shaken one, of which LU is the first.
+    assert found.norms == approx(np.repeat(found.norms[::3], 3), rel=1e-7)
+    assert 1e-7 < abs(found.norms[3] / found.norms[0] - 1) < 1e-3
 
 
 def test_solution5_your_own_form(solution):
@@ -183,6 +196,41 @@ def test_solution5_your_own_form(solution):
     # Two fields on three cuts each way, of 31 nodes, which cross in 9.
     assert found.interface_sizes == [2 * (6 * 31 - 9)] * 2
     assert found.state_norms[0] == approx(found.state_norms[1], rel=0.01)
-    assert max(found.by_alpha.values()) <= 8
+    assert max(found.by_alpha["coupled"]) <= 8 and max(found.by_alpha["auto"]) < 20
+    assert found.by_alpha["decoupled"][1] < 20 < found.by_alpha["decoupled"][3]
     assert np.less(found.by_type["bddc"], found.by_type["bnn"]).all()
     assert found.cubic_norm == approx(found.cubic_norm_by_lu, rel=1e-7)
+
+
+def test_lab6_your_own_equation(lab):
+    found = lab(6, "orders", "our_objective", "distances", objective="solution.objective",
+                extremes="[f(solution.control.dat.data_ro) for f in (min, max)]",
+                residuals="[step.residual for step in solution.history]")
+    assert found.orders == approx({"derived by UFL": 2, "frozen conductivity": 1}, abs=0.03)
+    assert found.objective == approx(found.our_objective, rel=1e-7)
+    assert found.distances["solution"] < 1e-5 and found.distances["guess"] > 1
+    assert found.extremes == [0, 60]
+    assert found.residuals[-1] < 0.01 * found.residuals[-2]
+
+
+def test_solution6_your_own_equation(solution):
+    found = solution(6)
+    assert found.differences["by hand"] < 1e-12
+    assert min(found.differences["frozen"], found.differences["transposed"]) > 1e-3
+    assert found.order_at_zero == approx(2, abs=0.05)
+    assert found.temperatures["linear"] < 1.4 and found.temperatures["nonlinear"] > 1.95
+    warm, cold, zero = found.found.values()
+    assert rises([warm.objective, cold.objective, zero.objective])
+    assert warm.state.dat.data_ro.max() > 0.9 and cold.state.dat.data_ro.min() < -0.9
+    assert not zero.control.dat.data_ro.any()
+
+
+def test_run_lets_root_open_the_labs(tmp_path):
+    """A JupyterLab that only prints its arguments comes first on the path."""
+    (tmp_path / "jupyterlab.py").write_text("import sys; print(*sys.argv[1:])")
+    (tmp_path / "jupyterlab-1.dist-info").mkdir()
+    (tmp_path / "jupyterlab-1.dist-info" / "METADATA").write_text("Name: jupyterlab\nVersion: 1\n")
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    process = subprocess.run([ROOT / "run", "labs", "--no-browser"], capture_output=True, text=True,
+                             env=os.environ | {"PYTHONPATH": str(tmp_path), "PATH": path})
+    assert process.stdout.split() == ["--allow-root"] * (os.geteuid() == 0) + ["--no-browser"]

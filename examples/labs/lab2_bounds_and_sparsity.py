@@ -205,19 +205,29 @@ try:
 except ConvergenceError as error:
     print(error)
 
-period = next(k for k in range(1, len(cycle))
-              if (set_numbers(cycle[-1 - k]) == set_numbers(cycle[-1])).all())
-print(f"The sets repeat every {period} steps.")
-_, axes = plt.subplots(1, 3, figsize=(12, 3.1), layout="compressed")
-for panel, iterate in zip(axes, cycle[-3:], strict=True):
-    plot_active_sets(iterate, axes=panel)
-    panel.set_title(f"after step {len(iterate.history)}")
+changed = [(set_numbers(earlier) != set_numbers(cycle[-1])).sum() for earlier in cycle[::-1]]
+period = changed.index(0, 1)
+for k in range(1, period + 1):
+    print(f"{changed[k]:4d} cells are in another set after step {len(cycle) - k} "
+          f"than after step {len(cycle)}.")
+print(f"So the sets repeat every {period} steps.")
+
+_, axes = plt.subplots(1, period + 1, figsize=(2.6 * (period + 1), 3.1), layout="compressed",
+                       sharey=True)
+for panel, iterate in zip(axes, cycle[-1 - period:], strict=True):
+    plot_active_sets(iterate, axes=panel, legend=False)
+    free = (set_numbers(iterate) % 2).sum()
+    panel.set_title(f"after step {len(iterate.history)}\nfree cells: {free:.0f}")
 plt.show()
 
 # %% [markdown]
-# The iterates swing between full heating and full cooling. The cure is to take only part of a
-# step, and for that we need a measure of progress. Put $y=y_d+\Delta p$ and $u=F(\bar p)$ into the
-# state equation. What remains says that the gradient of
+# The iterates swing between full heating (red) and full cooling (blue), so to the eye they repeat
+# every two steps. But a few cells near the rim, among them the free ones, come round only every
+# second swing. That is enough to give the residual the longer period too, as the next picture
+# shows.
+#
+# The cure is to take only part of a step, and for that we need a measure of progress. Put
+# $y=y_d+\Delta p$ and $u=F(\bar p)$ into the state equation. What remains says that the gradient of
 #
 # $$\Theta(p)=\tfrac12\|y_d+\Delta p\|^2+\int_\Omega G(\bar p)\,dx,\qquad G'=F,$$
 #

@@ -46,7 +46,7 @@ from firedrake import (
     ds,
     dx,
     exp,
-    max_value,
+    norm,
     pi,
     sin,
 )
@@ -107,9 +107,7 @@ plt.show()
 # %%
 _, axes = plt.subplots(1, 3, figsize=(12, 3.4), layout="compressed")
 for panel, value, s in zip(axes, gammas[2::2], path[2::2], strict=True):
-    force = Function(s.state.function_space()).interpolate(max_value(s.state - BOUND, 0))
-    force /= value
-    plot_field(force, axes=panel)
+    plot_field(s.state_multiplier, axes=panel)
     panel.set_title(f"λ for γ = {value:.0e}")
 plt.show()
 
@@ -129,7 +127,33 @@ plot_convergence({"from zero": cold, "from the previous γ": path[-1]})
 plt.show()
 
 # %% [markdown]
-# But add up the steps in the table: the whole path cost about as much as the start from zero. It
+# The better start has by far the *larger* residual at first. A residual is not a distance from the
+# solution, and here it misleads in both directions. Look at the first iterate of each run.
+
+# %%
+firsts = {"from zero": next(solver.steps()), "from the previous γ": next(solver.steps(path[-2]))}
+adjoint_errors, lowest = {}, {}
+print("after one step        residual  error of p  lowest y")
+for name, first in firsts.items():
+    adjoint_errors[name] = norm(first.adjoint - cold.adjoint) / norm(cold.adjoint)
+    lowest[name] = first.state.dat.data_ro.min()
+    print(f"{name:20} {first.history[-1].residual:9.1e} {adjoint_errors[name]:11.1e} "
+          f"{lowest[name]:9.3f}")
+
+# %% [markdown]
+# The warm start's adjoint, and with it the control, is much the nearer. Its residual comes from the
+# state. At each vertex Newton's unknown is the sum $z=y+\lambda$, which is split anew after each
+# step: where $z\le y_b$, all of it is state.
+#
+# - The warm start holds a few vertices at the bound that the smaller $\gamma$ releases. Holding
+#   them takes a large negative $\lambda$, which the split turns into a deep, narrow dip of $y$. The
+#   Laplacian of that dip is the large residual. It goes as soon as the active set is right.
+# - From zero, the first step ignores the bound, and the split cuts the top off a smooth state. That
+#   leaves a small residual, but a multiplier that is hundreds of times too small.
+#
+# ## Continuation in the mesh
+#
+# Add up the steps in the table of γ: the whole path cost about as much as the start from zero. It
 # pays when its early stages are cheap. There is also little sense in a penalty error far below the
 # discretisation error. Both remarks suggest refining the mesh while lowering $\gamma$, and
 # `continuation` does so with $\gamma=h^2$. Each mesh has a quarter of the cells of the next, so all

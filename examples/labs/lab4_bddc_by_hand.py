@@ -51,6 +51,7 @@ from firedrake import (
     inner,
 )
 from scipy.linalg import null_space
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import gmres
 
 from fd_bddc.diagnostics import Decomposition
@@ -105,7 +106,8 @@ plt.show()
 # %% [markdown]
 # The cuts form the **interface** $\Gamma$. It consists of **corners**, where more than two
 # subdomains meet, and the **edges** between them. A subdomain is *anchored* if it touches the
-# boundary and *floating* if not. We shall see why two of the floating ones are singular.
+# boundary and *floating* if not. We shall see why two of the floating ones are singular, and what
+# the *graph condition* in the summary is.
 #
 # ## Local matrices
 #
@@ -251,6 +253,24 @@ for subdomain, R_i, S_i, N_i, H_i in zip(decomposition, R, S_local, N, H, strict
 P = local_part + Phi @ np.linalg.solve(S_0, Phi.T)
 differences["P"] = difference(P, decomposition.preconditioner())
 print(f"S_0 is {S_0.shape}; P differs from the real preconditioner by {differences['P']:.0e}")
+
+# %% [markdown]
+# ## The graph condition
+#
+# We took it for granted that $S_0$ has an inverse. Each singular subdomain can shift its $p$ by a
+# constant at no cost. But it shares a corner or an edge's average with each neighbour, which must
+# then shift by the same constant, and a regular subdomain cannot.
+#
+# So join two subdomains if they share such a primal value. This is the **constraint graph**. The
+# **graph condition** says that each of its connected pieces holds a regular subdomain. Antil, Kirk
+# and Rakhimov prove that the preconditioner then exists, whatever the active sets are. Here the
+# graph is all one piece, with 14 regular subdomains.
+
+# %%
+joined = [[np.isin(s.primal, t.primal).any() for t in decomposition] for s in decomposition]
+count, piece = connected_components(np.array(joined))
+regular = np.bincount(np.delete(piece, singular), minlength=count)
+print(f"regular subdomains in each piece: {regular}; the condition holds: {regular.all()}")
 
 # %% [markdown]
 # ## The spectrum

@@ -32,6 +32,7 @@
 # $\alpha u=p$. We substitute the last, and let UFL differentiate.
 
 # %%
+from itertools import product
 from time import perf_counter
 
 import matplotlib.pyplot as plt
@@ -58,9 +59,8 @@ from fd_bddc.progress import progress
 from fd_bddc.pyplot import plot_field
 
 
-def solver_for(n, parameters):
-    """A solver on a mesh of n cells a side, and the Function (y, p) that it fills."""
-    mesh = UnitSquareMesh(n, n)
+def solver_for(mesh, parameters):
+    """A solver, and the Function (y, p) that it fills."""
     V = FunctionSpace(mesh, "CG", 1)
     z = Function(V * V)
     y, p = split(z)
@@ -94,9 +94,10 @@ BDDC = {
 LU = {"snes_type": "ksponly", "mat_type": "aij", "ksp_type": "preonly", "pc_type": "lu",
       "pc_factor_mat_solver_type": "mumps"}
 
-solver, z = solver_for(64, BDDC)
+mesh = UnitSquareMesh(64, 64)
+solver, z = solver_for(mesh, BDDC)
 solver.solve()
-direct, reference = solver_for(64, LU)
+direct, reference = solver_for(mesh, LU)
 direct.solve()
 error = max(np.linalg.norm(ours - theirs) / np.linalg.norm(theirs)
             for ours, theirs in zip(z.dat.data_ro, reference.dat.data_ro, strict=True))
@@ -126,7 +127,7 @@ PRIMAL = {"corners": "o-", "edges": "s--", "moments": "^:"}
 
 def count(per_side, size, primal):
     options = {"fd_bddc_subdomain_size": size, "fd_bddc_primal": primal}
-    solver, _ = solver_for(per_side * size, BDDC | options)
+    solver, _ = solver_for(UnitSquareMesh(per_side * size, per_side * size), BDDC | options)
     solver.solve()
     return solver.snes.ksp.getIterationNumber()
 
@@ -161,47 +162,78 @@ by_number = study("subdomains a side", [4, 8, 16, 32], lambda side, primal: coun
 # %% [markdown]
 # ## Times against LU
 #
-# Counts are not seconds. A sparse LU factorisation of a plane problem with $N$ unknowns takes
-# $O(N^{3/2})$ operations. With $H/h$ fixed, BDDC takes $O(N)$, as long as the coarse problem stays
-# small. We time whole solves, with assembly and set-up. The solves above have already made
-# Firedrake compile its kernels, which we do not want to measure.
+# Counts are not seconds, so we time whole solves, with assembly and set-up. Two more options
+# matter now.
 #
-# One more option helps. So far GMRES has run outside the preconditioner, on all the unknowns.
-# `fd_bddc_ksp_type` runs it inside, on the interface alone as in lab 4, and then one application of
-# the preconditioner is the whole solve. `SemismoothNewton` works in this way.
+# - So far GMRES has run outside the preconditioner. `fd_bddc_ksp_type` runs it inside, and then one
+#   application of the preconditioner is the whole solve. `SemismoothNewton` works in this way.
+# - `fd_bddc_local` says what each subdomain factorises. With `coupled` it is the matrix of $y$ and
+#   $p$ together, as in lab 4, and GMRES needs the interface only. With `decoupled` it is the state
+#   operator alone, which is cheaper, but takes more iterations, on all the unknowns. The default
+#   chooses between them.
+#
+# The mesh matters too. On a uniform grid with constant coefficients, nearly all subdomains have the
+# same matrix. `fd_bddc` notices that, and factorises it once. A mesh of yours will hardly be so
+# kind, so we also time a grid whose inner vertices have been shaken, on which no two subdomains are
+# alike. To LU the two meshes are all the same.
 
 # %%
-INTERFACE = BDDC | {"ksp_type": "preonly", "fd_bddc_ksp_type": "gmres", "fd_bddc_ksp_rtol": 1e-10}
-METHODS = {"LU": LU, "BDDC": BDDC, "BDDC, interface": INTERFACE}
-sizes = [32, 64, 128, 256]
-seconds, state_norms = {name: [] for name in METHODS}, {}
-for n in progress(sizes, "meshes"):
-    for name, parameters in METHODS.items():
-        solver, z = solver_for(n, parameters)
-        start = perf_counter()
-        solver.solve()
-        seconds[name].append(perf_counter() - start)
-        state_norms[name] = norm(z.sub(0))
+INSIDE = BDDC | {"ksp_type": "preonly", "fd_bddc_ksp_type": "gmres", "fd_bddc_ksp_rtol": 1e-10}
+METHODS = {"LU": LU, "BDDC, coupled": INSIDE | {"fd_bddc_local": "coupled"},
+           "BDDC, decoupled": INSIDE | {"fd_bddc_local": "decoupled"}}
+SHAKES = {"uniform grid": 0, "shaken grid": 0.2}
 
-unknowns = [2 * (n + 1) ** 2 for n in sizes]
-_, axes = plt.subplots(layout="constrained")
-print(f"{'unknowns':>16}", *(f"{number:7d}" for number in unknowns), "   last |y|")
-for (name, times), style in zip(seconds.items(), ("o-", "s--", "^:"), strict=True):
-    print(f"{name:>16}", *(f"{time:6.2f}s" for time in times), f"{state_norms[name]:11.8f}")
-    axes.loglog(unknowns, times, style, label=name)
-axes.set(xlabel="unknowns", ylabel="seconds")
-axes.legend()
+
+def timed(n, shake, parameters):
+    """The seconds of a solve on a new mesh, and the norm of the state."""
+    mesh = UnitSquareMesh(n, n)
+    points = mesh.coordinates.dat.data
+    inside = (abs(points - 0.5) < 0.5 - 0.5 / n).all(axis=1)
+    points[inside] += np.random.default_rng(0).uniform(-shake, shake, points[inside].shape) / n
+    solver, z = solver_for(mesh, parameters)
+    start = perf_counter()
+    solver.solve()
+    return perf_counter() - start, norm(z.sub(0))
+
+
+sizes = [32, 64, 128, 256]
+unknowns = 2 * (np.array(sizes) + 1) ** 2
+seconds, state_norms = {}, {}
+for grid, name in progress(list(product(SHAKES, METHODS)), "timing"):
+    timed(sizes[0], SHAKES[grid], METHODS[name])  # Compile the kernels, which we do not measure.
+    seconds[grid, name], state_norms[grid, name] = np.transpose(
+        [timed(n, SHAKES[grid], METHODS[name]) for n in sizes])
+
+_, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained", sharey=True)
+for panel, grid in zip(axes, SHAKES, strict=True):
+    print(f"{grid:>16}", *(f"{number:7d}" for number in unknowns), "  last slope")
+    for name, style in zip(METHODS, ("o-", "s--", "^:"), strict=True):
+        times = seconds[grid, name]
+        slope = np.log(times[-1] / times[-2]) / np.log(unknowns[-1] / unknowns[-2])
+        print(f"{name:>16}", *(f"{time:6.2f}s" for time in times), f"{slope:12.1f}")
+        panel.loglog(unknowns, times, style, label=name)
+    panel.set(title=grid, xlabel="unknowns")
+axes[0].set_ylabel("seconds")
+axes[0].legend()
 plt.show()
 
 # %% [markdown]
-# Your times depend on your machine. On small meshes, fixed costs dominate and LU is hard to beat.
-# Compare the slopes at the right-hand end, and add 512 to `sizes` to see where they lead.
+# Your times depend on your machine, but compare the two panels: what BDDC loses from left to right
+# is the gain from shared factors. The right panel is the one to expect on a mesh of your own.
+#
+# In theory, LU takes $O(N^{3/2})$ operations for a plane problem with $N$ unknowns, and BDDC with a
+# fixed $H/h$ takes $O(N)$ while its coarse problem is small. These meshes are too small to show
+# either exponent, as the printed slopes tell you. LU's is near 1, since its time includes assembly
+# and ordering, which grow about as $N$ does. BDDC's line begins flat, because it has a fixed cost
+# that makes LU the faster on the smallest mesh. So read the gap between the lines, which comes from
+# the constants. If you have the patience, add 512 and 1024 to `sizes`.
 #
 # ## Exercises
 #
 # 1. Keep the control as a third field, piecewise constant, and use the same dictionary. Does the
 #    interface grow? `Decomposition(solver)` will tell you.
 # 2. Count iterations for $\alpha$ from $1$ to $10^{-8}$, on a mesh of 32 cells a side with $H/h=8$.
+#    Do so for each value of `fd_bddc_local`: `coupled`, `decoupled` and `auto`.
 # 3. Set `fd_bddc_type` to `bnn`, the older balancing Neumann–Neumann method, and compare its counts
 #    against $H/h$ with those of BDDC.
 # 4. Replace the state equation by $-\Delta y+100\,y^3=u$. What must change in the dictionary?

@@ -84,11 +84,16 @@ for keep_control in False, True:
 # %% [markdown]
 # ## 2. Iterations against α
 #
-# The counts stay low over eight orders of magnitude. The local and coarse problems hold the whole
-# coupled system, so no part of the preconditioner has to approximate the effect of $\alpha$.
+# With `coupled`, the counts stay low over eight orders of magnitude. The local and coarse problems
+# hold the whole system, so no part of the preconditioner has to approximate the effect of $\alpha$.
+# With `decoupled`, only the coarse problem knows $\alpha$. That is enough while the state responds
+# over a length $\alpha^{1/4}$ (lab 1) that is no shorter than a subdomain, and the counts climb once
+# it is. The default changes over at about that point.
 
 # %%
-by_alpha = {alpha: count(BDDC, alpha=alpha) for alpha in (1, 1e-2, 1e-4, 1e-6, 1e-8)}
+by_alpha = {local: [count(BDDC | {"fd_bddc_local": local}, alpha=alpha)
+                    for alpha in (1, 1e-2, 1e-4, 1e-6, 1e-8)]
+            for local in ("coupled", "decoupled", "auto")}
 print(by_alpha)
 
 # %% [markdown]
