@@ -87,8 +87,8 @@ for keep_control in False, True:
 # With `coupled`, the counts stay low over eight orders of magnitude. The local and coarse problems
 # hold the whole system, so no part of the preconditioner has to approximate the effect of $\alpha$.
 # With `decoupled`, only the coarse problem knows $\alpha$. That is enough while the state responds
-# over a length $\alpha^{1/4}$ (lab 1) that is no shorter than a subdomain, and the counts climb once
-# it is. The default changes over at about that point.
+# over a length $\alpha^{1/4}$ (lab 1) that spans a subdomain, and the counts climb once it is
+# shorter. The default changes over at about that point.
 
 # %%
 by_alpha = {local: [count(BDDC | {"fd_bddc_local": local}, alpha=alpha)
