@@ -11,7 +11,8 @@ PREFIX = "fd_bddc_"
 #: Options that begin with these go to a PETSc KSP.
 DELEGATED = ("ksp_", "coarse_")
 _CHOICES = {"type": ("bddc", "bnn"), "primal": ("corners", "edges", "moments", "auto"),
-            "local": ("coupled", "decoupled", "auto")}
+            "local": ("coupled", "decoupled", "auto"), "scaling": ("stiffness", "deluxe", "auto")}
+_PAPER = {"local": "coupled", "scaling": "stiffness"}
 _COMMON_KSP_OPTIONS = ("ksp_type", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_monitor",
                        "ksp_converged_reason", "ksp_gmres_restart", "ksp_pc_side", "ksp_norm_type",
                        "coarse_ksp_type", "coarse_ksp_rtol", "coarse_pc_type",
@@ -35,6 +36,7 @@ class Options:
     type: str | None = None
     primal: str = "auto"
     local: str | None = None
+    scaling: str | None = None
     subdomain_size: int | None = None
 
     @property
@@ -42,11 +44,12 @@ class Options:
         """Whoever names the method or its primal space is studying it, and gets it as published."""
         return self.type is not None or self.primal != "auto"
 
-    @property
-    def chosen_local(self) -> str:
-        if self.type == "bnn":
-            return "coupled"
-        return self.local or ("coupled" if self.follows_paper else "auto")
+    def chosen(self, name: str) -> str:
+        """The value of ``local`` or ``scaling``, with its default filled in."""
+        value = getattr(self, name)
+        if self.type == "bnn" or (value is None and self.follows_paper):
+            return _PAPER[name]
+        return value or "auto"
 
     @classmethod
     def parse(cls, parameters: Mapping[str, Any]) -> "Options":
@@ -66,9 +69,10 @@ class Options:
             given["subdomain_size"] = int(size)
         for name in sorted(given.keys() & _CHOICES):
             check_choice(PREFIX + name, given[name], _CHOICES[name])
-        if (given.get("type"), given.get("local")) == ("bnn", "decoupled"):
-            raise ValueError(f"{PREFIX}local = 'decoupled' needs the coarse problem of BDDC. "
-                             f"Remove it, or {PREFIX}type: bnn.")
+        for name, value in _PAPER.items() if given.get("type") == "bnn" else ():
+            if given.get(name, value) not in (value, "auto"):
+                raise ValueError(f"{PREFIX}{name} = {given[name]!r} is for BDDC only. Remove it, or "
+                                 f"{PREFIX}type: bnn.")
         return cls(**given)
 
 

@@ -117,7 +117,7 @@ def test_grid_is_split_into_the_papers_squares_which_share_factors():
     assert decomposition.coarse_size == 2 * (5 * 5 + 2 * 6 * 5)
     # Four corners, four sides and the middle, and nothing is factorised again.
     solver.solve()
-    assert decomposition._local.factorisations == 9
+    assert decomposition._local.exact_factorisations == 9
 
 
 def counts(problem, **parameters):

@@ -92,7 +92,7 @@ def test_own_coarse_solver_is_mumps():
         for solver in solvers:
             solver.solve()
         own, mumps = (solver.snes.ksp.pc for solver in solvers)
-        assert [isinstance(pc.getPythonContext()._method.coarse, CondensedCoarseProblem)
+        assert [isinstance(pc.getPythonContext()._decomposed.solver.method.coarse, CondensedCoarseProblem)
                 for pc in (own, mumps)] == [True, False]
         b, found = own.getOperators()[0].createVecs()
         expected = found.duplicate()

@@ -29,7 +29,7 @@ class Decomposition(Sequence[Subdomain]):
     """
 
     def __init__(self, solver: Any) -> None:
-        pc = solver._linear.in_four_fields() if isinstance(solver, SemismoothNewton) else solver
+        pc = solver._paper_system() if isinstance(solver, SemismoothNewton) else solver
         for attribute in ("snes", "ksp", "pc"):
             pc = getattr(pc, attribute, pc)
         python = isinstance(pc, PETSc.PC) and pc.getType() == "python"
@@ -138,10 +138,11 @@ class Decomposition(Sequence[Subdomain]):
         assert self._method
         local, schur = self._local, self._form.solver.schur
         primal = interleave(local.broken_constraints, local.fields) == index
-        broken = local.solve_dual(np.zeros_like(self._method.weights), 1.0 * primal, False)
-        work = np.zeros(self._fields.work_size)
-        schur.extend(self._fields.nodal_part(work).reshape(-1),
-                     schur.restriction.assemble(self._method.weights * broken), False)
+        broken = local.solve_dual(np.zeros_like(self._weights), 1.0 * primal, False)
+        whole, work = np.zeros(schur.whole_size), np.zeros(self._fields.work_size)
+        schur.extend(whole, schur.restriction.assemble(self._weights * broken), False,
+                     np.ones(local.fields))
+        schur.to_nodal(whole, self._fields.nodal_part(work))
         self._form.extend_to_discontinuous(work, False)
         function = fd.Function(self._fields.space, name=f"coarse basis function {index}")
         with function.dat.vec_wo as vector:
@@ -168,6 +169,12 @@ class Decomposition(Sequence[Subdomain]):
                              f"formed for up to {_DENSE_LIMIT}. Use a coarser mesh.")
         columns = [operator.apply(np.eye(1, len(self._free), j)[0], False)[free] for j in free]
         return np.array(columns).reshape(len(free), len(free)).T
+
+    @property
+    def _weights(self) -> Floats:
+        if isinstance(self._method, TwoLevelBDDC):
+            return self._method.averaging.diagonal
+        return self._method.weights if self._method else np.empty(0)
 
     @cached_property
     def _interface_unknowns(self) -> Indices:

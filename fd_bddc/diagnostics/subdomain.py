@@ -84,7 +84,7 @@ class Subdomain:
     @property
     def weights(self) -> Floats:
         """The averaging weights δ_i, on `interface`."""
-        weights = self._whole._method.weights if self._whole._method else np.empty(0)
+        weights = self._whole._weights
         return weights[interleave(self._nodes, self._local.fields)][self._free]
 
     @property

@@ -13,6 +13,8 @@ from fd_bddc.preconditioner import outer_solve
 from fd_bddc.preconditioner.nullspace import Nullspace, near_null_vectors
 from fd_bddc.preconditioner.summary import view_decomposition
 from fd_bddc.subdomains.decomposed_form import DecomposedForm
+from fd_bddc.substructuring.errors import SingularOperatorError
+from fd_bddc.substructuring.nodal_solver import MARGIN, SINGULAR, UNSOLVED
 
 
 class BDDC(fd.PCBase):
@@ -99,8 +101,12 @@ class BDDC(fd.PCBase):
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """PETSc calls this when the KSP around the preconditioner has ended. Finish it if need be."""
-        inner = self._decomposed.solver.ksp
+        inner, doubtful = self._decomposed.solver.ksp, self._decomposed.solver.doubtful
         if ksp.getType() != "preonly":
+            if (doubtful and ksp.getConvergedReason() == ksp.ConvergedReason.CONVERGED_RTOL
+                    and outer_solve.leaves_residual(ksp, b, x, self._transposed,
+                                                    max(UNSOLVED, MARGIN * ksp.rtol))):
+                raise SingularOperatorError(f"{SINGULAR} This system has no solution.")
             rtol = ksp.rtol if outer_solve.stopped_early(ksp, b, x, self._transposed) else None
         else:
             rtol = inner.rtol if self._foreign and inner.getType() != "preonly" else None
@@ -120,7 +126,8 @@ class BDDC(fd.PCBase):
 
     def _paper_form(self, pc: PETSc.PC) -> DecomposedForm:
         """A copy with the paper's local problems: exact, and with the kernels that they have."""
-        copy = self._decompose(pc, replace(self._decomposed.options, local="coupled"))
+        copy = self._decompose(pc, replace(self._decomposed.options, local="coupled",
+                                           scaling="stiffness"))
         copy.factorise(singular=self._nullspace.is_declared)
         return copy
 

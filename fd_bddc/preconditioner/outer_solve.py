@@ -9,11 +9,14 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from fd_bddc.substructuring.errors import InterfaceSolveError
 from fd_bddc.substructuring.nodal_solver import FINEST_TOLERANCE, MARGIN
 
 # Two assemblies of one form differ by round-off, far below this.
 _SAME_MATRIX = 1e-11
 _MOST_ITERATIONS = 300
+# A solve that cannot be finished is an error if its true residual is above this, else a warning.
+_WRONG = 1e-5
 
 
 def check_size(pc: PETSc.PC, form: ufl.BaseForm) -> None:
@@ -59,7 +62,13 @@ def stopped_early(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -
     allowed = MARGIN * max(ksp.rtol, FINEST_TOLERANCE)
     if ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED and ksp.norm <= allowed * x.norm():
         return False
-    return _residual(ksp, b, x, transpose).norm() > allowed * b.norm()
+    return leaves_residual(ksp, b, x, transpose, allowed)
+
+
+def leaves_residual(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transpose: bool,
+                    fraction: float) -> bool:
+    """Whether the true residual exceeds this fraction of the load."""
+    return not _residual(ksp, b, x, transpose).norm() <= fraction * b.norm()
 
 
 def finish(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, rtol: float, transpose: bool,
@@ -85,9 +94,12 @@ def finish(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, rtol: float, transpose: b
                 return
     finally:
         gmres.destroy()
-    warnings.warn(f"The solve with fd_bddc.BDDC has not reached its tolerance {rtol:g}, whatever "
-                  "its KSP reports, so the solution may be wrong. Use fd_bddc_primal: moments, "
-                  "another fd_bddc_subdomain_size, or pc_type: lu.", RuntimeWarning, stacklevel=1)
+    message = (f"The solve with fd_bddc.BDDC has not reached its tolerance {rtol:g}, whatever its "
+               "KSP reports. Use fd_bddc_primal: moments, another fd_bddc_subdomain_size, or "
+               "pc_type: lu.")
+    if leaves_residual(ksp, b, x, transpose, max(_WRONG, MARGIN * rtol)):
+        raise InterfaceSolveError(message)
+    warnings.warn(message, RuntimeWarning, stacklevel=1)
 
 
 def _residual(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> PETSc.Vec:

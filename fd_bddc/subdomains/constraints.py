@@ -11,7 +11,7 @@ from fd_bddc.common import Floats, Indices, Mask, event, offsets, ranges
 from fd_bddc.subdomains.class_weights import ClassWeights
 from fd_bddc.subdomains.interface import find_classes
 from fd_bddc.substructuring.exchange import Exchange
-from fd_bddc.substructuring.layout import Cells, Constraints, Interface
+from fd_bddc.substructuring.layout import Cells, Classes, Constraints, Interface
 
 
 class Reinforcement(IntEnum):
@@ -33,6 +33,8 @@ class PrimalSpace:
     dimension: int
     on_boundary: Mask
     """The nodes for which the outside counts as one more sharer."""
+    corners: bool
+    """False leaves them out, where the faces hold the subdomains together."""
     rotations: bool
     """Whether the fields may be displacements, whose rotations each face must then control."""
     motions: Floats
@@ -41,7 +43,7 @@ class PrimalSpace:
 
 
 @event("BDDCConstraints")
-def primal_constraints(cells: Cells, interface: Interface, subdomains: int,
+def primal_constraints(cells: Cells, interface: Interface,
                        space: PrimalSpace) -> tuple[Constraints, Mask]:
     """The constraints, and which interface nodes are corners."""
     exchange = interface.exchange
@@ -53,7 +55,7 @@ def primal_constraints(cells: Cells, interface: Interface, subdomains: int,
 
     # The rank of a class's highest sharer sees all of it, and decides for the others.
     highest = interface.sharing[:, 0] - interface.first_subdomain
-    mine = (highest >= 0) & (highest < subdomains)
+    mine = (highest >= 0) & (highest < interface.subdomains)
     _, member, node_class, sizes = np.unique(
         labels + ~mine * exchange.global_size,
         return_index=True, return_inverse=True, return_counts=True)
@@ -64,6 +66,8 @@ def primal_constraints(cells: Cells, interface: Interface, subdomains: int,
     if space.name == "corners":
         # A class keeps its average if no corner ties its subdomains together, as between strips.
         averaged &= is_corner | reinforced | ~_under_a_corner(interface.sharing[member], is_corner)
+    if not space.corners:
+        averaged &= reinforced | ~is_corner | _next_to_a_faceless(interface, multiplicity)[member]
     x = cells.coordinates[interface.nodes]
     is_face = (multiplicity if space.rotations else sides)[member] == 2
     moments = np.where(is_face, space.dimension - 1, 1) * (space.name == "moments")
@@ -73,15 +77,22 @@ def primal_constraints(cells: Cells, interface: Interface, subdomains: int,
         weights.add(motion[:, None], np.ones(len(sizes), int))
 
     owned_classes = int(mine[member].sum())
-    first = offsets(weights.counts)
+    first, comm = offsets(weights.counts), exchange.comm
     owned = int(first[owned_classes])
-    start = exchange.comm.exscan(owned) or 0
-    decided = np.column_stack([start + first[:-1], weights.counts, is_corner]).astype(np.int64)
-    numbers, counts, is_corner = exchange.combine(decided[node_class] * mine[:, None])[member].T
-    table = weights.table(exchange.comm.allreduce(int(weights.counts.max(initial=1)), MPI.MAX))
-    ghosts = ranges(numbers[owned_classes:], counts[owned_classes:])
-    constraints = Constraints(node_class, offsets(counts), exchange.combine(table * mine[:, None]),
-                              Exchange(exchange.comm, owned, ghosts))
+    order = np.argsort(node_class, kind="stable")
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order)) - offsets(sizes)[node_class[order]]
+    place = exchange.combine(place * mine)
+    decided = np.column_stack([(comm.exscan(owned_classes) or 0) + np.arange(len(sizes)), sizes,
+                               (comm.exscan(owned) or 0) + first[:-1], weights.counts, is_corner])
+    numbers, sizes, first, counts, is_corner = exchange.combine(
+        decided.astype(np.int64)[node_class] * mine[:, None])[member].T
+    table = weights.table(comm.allreduce(int(weights.counts.max(initial=1)), MPI.MAX))
+    ghosts = slice(owned_classes, None)
+    constraints = Constraints(
+        node_class, offsets(counts), exchange.combine(table * mine[:, None]),
+        Exchange(comm, owned, ranges(first[ghosts], counts[ghosts])),
+        Classes(sizes, place, Exchange(comm, owned_classes, numbers[ghosts])))
     return constraints, is_corner[node_class] > 0
 
 
@@ -89,6 +100,15 @@ def mean_constraints(interface: Interface) -> Constraints:
     """One constraint a subdomain, its interface's sum. It splits the constants off S_i."""
     nodes = len(interface.nodes)
     return Constraints(np.zeros(nodes, int), np.array([0, 1]), np.ones((nodes, 1)))
+
+
+def _next_to_a_faceless(interface: Interface, multiplicity: Indices) -> Mask:
+    """For each interface node, whether one of its subdomains has no node that it shares with one only."""
+    own = interface.sharing - interface.first_subdomain
+    own = np.where((own >= 0) & (own < interface.subdomains), own, interface.subdomains)
+    faceless = np.bincount(own[multiplicity == 2].ravel(), minlength=interface.subdomains + 1) == 0
+    faceless[-1] = False  # It stands for the subdomains of other ranks.
+    return interface.exchange.combine(faceless[own].any(axis=1).astype(np.int32), MPI.MAX) > 0
 
 
 def _under_a_corner(sharing: Indices, is_corner: Mask) -> Mask:

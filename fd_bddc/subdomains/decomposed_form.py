@@ -29,11 +29,20 @@ from fd_bddc.substructuring.nodal_solver import NodalSolver
 _MOST_REINFORCEMENTS = 6
 
 
-def _default_size(V: Any) -> int:
-    """H/h by measurement, see docs/performance.md. On a large mesh the coarse problem sets it."""
-    small, large = {1: (256, 256), 2: (16, 32), 3: (6, 8)}[V.mesh().topological_dimension]
-    nodes = V.comm.allreduce(V.node_set.size)
-    return max((large if nodes > 2e6 else small) // V.ufl_element().degree(), 2)
+def _sizes(fields: Fields, options: Options) -> tuple[int, int]:
+    """H/h on a grid and on other meshes, by measurement: see docs/performance.md.
+
+    On a large mesh the coarse problem sets it. Off a grid, factors that outlive the active sets
+    make larger subdomains pay.
+    """
+    if options.subdomain_size:
+        return options.subdomain_size, options.subdomain_size
+    grid, other, large = {1: (256, 256, 256), 2: (16, 20, 32), 3: (6, 7, 8)}[
+        fields.mesh.topological_dimension]
+    if fields.exchange.global_size > 2e6:
+        grid = other = large
+    degree = fields.nodal_space.ufl_element().degree()
+    return max(grid // degree, 2), max((grid if options.follows_paper else other) // degree, 2)
 
 
 class DecomposedForm:
@@ -47,15 +56,14 @@ class DecomposedForm:
         self.options = options
         self.fields = fields = Fields(form, bcs)
         self.elements = ElementMatrices(form, fields, form_compiler_parameters)
-        self.size = options.subdomain_size or _default_size(fields.nodal_space)
-        self._partition = Partition(fields.nodal_space, self.size, labels)
-        self.subdomain = self._partition.subdomain
+        self._partition = Partition(fields.nodal_space, fields.exchange.size,
+                                    *_sizes(fields, options), labels)
+        self.subdomain, self.size = self._partition.subdomain, self._partition.size
         cells = fields.cells(self._partition.coordinates)
         self.interface = find_interface(cells, self.subdomain, fields.exchange)
         self.primal_space = self._primal_space(motions)
-        self.solver = NodalSolver(fields.exchange, self.interface, fields.count,
-                                  fields.mesh.topological_dimension, options.chosen_local, prefix)
-        self._constrain(cells)
+        self.solver = NodalSolver(self._local_solvers(cells), self.constraints,
+                                  fields.mesh.topological_dimension, options, prefix)
         self._work = None if fields.in_place else np.empty(fields.work_size)
 
     @property
@@ -101,8 +109,7 @@ class DecomposedForm:
         if fields.has_discontinuous:
             fields.exchange.reduce(nodal)
             fields.clear_fixed(work)
-        solve = self.solver.solve if iterate else self.solver.precondition
-        nodal.reshape(-1)[:] = solve(nodal.reshape(-1), transpose)
+        self.solver.solve(nodal, transpose, iterate)
         self.extend_to_discontinuous(work, transpose)
         fields.from_work(work, fixed, x)
 
@@ -120,26 +127,27 @@ class DecomposedForm:
         fields, nodes, name = self.fields, self.interface.nodes, self.options.primal
         dimension = fields.mesh.topological_dimension
         rotations = fields.count >= dimension
-        columns = [np.empty((len(nodes), 0))]
+        columns, corners = [np.empty((len(nodes), 0))], True
         if name == "auto":
             # In 3D the moments' larger coarse problem costs more than the iterations that they save.
             name = "moments" if dimension < 3 or rotations else "edges"
+            # Off a grid, so do corners: there are more of them than of faces.
+            corners = name == "moments" or self._partition.alike
             columns += [fields.at_all_nodes(motion)[nodes] for motion in motions]
         ends = self.on_boundary()[nodes] if name == "moments" else np.zeros(len(nodes), bool)
-        return PrimalSpace(name, dimension, ends, rotations, np.hstack(columns),
+        return PrimalSpace(name, dimension, ends, corners, rotations, np.hstack(columns),
                            np.zeros(len(nodes), np.int32))
 
-    def _constrain(self, cells: Cells) -> None:
+    def _local_solvers(self, cells: Cells) -> LocalSolvers:
         """Make the constraints of `primal_space`, and local solvers for them."""
         if self.options.type == "bnn":
             self.constraints = mean_constraints(self.interface)
             self.corners = np.zeros(len(self.interface.nodes), bool)
         else:
             self.constraints, self.corners = primal_constraints(
-                cells, self.interface, int(self.subdomain.max(initial=-1)) + 1, self.primal_space)
-        self.solver.use(LocalSolvers(cells, self.subdomain, self.interface, self.constraints,
-                                     self._partition.alike), self.constraints)
-        self.elements.forget()
+                cells, self.interface, self.primal_space)
+        return LocalSolvers(cells, self.subdomain, self.interface, self.constraints,
+                            self._partition.alike)
 
     def _reinforce(self, nodes: Mask) -> bool:
         """Add constraints at some interface nodes. False if there are none left to add."""
@@ -149,7 +157,9 @@ class DecomposedForm:
         if not anywhere(exchange.comm, after != before):
             return False
         self.primal_space = replace(self.primal_space, reinforcement=after)
-        self._constrain(self.fields.cells(self._partition.coordinates))
+        local = self._local_solvers(self.fields.cells(self._partition.coordinates))
+        self.solver.use(local, self.constraints)
+        self.elements.forget()
         return True
 
     def _assemble(self) -> None:

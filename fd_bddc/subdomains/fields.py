@@ -125,7 +125,8 @@ class Fields:
             nodes=nodes,
             unknowns=self.cell_unknowns(own) if own else np.empty((len(nodes), 0), int),
             position=np.concatenate([nodal.ravel(), *(rows[i] for i in own)]),
-            coordinates=self.at_nodes(coordinates), fixed=self.fixed)
+            coordinates=self.at_nodes(coordinates), fixed=self.fixed,
+            late=np.zeros(len(self.fixed), bool))
 
     def in_own_cells(self) -> Mask:
         """Whether each node lies in one of the rank's own cells."""

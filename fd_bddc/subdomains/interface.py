@@ -15,7 +15,8 @@ from fd_bddc.substructuring.layout import Cells, Interface
 def find_interface(cells: Cells, subdomain: Indices, exchange: Exchange) -> Interface:
     """The interface of the rank's subdomains. `exchange` is that of all nodes."""
     comm = exchange.comm
-    first = comm.exscan(int(subdomain.max(initial=-1)) + 1) or 0
+    count = int(subdomain.max(initial=-1)) + 1
+    first = comm.exscan(count) or 0
     one_sharer = np.empty(exchange.size, np.int32)
     more = mesh_kernels(comm).find_sharers(cells.nodes, subdomain, one_sharer).reshape(-1, 2)
     touched = one_sharer >= 0
@@ -40,7 +41,7 @@ def find_interface(cells: Cells, subdomain: Indices, exchange: Exchange) -> Inte
         columns.append(exchange.combine(highest, MPI.MAX))
         left = sharer < highest[node]
         node, sharer = node[left], sharer[left]
-    return Interface(nodes, exchange, np.column_stack(columns), first)
+    return Interface(nodes, exchange, np.column_stack(columns), first, count)
 
 
 def find_classes(cells: Cells, interface: Interface, kinds: Indices, alone: Mask) -> Indices:

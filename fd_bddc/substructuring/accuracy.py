@@ -31,13 +31,18 @@ class Verdict:
 def verify_coarse(solve: Callable[[Floats, bool], Floats], restriction: Restriction,
                   local: LocalSolvers, units: Floats) -> Verdict:
     """Solve for a load with random signs, and measure the residual and the growth. Collective."""
-    random = np.random.default_rng(local.comm.rank)
+    random, fine = np.random.default_rng(local.comm.rank), local.constraint_sizes()
 
     def products(x: Floats) -> Floats:
-        """K x and |K| |x|, both broken."""
+        """K x and |K| |x|, both broken.
+
+        An entry of K can be round-off and nothing else, where the constraints see only a rigid
+        motion. So the size of the entries that it was made from is added to |K|.
+        """
         result = np.empty((2, len(x)))
         local.kernels.multiply_blocks(local.primal_sizes * local.fields, local.coarse_matrices, x,
                                       result)
+        result[1] += np.einsum("ifg,ig->if", fine, abs(x).reshape(-1, local.fields)).ravel()
         return result
 
     def largest(broken: Floats, size: Floats) -> float:

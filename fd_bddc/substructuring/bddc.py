@@ -1,14 +1,14 @@
 """The paper's two-level preconditioner for the interface system."""
 
-import warnings
 from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from fd_bddc.common import Floats, anywhere, event
+from fd_bddc.common import Floats, anywhere, event, offsets
 from fd_bddc.substructuring.accuracy import Verdict, verify_coarse
+from fd_bddc.substructuring.averaging import Averaging
 from fd_bddc.substructuring.coarse import CoarseProblem
 from fd_bddc.substructuring.condensed_coarse import CondensedCoarseProblem
 from fd_bddc.substructuring.errors import SingularOperatorError, TooFewConstraints
@@ -19,6 +19,8 @@ from fd_bddc.substructuring.schur import SchurComplement
 # A motion that is nearly free, and jumps by this fraction of its size between two subdomains, is
 # no motion of the whole body. The constraints have left it free.
 _TORN = 1e-3
+# Beside decoupled local solves, a coarse matrix that is off by this fraction costs no iteration.
+_STALE = 0.03
 
 
 class TwoLevelBDDC:
@@ -29,12 +31,16 @@ class TwoLevelBDDC:
 
     coarse: CoarseProblem | CondensedCoarseProblem
 
-    def __init__(self, schur: SchurComplement, constraints: Constraints, prefix: str) -> None:
+    def __init__(self, schur: SchurComplement, constraints: Constraints, scaling: str,
+                 prefix: str) -> None:
         assert constraints.exchange is not None
         self.schur, self._prefix = schur, prefix
         local = schur.local
+        self.averaging = Averaging(local, schur.restriction, constraints, scaling)
         self._primal = Restriction(constraints.exchange, local.broken_constraints, local.fields)
         self._has_options = any(key.startswith(prefix) for key in PETSc.Options().getAll())
+        #: The count of state factors and the `_coarse_diagonal`, at the last sound factorisation.
+        self._factorised: tuple[int, Floats] | None = None
 
     @cached_property
     def _assembled(self) -> CoarseProblem:
@@ -44,35 +50,58 @@ class TwoLevelBDDC:
     def _condensed(self) -> CondensedCoarseProblem:
         return CondensedCoarseProblem(self._primal, self.schur.local, self._prefix)
 
-    @event("BDDCCoarseFactor")
-    def update(self, weights: Floats, units: Floats, singular: bool) -> None:
-        """Follow the local factors, with these averaging weights and units of the fields.
+    def update(self, units: Floats, singular: bool) -> bool:
+        """Follow the local factors, with these units of the fields.
 
         `singular` says that the operator has a kernel, which MUMPS must then find.
+        False if the coarse problem shows that it has one nonetheless.
         """
         local = self.schur.local
-        self.weights = np.repeat(weights, local.fields)
+        self.averaging.update()
+        if self._can_keep_coarse_factors():
+            return True
+        self._factorised = None
         try:
             verdict = self._factorise_coarse(units, singular)
         except SingularOperatorError as error:
             raise TooFewConstraints(str(error), np.ones(local.interface.exchange.size, bool)) from None
-        if verdict is None or (verdict.regular and verdict.usable):
-            return
-        self._require_no_tear(verdict.solution, units)
-        if not verdict.usable:
-            warnings.warn("fd_bddc finds the operator singular to working precision, so the "
-                          "solution may be wrong or not unique. Check the boundary conditions, or "
-                          "pass the whole nullspace.", RuntimeWarning, stacklevel=1)
+        if verdict and not (verdict.regular and verdict.usable):
+            self._require_no_tear(verdict.solution, units)
+            return verdict.usable
+        if anywhere(local.comm, local.decoupled):
+            self._factorised = local.state_factorisations, self._coarse_diagonal()
+        return True
 
     def apply(self, residual: Floats, transpose: bool) -> Floats:
-        local, restriction = self.schur.local, self.schur.restriction
-        broken = restriction.restrict(residual)
-        broken *= self.weights
+        local, broken = self.schur.local, self.averaging.share(residual)
         primal = self._solve_coarse(local.restrict_to_primal(broken, transpose), transpose)
-        local.solve_dual(broken, primal, transpose)
-        broken *= self.weights
-        return restriction.assemble(broken)
+        return self.averaging.average(local.solve_dual(broken, primal, transpose))
 
+    def _can_keep_coarse_factors(self) -> bool:
+        """Whether the state operator is as it was, and the couplings have hardly changed.
+
+        With exact local solves the method is the paper's, and they are never kept.
+        """
+        local = self.schur.local
+        if self._factorised is None or not anywhere(local.comm, local.decoupled):
+            return False
+        count, before = self._factorised
+        change, size = local.comm.allreduce(np.array([
+            abs(blocks).sum(axis=0) for blocks in (self._coarse_diagonal() - before, before)]))
+        return not anywhere(local.comm, count != local.state_factorisations) and bool(
+            (change <= _STALE * size).all())
+
+    def _coarse_diagonal(self) -> Floats:
+        """The diagonal blocks of the local coarse matrices, one for each constraint."""
+        local = self.schur.local
+        counts, fields = local.primal_sizes, np.arange(local.fields)
+        width = np.repeat(counts.astype(np.int64) * local.fields, counts)
+        row = (np.arange(len(width)) - np.repeat(offsets(counts)[:-1], counts)) * local.fields
+        first = np.repeat(offsets((counts.astype(np.int64) * local.fields) ** 2)[:-1], counts)
+        corner = first + row * (width + 1)
+        return local.coarse_matrices[(corner[:, None] + width[:, None] * fields)[..., None] + fields]
+
+    @event("BDDCCoarseFactor")
     def _factorise_coarse(self, units: Floats, singular: bool) -> Verdict | None:
         """By our own method if that proves right, else by PETSc. None if there is nothing to test."""
         local = self.schur.local
@@ -91,8 +120,8 @@ class TwoLevelBDDC:
     def _require_no_tear(self, primal: Floats, units: Floats) -> None:
         """Raise if the coarse function with these broken values jumps across the interface."""
         local, restriction = self.schur.local, self.schur.restriction
-        broken = local.solve_dual(np.zeros_like(self.weights), primal, False)
-        jump = broken - restriction.restrict(restriction.assemble(self.weights * broken))
+        broken = local.solve_dual(np.zeros_like(self.averaging.diagonal), primal, False)
+        jump = broken - restriction.restrict(self.averaging.average(broken.copy()))
         jump, size = ((abs(x).reshape(-1, local.fields) / units).max(axis=1) for x in (jump, broken))
         torn = ~(jump <= _TORN * local.comm.allreduce(size.max(initial=0), MPI.MAX))
         if anywhere(local.comm, torn):

@@ -6,6 +6,7 @@ from scipy import sparse
 from fd_bddc.common import Floats, event, offsets
 from fd_bddc.substructuring.coarse import CoarseProblem
 from fd_bddc.substructuring.exchange import Exchange, Restriction
+from fd_bddc.substructuring.scaling import interface_stiffness, stiffness_weights
 from fd_bddc.substructuring.schur import SchurComplement
 
 # On squares the coarse vectors are linearly dependent. Raising the coarse matrix's diagonal
@@ -44,9 +45,10 @@ class BalancingNeumannNeumann:
             Restriction(exchange, neighbour, local.fields), self._sizes, prefix)
 
     @event("BDDCCoarseFactor")
-    def update(self, weights: Floats, units: Floats, singular: bool) -> None:
-        """Follow the local factors, with these averaging weights."""
+    def update(self, units: Floats, singular: bool) -> bool:
+        """As `TwoLevelBDDC.update`, but it cannot tell a singular operator."""
         local, interface = self.schur.local, self.schur.local.interface
+        weights = stiffness_weights(local, interface_stiffness(local))
         self.weights = np.repeat(weights, local.fields)
 
         sharing = interface.sharing[local.broken_nodes]
@@ -65,6 +67,7 @@ class BalancingNeumannNeumann:
         blocks[floating] = np.linalg.pinv(blocks[floating])
         blocks[~floating] = np.linalg.inv(blocks[~floating])
         self._inverses = blocks
+        return True
 
     def apply(self, residual: Floats, transpose: bool) -> Floats:
         schur, local = self.schur, self.schur.local

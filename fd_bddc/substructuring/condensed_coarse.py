@@ -31,7 +31,8 @@ class CondensedCoarseProblem:
         self._kernels = local.kernels
         with together(local.comm, _NO_MEMORY):
             self._handle = self._kernels.create_coarse(
-                local.fields, offsets(local.primal_sizes), restriction.numbers, local.centres, shared)
+                local.fields, offsets(local.primal_sizes), restriction.numbers, local.centres, shared,
+                local.late_constraints)
 
     @property
     def ksp(self) -> PETSc.KSP | None:
@@ -57,4 +58,4 @@ class CondensedCoarseProblem:
         if self._between_ranks:
             vector[self._kept] = self._between_ranks.solve(vector[self._kept], transpose)
         self._kernels.extend_coarse(self._handle, transpose, vector)
-        return vector[self.restriction.unknowns]
+        return self.restriction.restrict_on_rank(vector)

@@ -7,18 +7,22 @@ beside A if the *strength* H² √(‖L‖ ‖N‖) / κ is, which for the paper
 import numpy as np
 from mpi4py import MPI
 
-from fd_bddc.common import Floats, Mask
+from fd_bddc.common import Floats, Mask, anywhere
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 
 # Up to this strength the extra iterations cost less than exact factors in every Newton step.
-# docs/performance.md has the measurements.
-_WEAK = 3.0
+# The second limit holds where iterations are many, or on a grid, where subdomains share their
+# factors. docs/performance.md has the measurements.
+_WEAK, _VERY_WEAK = 6.0, 1.0
 # The magnitudes in a row of P1's stiffness matrix sum to about this, over the lumped mass and h⁻².
 _ROW_SIZE = 8.0
 
 
-def decoupled_subdomains(local: LocalSolvers, choice: str, dimension: int) -> Mask:
-    """The subdomains to decouple, for a value of ``fd_bddc_local``. Collective."""
+def decoupled_subdomains(local: LocalSolvers, choice: str, dimension: int, loose: bool) -> Mask:
+    """The subdomains to decouple, for a value of ``fd_bddc_local``. Collective.
+
+    `loose` says that the solves are known to ask for few digits.
+    """
     nowhere = np.zeros(local.count, bool)
     if choice == "coupled" or local.fields % 2:
         return nowhere
@@ -32,11 +36,21 @@ def decoupled_subdomains(local: LocalSolvers, choice: str, dimension: int) -> Ma
     misfit, control = (np.nan_to_num(size) * layers_squared for size in (misfit, control))
     strength = np.sqrt(np.maximum(misfit * _largest_nearby(local, control),
                                   control * _largest_nearby(local, misfit)))
-    weak = possible & (strength < _WEAK) & (local.interface_sizes > 0)
+    limit = _WEAK if loose and not local.alike else _VERY_WEAK
+    weak = possible & (strength < limit) & (local.interface_sizes > 0)
     # With exact factors everywhere, the iterations are fewer and need the interface only.
     weak_nodes, nodes = local.comm.allreduce(
         np.array([local.node_counts[weak].sum(), local.node_counts.sum()]))
-    return weak if 2 * weak_nodes > nodes else nowhere
+    return weak if 3 * weak_nodes > 2 * nodes else nowhere
+
+
+def state_fields(local: LocalSolvers) -> int:
+    """How many fields the state has: half of an optimality system's, or else all. Collective."""
+    if local.fields % 2 == 0:
+        misfit, _ = local.coupling(_state_equation_first(local.diagonal_size))
+        if anywhere(local.comm, ~np.isnan(misfit)):
+            return local.fields // 2
+    return local.fields
 
 
 def _state_equation_first(size: Floats) -> bool:

@@ -7,7 +7,8 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from fd_bddc.common import Indices, interleave, offsets
+from fd_bddc.common import Floats, Indices, interleave, offsets
+from fd_bddc.substructuring.kernels import solver_kernels
 
 _UNITS = {"float64": MPI.DOUBLE, "int32": MPI.INT, "int64": MPI.INT64_T}
 
@@ -80,28 +81,31 @@ class Restriction:
 
     def __init__(self, exchange: Exchange, numbers: Indices, fields: int) -> None:
         self.exchange = exchange
-        self.numbers = numbers
+        self.numbers = numbers.astype(np.int32, copy=False)
         self.fields = fields
-        self.unknowns = interleave(numbers.astype(np.intp), fields)
+        self._kernels = solver_kernels(exchange.comm)
 
-    def with_ghosts(self, vector: NDArray[Any]) -> NDArray[Any]:
-        """A global vector as rows, those of the ghosts included."""
-        if self.exchange.comm.size == 1:
-            return vector.reshape(-1, self.fields)
-        local = np.empty((self.exchange.size, self.fields))
-        local[:self.exchange.owned] = vector.reshape(-1, self.fields)
-        return self.exchange.broadcast(local)
-
-    def restrict(self, vector: NDArray[Any]) -> NDArray[Any]:
+    def restrict(self, vector: Floats) -> Floats:
         """R x."""
-        return self.with_ghosts(vector).take(self.unknowns)
+        if self.exchange.comm.size == 1:
+            return self.restrict_on_rank(vector)
+        with_ghosts = np.empty((self.exchange.size, self.fields))
+        with_ghosts[:self.exchange.owned] = vector.reshape(-1, self.fields)
+        return self.restrict_on_rank(self.exchange.broadcast(with_ghosts))
 
-    def sum_on_rank(self, broken: NDArray[Any]) -> NDArray[Any]:
+    def restrict_on_rank(self, with_ghosts: Floats) -> Floats:
+        """R x, for an x that has its ghosts."""
+        broken = np.empty(len(self.numbers) * self.fields)
+        self._kernels.take_rows(self.numbers, with_ghosts.reshape(-1, self.fields), broken)
+        return broken
+
+    def sum_on_rank(self, broken: Floats) -> Floats:
         """The rank's own terms of Rᵀ x, at the ghosts too."""
-        return np.bincount(self.unknowns, broken, self.exchange.size * self.fields).astype(
-            float, copy=False)
+        sums = np.zeros((self.exchange.size, self.fields))
+        self._kernels.add_rows(self.numbers, broken, sums)
+        return sums.reshape(-1)
 
-    def assemble(self, broken: NDArray[Any]) -> NDArray[Any]:
+    def assemble(self, broken: Floats) -> Floats:
         """Rᵀ x."""
         sums = self.sum_on_rank(broken).reshape(-1, self.fields)
-        return self.exchange.reduce(sums)[:self.exchange.owned].ravel()
+        return self.exchange.reduce(sums)[:self.exchange.owned].reshape(-1)

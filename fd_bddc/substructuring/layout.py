@@ -25,6 +25,8 @@ class Cells:
     """(nodes, dimension)."""
     fixed: Mask
     """(nodes, continuous fields): whether there is a Dirichlet condition."""
+    late: Mask
+    """The nodes that have no pivot until their neighbours are eliminated, as a pressure's."""
 
 
 @dataclass(frozen=True)
@@ -38,12 +40,25 @@ class Interface:
     """(interface nodes, most sharers): global subdomain numbers, descending, padded with -1."""
     first_subdomain: int
     """The global number of the rank's first subdomain."""
+    subdomains: int
+    """How many the rank has."""
 
     def index_among(self, count: int) -> Indices:
         """For each of the rank's `count` nodes, its place in `nodes`, or -1."""
         index = np.full(count, -1, np.int32)
         index[self.nodes] = np.arange(len(self.nodes))
         return index
+
+
+@dataclass(frozen=True)
+class Classes:
+    """The corners, edges and faces that the rank's interface nodes lie in."""
+
+    sizes: Indices
+    """How many nodes each has, on all ranks."""
+    place: Indices
+    """For each interface node, its number within its class, the same on all ranks."""
+    exchange: Exchange
 
 
 @dataclass(frozen=True)
@@ -57,3 +72,5 @@ class Constraints:
     """(interface nodes, most constraints a class). Those of one class are orthogonal."""
     exchange: Exchange | None = None
     """Of the constraints, if they join the subdomains into a coarse problem."""
+    classes: Classes | None = None
+    """Set along with `exchange`."""

@@ -57,7 +57,7 @@ class LocalSolvers:
         self.comm, self.interface, self.alike = interface.exchange.comm, interface, alike
         self.kernels = solver_kernels(self.comm)
         nodes, self.fields = cells.fixed.shape
-        self.count = int(subdomain.max(initial=-1)) + 1
+        self.count = interface.subdomains
         self.first_cell = offsets(np.bincount(subdomain))
         #: The cells of the subdomains in turn, in the order in which `assemble` takes them.
         self.cells = np.argsort(subdomain.astype(np.min_scalar_type(self.count)),
@@ -66,22 +66,30 @@ class LocalSolvers:
 
         interface_index = interface.index_among(nodes)
         with together(self.comm, _NO_MEMORY):
-            self._handle = self.kernels.create(
-                cells.nodes, cells.unknowns, cells.position, cells.coordinates, cells.fixed,
+            self.handle = self.kernels.create(
+                cells.nodes, cells.unknowns, cells.position, cells.coordinates, cells.fixed, cells.late,
                 interface_index, constraints.node_class, constraints.first, constraints.weights,
                 self.first_cell, self.cells, alike)
         sizes = np.empty((3, self.count), np.int32)
         self.centres = np.empty((self.count, cells.coordinates.shape[1]))
-        self.kernels.measure_subdomains(self._handle, sizes, self.centres)
+        self.kernels.measure_subdomains(self.handle, sizes, self.centres)
         #: How many nodes, interface nodes and primal constraints each subdomain has.
         self.node_counts, self.interface_sizes, self.primal_sizes = sizes
 
         broken_nodes = np.empty(self.interface_sizes.sum(), np.int32)
         #: The constraint behind each item of a broken primal vector.
         self.broken_constraints = np.empty(self.primal_sizes.sum(), np.int32)
-        self.kernels.broken_numbering(self._handle, broken_nodes, self.broken_constraints)
+        #: The rank's node behind each item of a vector of interiors.
+        self.interior_nodes = np.empty(self.node_counts.sum() - len(broken_nodes), np.int32)
+        self.kernels.list_numbers(self.handle, self.interior_nodes, broken_nodes,
+                                  self.broken_constraints)
         #: The interface node behind each item of a broken interface vector.
         self.broken_nodes = interface_index[broken_nodes]
+
+        #: For each of the rank's constraints, whether its class has late nodes only.
+        self.late_constraints = np.repeat(
+            np.bincount(constraints.node_class, ~cells.late[interface.nodes],
+                        len(constraints.first) - 1) == 0, np.diff(constraints.first))
 
         # What `assemble` finds.
         self.symmetric = np.zeros(self.count, bool)
@@ -101,7 +109,8 @@ class LocalSolvers:
         #: The local coarse matrices in turn, each flattened.
         self.coarse_matrices = np.empty(
             ((self.primal_sizes.astype(np.int64) * self.fields) ** 2).sum())
-        self.factorisations = 0
+        #: How many there have been, of whole matrices and of state operators.
+        self.exact_factorisations = self.state_factorisations = 0
 
     def twins(self, nodes: Indices, values: Floats, relative: bool) -> Indices:
         """Label alike subdomains that are numbered alike, and have equal values at `nodes`.
@@ -109,7 +118,7 @@ class LocalSolvers:
         With `relative`, only the differences within each cell count.
         """
         labels = np.empty(self.count, np.int32)
-        self.kernels.label_twins(self._handle, self.first_cell, self.cells, nodes,
+        self.kernels.label_twins(self.handle, self.first_cell, self.cells, nodes,
                                  values.reshape(len(values), prod(values.shape[1:])), relative,
                                  labels)
         return labels
@@ -124,11 +133,11 @@ class LocalSolvers:
         self.status[:] = Status.OK
         with together(self.comm, _NO_MEMORY):
             for which, elements in batches:
-                self.kernels.assemble(self._handle, which, elements.reshape(-1), self.status)
-            self.kernels.adopt_matrices(self._handle, twins)
+                self.kernels.assemble(self.handle, which, elements.reshape(-1), self.status)
+            self.kernels.adopt_matrices(self.handle, twins)
         self.require_status(Status.OK)
         magnitudes = np.empty(self._magnitudes.size)
-        self.kernels.describe_matrices(self._handle, self.symmetric, self.constant_kernel,
+        self.kernels.describe_matrices(self.handle, self.symmetric, self.constant_kernel,
                                        magnitudes)
         self._magnitudes.flat = self.comm.allreduce(magnitudes)
 
@@ -138,7 +147,7 @@ class LocalSolvers:
         They are NaN where the matrix is not an optimality system.
         """
         sizes = np.empty((2, self.count))
-        self.kernels.measure_coupling(self._handle, state_equation_first, sizes)
+        self.kernels.measure_coupling(self.handle, state_equation_first, sizes)
         return sizes
 
     @event("BDDCLocalFactor")
@@ -149,8 +158,8 @@ class LocalSolvers:
         """
         self.decoupled[:] = decoupled
         with together(self.comm, _NO_MEMORY):
-            self.factorisations = self.kernels.factorise(
-                self._handle, self.decoupled, self.status, self.pivoted, self.group,
+            self.exact_factorisations, self.state_factorisations = self.kernels.factorise(
+                self.handle, self.decoupled, self.status, self.pivoted, self.group,
                 self.coarse_matrices)
         self.require_status(Status.SINGULAR_DUAL)
 
@@ -166,45 +175,55 @@ class LocalSolvers:
     def interface_rows(self, entry: int) -> tuple[Floats, Floats]:
         """For each node of a broken vector: an entry of its diagonal block, and of its row sum."""
         diagonal, row_sum = np.empty((2, len(self.broken_nodes)))
-        self.kernels.interface_rows(self._handle, entry, diagonal, row_sum)
+        self.kernels.interface_rows(self.handle, entry, diagonal, row_sum)
         return diagonal, row_sum
 
-    def multiply(self, x: Floats, y: Floats, transpose: bool, absolute: bool) -> None:
-        """The rank's terms of y = K x, or with `absolute` of y = |K| x, for nodal vectors."""
-        self.kernels.multiply_nodal(self._handle, transpose, absolute, x, y)
+    def constraint_sizes(self) -> Floats:
+        """For each item of a broken primal vector, the magnitude of its nodes' diagonal blocks."""
+        sizes = np.empty((len(self.broken_constraints), self.fields, self.fields))
+        self.kernels.constraint_sizes(self.handle, sizes.reshape(-1))
+        return sizes
+
+    def multiply(self, x: Floats, y: Floats, broken: Floats, transpose: bool, absolute: bool,
+                 factors: Floats) -> None:
+        """(y, broken) = K_i (x, broken), or |K_i| (x, broken), for vectors of interiors x and y.
+
+        Here and below, interiors are multiplied by a factor for each field on the way in and out.
+        """
+        self.kernels.multiply_locally(self.handle, transpose, absolute, factors, x, y, broken)
 
     def condense_cells(self, work: Floats, transpose: bool) -> None:
         """Move the right-hand side of the discontinuous unknowns to the continuous ones."""
-        self.kernels.condense_cells(self._handle, transpose, work)
+        self.kernels.condense_cells(self.handle, transpose, work)
 
     def extend_cells(self, work: Floats, transpose: bool) -> None:
         """Solve for the discontinuous unknowns, given the solution for the continuous ones."""
-        self.kernels.extend_cells(self._handle, transpose, work)
+        self.kernels.extend_cells(self.handle, transpose, work)
 
-    def condense(self, load: Floats, prepared: Floats, transpose: bool) -> Floats:
-        """−K_ΓI K_II⁻¹ f_I, broken. The interior of `prepared` is left as `extend` needs it."""
+    def condense(self, load: Floats, prepared: Floats, transpose: bool, factors: Floats) -> Floats:
+        """−K_ΓI K_II⁻¹ f_I, broken. `prepared` is left as `extend` needs it."""
         broken = np.empty(len(self.broken_nodes) * self.fields)
-        self.kernels.condense(self._handle, transpose, load, prepared, broken)
+        self.kernels.condense(self.handle, transpose, factors, load, prepared, broken)
         return broken
 
-    def extend(self, prepared: Floats, traces: Floats, transpose: bool) -> None:
-        """Put the solution with these broken traces in the interior of `prepared`."""
-        self.kernels.extend(self._handle, transpose, prepared, traces)
+    def extend(self, prepared: Floats, traces: Floats, transpose: bool, factors: Floats) -> None:
+        """Replace prepared interiors by those of the solution with these broken traces."""
+        self.kernels.extend(self.handle, transpose, factors, prepared, traces)
 
     def apply_schur(self, x: Floats, transpose: bool, only: int = _ALL) -> Floats:
         """S_i x_i. If `only` names a subdomain, the rest of the result is undefined."""
         y = np.empty_like(x)
-        self.kernels.apply_schur(self._handle, only, transpose, x, y)
+        self.kernels.apply_schur(self.handle, only, transpose, x, y)
         return y
 
     def restrict_to_primal(self, residual: Floats, transpose: bool) -> Floats:
         """H_Πᵀ r_i. The residual is left as `solve_dual` needs it."""
         primal = np.empty(len(self.broken_constraints) * self.fields)
-        self.kernels.restrict_to_primal(self._handle, transpose, residual, primal)
+        self.kernels.restrict_to_primal(self.handle, transpose, residual, primal)
         return primal
 
     def solve_dual(self, residual: Floats, primal: Floats, transpose: bool,
                    only: int = _ALL) -> Floats:
         """S_ΔΔ⁻¹ r_i + H_Π u_i, in place of the residual."""
-        self.kernels.solve_dual(self._handle, only, transpose, residual, primal.reshape(-1))
+        self.kernels.solve_dual(self.handle, only, transpose, residual, primal.reshape(-1))
         return residual

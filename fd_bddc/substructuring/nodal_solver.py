@@ -1,11 +1,13 @@
 """Solves for the continuous unknowns by substructuring, and judges the result by its true residual."""
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
 
 from fd_bddc.common import Floats, anywhere, event, reason_name
+from fd_bddc.options import Options
 from fd_bddc.substructuring.bddc import TwoLevelBDDC
 from fd_bddc.substructuring.bnn import BalancingNeumannNeumann
 from fd_bddc.substructuring.coupling import decoupled_subdomains
@@ -14,11 +16,10 @@ from fd_bddc.substructuring.errors import (
     SingularOperatorError,
     TooFewConstraints,
 )
-from fd_bddc.substructuring.exchange import Exchange
-from fd_bddc.substructuring.krylov import KrylovSolver
-from fd_bddc.substructuring.layout import Constraints, Interface
+from fd_bddc.substructuring.krylov import KrylovSolver, Operator
+from fd_bddc.substructuring.layout import Constraints
 from fd_bddc.substructuring.local_solvers import LocalSolvers, Status
-from fd_bddc.substructuring.scaling import field_units, stiffness_weights
+from fd_bddc.substructuring.scaling import field_units
 from fd_bddc.substructuring.schur import SchurComplement
 
 #: An error may exceed the Krylov tolerance by this factor, which covers a sound preconditioner's
@@ -26,7 +27,14 @@ from fd_bddc.substructuring.schur import SchurComplement
 MARGIN = 100.0
 #: No tolerance is taken to ask for more than this.
 FINEST_TOLERANCE = 1e-14
+#: A true residual beyond this fraction of the load leaves no doubt that a system is not solved.
+UNSOLVED = 1e-2
+SINGULAR = ("fd_bddc finds the operator singular to working precision. Check its boundary "
+            "conditions, or pass its whole nullspace.")
 _CORRECTIONS = 3
+_TIGHT = 1e-10
+# Down to this tolerance, round-off does not part a Krylov method's residual from the true one.
+_NO_DRIFT = 1e-8
 # A backward error that stays above this is an error, and a smaller one a warning.
 _WRONG = 1e-6
 # Decoupled solves that `auto` chose are given up after this many iterations.
@@ -34,7 +42,7 @@ _PATIENCE = 60
 
 
 class NodalSolver:
-    """K x = b for nodal vectors, with K the sum of the local matrices.
+    """K x = b on the continuous unknowns, with K the sum of the local matrices.
 
     With exact local factors the Krylov method, if there is one, runs on the interface. Where some
     subdomains are decoupled there is no Schur complement, so it runs on the whole system.
@@ -44,17 +52,21 @@ class NodalSolver:
     schur: SchurComplement
     method: TwoLevelBDDC | BalancingNeumannNeumann | None
 
-    def __init__(self, exchange: Exchange, interface: Interface, fields: int, dimension: int,
-                 local_choice: str, prefix: str) -> None:
-        """`exchange` is that of all nodes, and `local_choice` the value of ``fd_bddc_local``."""
-        self._exchange, self._fields, self._dimension = exchange, fields, dimension
-        self._choice, self._prefix = local_choice, prefix
-        self._owned, comm, shared = exchange.owned * fields, exchange.comm, interface.exchange
-        self._on_interface = KrylovSolver(comm, shared.owned * fields, shared.owned * fields, prefix)
-        self._on_whole = KrylovSolver(comm, self._owned, exchange.size * fields, prefix)
-        self._result = np.zeros(exchange.size * fields)
+    def __init__(self, local: LocalSolvers, constraints: Constraints, dimension: int,
+                 options: Options, prefix: str) -> None:
+        self._dimension, self._options, self._prefix = dimension, options, prefix
+        self._choice = options.chosen("local")
+        self.use(local, constraints)
+        self._on_interface, self._on_whole = (KrylovSolver(local.comm, size, prefix) for size in (
+            local.interface.exchange.owned * local.fields, self.schur.whole_size))
+        self._nodes = local.comm.allreduce(self.schur.whole_size // local.fields)
+        self._ones = np.ones(local.fields)
+        self._load, self._solution, self._row_weights = np.empty((3, self.schur.whole_size))
+        self._weighed_for = np.full_like(local.diagonal_size, np.nan)
         #: Whether every subdomain has exact factors.
         self.exact = True
+        #: Whether the operator is singular to working precision, with no nullspace to explain it.
+        self.doubtful = False
         #: Of the latest solve, corrections included.
         self.iterations = 0
 
@@ -67,13 +79,18 @@ class NodalSolver:
         """The one that iterates with the present factors."""
         return self.ksps[not self.exact]
 
+    @property
+    def _measures_error(self) -> bool:
+        """Whether the KSP's norm is that of the preconditioned residual, and not of the true one."""
+        return self.ksp.getNormType() != PETSc.KSP.NormType.UNPRECONDITIONED
+
     def use(self, local: LocalSolvers, constraints: Constraints) -> None:
-        """Take new subdomains. Constraints that join none of them are those of BNN."""
+        """Take the same subdomains with other constraints. Those that join none are BNN's."""
         self.local, self.schur, self.method = local, SchurComplement(local), None
         prefix = self._prefix + "coarse_"
         if local.interface.exchange.global_size:
             self.method = (BalancingNeumannNeumann(self.schur, prefix) if not constraints.exchange
-                           else TwoLevelBDDC(self.schur, constraints, prefix))
+                           else TwoLevelBDDC(self.schur, constraints, self._options.chosen("scaling"), prefix))
 
     def factorise(self, singular: bool, can_constrain: bool) -> None:
         """Follow the local matrices. `singular` says that their sum is known to have a kernel.
@@ -86,7 +103,8 @@ class NodalSolver:
             raise SingularOperatorError(
                 f"The operator is singular: the constants of continuous field {pinned.argmin()} "
                 "lie in its kernel. Give that field a boundary condition, or pass the nullspace.")
-        local.factorise(decoupled_subdomains(local, self._choice, self._dimension))
+        loose = self.ksp.getType() != "preonly" and self.ksp.rtol > _TIGHT
+        local.factorise(decoupled_subdomains(local, self._choice, self._dimension, loose))
         self.exact = not anywhere(local.comm, local.decoupled)
         if can_constrain and anywhere(local.comm, local.status):
             weak = np.repeat(local.status > 0, local.interface_sizes)
@@ -95,109 +113,120 @@ class NodalSolver:
                 np.bincount(local.broken_nodes, weak, local.interface.exchange.size) > 0)
         local.require_status(Status.WEAK_CONSTRAINTS)
 
-        self._units = field_units(local, 5 / self._exchange.global_size ** (2 / self._dimension))
-        if self.method:
-            self.method.update(stiffness_weights(local), self._units, singular)
+        self._units = field_units(local, 5 / self._nodes ** (2 / self._dimension))
+        self.doubtful = self.method is not None and not self.method.update(self._units, singular)
+        if self.doubtful:
+            warnings.warn(f"{SINGULAR} The solution may not be unique.", RuntimeWarning, stacklevel=1)
 
-    def precondition(self, load: Floats, transpose: bool) -> Floats:
-        """One application of the method, a linear map. It is valid until the next call."""
-        reduced = self.schur.condense(load, self._result, transpose)
-        self.schur.extend(self._result, self._precondition_interface(reduced, transpose), transpose)
-        return self._result
+    def solve(self, nodal: Floats, transpose: bool, iterate: bool) -> None:
+        """Replace a right-hand side, with a row for each node, by the solution. Ghosts are not set.
 
-    @event("BDDCMult")
-    def multiply(self, x: Floats, transpose: bool, absolute: bool = False) -> Floats:
-        """K x, or |K| x. It is valid until the next call, and sets the ghosts of x."""
-        self._exchange.broadcast(x.reshape(-1, self._fields))
-        self.local.multiply(x, self._result, transpose, absolute)
-        self._exchange.reduce(self._result.reshape(-1, self._fields))
-        return self._result
-
-    def solve(self, load: Floats, transpose: bool) -> Floats:
-        """The solution to the KSP's tolerance, or under ``preonly`` one application."""
-        self.iterations = 0
-        if self.ksp.getType() == "preonly":
+        Under ``preonly``, or unless it may `iterate`, the method is applied once: a linear map.
+        """
+        x, self.iterations = self._solution, 0
+        if iterate and self.ksp.getType() != "preonly":
+            asked = self.ksp.getTolerances()
+            try:
+                self._solve_and_correct(nodal, transpose, asked)
+            finally:
+                for ksp in self.ksps:
+                    ksp.setTolerances(*asked)
+        else:
+            self.schur.from_nodal(nodal, x)
+            self._precondition(x, x, transpose, self._ones)
             self.iterations = 1
-            return self.precondition(load, transpose)
-        asked = self.ksp.getTolerances()
-        try:
-            return self._solve_and_correct(load, transpose, asked)
-        finally:
-            for ksp in self.ksps:
-                ksp.setTolerances(*asked)
+        self.schur.to_nodal(x, nodal)
 
-    def _solve_and_correct(self, load: Floats, transpose: bool,
-                           asked: tuple[float, float, float, int]) -> Floats:
+    def _solve_and_correct(self, nodal: Floats, transpose: bool,
+                           asked: tuple[float, float, float, int]) -> None:
         rtol, atol, _, max_it = asked
-        goal = max(rtol, FINEST_TOLERANCE)
-        x = self._iterate(load, transpose, rtol, max_it).copy()
+        goal, x, load = max(rtol, FINEST_TOLERANCE), self._solution, self._load
+        self.schur.from_nodal(nodal, load)
+        self._iterate(load, x, transpose, rtol, max_it)
         for correction in range(_CORRECTIONS + 1):
             reason = self.ksp.getConvergedReason()
             if reason == self.ksp.ConvergedReason.CONVERGED_ITS or 0 < self.ksp.norm <= atol:
-                return x  # The user's own rule stopped it.
-            residual = load - self.multiply(x, transpose)
-            error = self._error(x, load, residual, transpose, MARGIN * goal)
+                return  # The user's own rule stopped it.
+            if not (self.exact or self.doubtful or self._measures_error) and rtol >= _NO_DRIFT:
+                return  # It has minimised the true residual of the whole system.
+            residual = np.empty_like(x)
+            self.schur.multiply_whole(x, residual, transpose, self._ones)
+            np.subtract(load, residual, out=residual)
+            error = self._error(x, load, residual, transpose)
             if error <= MARGIN * goal:
-                return x
+                return
             if correction < _CORRECTIONS:
-                x += self._iterate(residual, transpose, max(rtol, 0.1 * goal / error), max_it)
+                step = np.empty_like(x)
+                self._iterate(residual, step, transpose, max(rtol, 0.1 * goal / error), max_it)
+                x += step
         message = (f"fd_bddc's solve left a relative error of {error:.1e}, against the tolerance "
                    f"{rtol:g}. The operator, or a local problem, is close to singular: try another "
                    "fd_bddc_subdomain_size, or pc_type: lu.")
         if not error <= _WRONG and not self._singular:
             raise InterfaceSolveError(message)
         warnings.warn(message, RuntimeWarning, stacklevel=1)
-        return x
 
-    def _error(self, x: Floats, load: Floats, residual: Floats, transpose: bool,
-               enough: float) -> float:
+    def _error(self, x: Floats, load: Floats, residual: Floats, transpose: bool) -> float:
         """How far x is from the solution, relative to itself: the larger of two estimates.
 
         One is the true residual, with each row over the size of its entries. It finds factors that
         are not those of K. The other is the preconditioned residual at which the KSP stopped. PETSc
         compares that with the first one, which a poor preconditioner can make far too large.
         """
-        size = self._norm(x, 1 / self._units)
-        preconditioned = self.ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
-        error = self.ksp.norm / size if preconditioned and size else 0.0
-        if self._norm(residual, self._units) <= 1e-2 * enough * self._norm(load, self._units):
-            return error
-        rows = self.multiply(np.tile(self._units, self._exchange.size), transpose, absolute=True)
-        weights = np.divide(1, rows, out=rows, where=rows > 0)
-        backward = self._norm(residual * weights) / (size + self._norm(load * weights))
-        return backward if not backward <= error else error
+        weights, magnitudes = self._row_weights, self.local.diagonal_size * self._units
+        # The rows are weighed again only when their sizes have moved far.
+        if transpose or not np.allclose(magnitudes, self._weighed_for, 0,
+                                        magnitudes.sum(axis=1)[:, None] / 2):
+            weights.fill(1)
+            self.schur.multiply_whole(weights, weights, transpose, self._units, absolute=True)
+            np.divide(1, weights, out=weights, where=weights > 0)
+            self.schur.scaled(weights, self._units, out=weights)
+            self._weighed_for = np.full_like(magnitudes, np.nan) if transpose else magnitudes
+        size, off, given = np.sqrt(self.local.comm.allreduce(np.array([
+            self.local.kernels.weighted_square(vector, factors)
+            for vector, factors in ((x, 1 / self._units), (residual, weights), (load, weights))])))
+        if self.doubtful and not off <= UNSOLVED * given:
+            raise SingularOperatorError(f"{SINGULAR} This system has no solution.")
+        return off and np.max([off / (size + given), self._measures_error * self.ksp.norm / (size or np.inf)])
 
-    def _norm(self, vector: Floats, factors: Floats | None = None) -> float:
-        """The 2-norm of a nodal vector, with a factor on each field."""
-        fields = vector[:self._owned].reshape(-1, self._fields).T
-        squares = np.array([field @ field for field in fields])
-        return np.sqrt(self.local.comm.allreduce(
-            float(squares.sum() if factors is None else squares @ factors ** 2)))
-
-    def _iterate(self, load: Floats, transpose: bool, rtol: float, max_it: int) -> Floats:
-        """One Krylov solve. It is valid until the next call."""
-        ksp, units = self.ksp, self._units
+    def _iterate(self, load: Floats, x: Floats, transpose: bool, rtol: float, max_it: int) -> None:
+        """One Krylov solve."""
+        ksp, schur, units = self.ksp, self.schur, self._units
         on_trial = not self.exact and self._choice == "auto"
         ksp.setTolerances(rtol=rtol, max_it=min(max_it, _PATIENCE) if on_trial else max_it)
         if self.exact:
-            x, reduced = self._result, self.schur.condense(load, self._result, transpose)
-            self.schur.extend(x, self._on_interface.solve(
-                self.schur.apply, self._precondition_interface, units, reduced, transpose), transpose)
+            reduced = schur.condense(load, x, transpose, self._ones)
+            trace = np.empty_like(reduced)
+            self._on_interface.solve(self._on_trace(schur.apply), self._on_trace(self._apply_method),
+                                     units, reduced, trace, transpose)
+            schur.extend(x, trace, transpose, self._ones)
         else:
-            x = self._on_whole.solve(self.multiply, self.precondition, units, load, transpose)
+            self._on_whole.solve(schur.multiply_whole, self._precondition, units, load, x, transpose)
+            schur.scaled(load, 1 / units, out=load)
         self.iterations += ksp.getIterationNumber()
         if (reason := ksp.getConvergedReason()) >= 0:
-            return x
-        if on_trial:
-            self._choice = "coupled"
-            self.factorise(self._singular, can_constrain=False)
-            return self._iterate(load, transpose, rtol, max_it)
-        raise InterfaceSolveError(
-            f"The {ksp.getType()} solve on the {'interface' if self.exact else 'whole system'} ended "
-            f"with {reason_name(reason)} after {ksp.getIterationNumber()} iterations. Raise "
-            "fd_bddc_ksp_max_it or fd_bddc_ksp_rtol, or use "
-            f"{'fd_bddc_primal: moments' if self.exact else 'fd_bddc_local: coupled'}.")
+            return
+        if not on_trial:
+            raise InterfaceSolveError(
+                f"The {ksp.getType()} solve on the {'interface' if self.exact else 'whole system'} "
+                f"ended with {reason_name(reason)} after {ksp.getIterationNumber()} iterations. "
+                "Raise fd_bddc_ksp_max_it or fd_bddc_ksp_rtol, or use "
+                f"{'fd_bddc_primal: moments' if self.exact else 'fd_bddc_local: coupled'}.")
+        self._choice = "coupled"
+        self.factorise(self._singular, can_constrain=False)
+        self._iterate(load, x, transpose, rtol, max_it)
+
+    def _precondition(self, load: Floats, x: Floats, transpose: bool, factors: Floats) -> None:
+        reduced = self.schur.condense(load, x, transpose, factors)
+        self.schur.extend(x, self._apply_method(reduced, transpose), transpose, factors)
 
     @event("BDDCPrecondition")
-    def _precondition_interface(self, residual: Floats, transpose: bool) -> Floats:
+    def _apply_method(self, residual: Floats, transpose: bool) -> Floats:
         return self.method.apply(residual, transpose) if self.method else residual
+
+    def _on_trace(self, apply: Callable[[Floats, bool], Floats]) -> Operator:
+        """An operator on the interface, as a KrylovSolver takes it."""
+        def operator(x: Floats, y: Floats, transpose: bool, factors: Floats) -> None:
+            self.schur.scaled(apply(self.schur.scaled(x, factors), transpose), factors, out=y)
+
+        return operator

@@ -6,18 +6,22 @@ from fd_bddc.common import Floats
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 
 
-def stiffness_weights(local: LocalSolvers) -> Floats:
-    """The paper's δ_i(ν) = (A_i)_νν / Σ_j (A_j)_νν, for each node of a broken vector.
+def interface_stiffness(local: LocalSolvers) -> Floats:
+    """The diagonal of the stiffness matrix A_i, for each node of a broken vector.
 
     Whatever the order of fields and equations, A is the block whose rows come closest to summing
     to zero.
     """
     sizes, sums = local.interface_diagonal_size, local.row_sum_size
-    exchange = local.interface.exchange
     ratios = np.divide(sums, sizes, out=np.full_like(sums, np.inf), where=sizes > 0)
     diagonal, row_sum = local.interface_rows(int(ratios.argmin()))
     # Subtracting the row sum removes a lumped mass term. The rest keeps every weight positive.
-    stiffness = abs(diagonal - row_sum) + 1e-15 * abs(diagonal) + 1e-300
+    return abs(diagonal - row_sum) + 1e-15 * abs(diagonal) + 1e-300
+
+
+def stiffness_weights(local: LocalSolvers, stiffness: Floats) -> Floats:
+    """The paper's δ_i(ν) = (A_i)_νν / Σ_j (A_j)_νν, for each node of a broken vector."""
+    exchange = local.interface.exchange
     total = np.bincount(local.broken_nodes, stiffness, exchange.size).astype(float)
     return stiffness / exchange.combine(total)[local.broken_nodes]
 

@@ -1,36 +1,66 @@
-"""The global Schur complement, as a sum over subdomains."""
+"""The global matrix and its Schur complement, as sums over subdomains."""
 
 import numpy as np
 
-from fd_bddc.common import Floats, event, interleave
+from fd_bddc.common import Floats, event
 from fd_bddc.substructuring.exchange import Restriction
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 
 
 class SchurComplement:
-    """S_Γ = Σ_i R_iᵀ S_i R_i, with the steps from the whole system to it and back."""
+    """S_Γ = Σ_i R_iᵀ S_i R_i, with the steps from the whole system to it and back.
+
+    A *whole* vector holds the interiors of the rank's subdomains in turn, and then its own part of
+    the interface. In that order each subdomain reads one run of memory. Where a method takes
+    `factors`, it multiplies each field of a whole vector by one of them, as it reads or writes it.
+    """
 
     def __init__(self, local: LocalSolvers) -> None:
         self.local, interface = local, local.interface
         self.restriction = Restriction(interface.exchange, local.broken_nodes, local.fields)
-        self._in_nodal = interleave(interface.nodes.astype(np.intp), local.fields)
-        self._owned_in_nodal = self._in_nodal[:interface.exchange.owned * local.fields]
+        self._nodes = np.concatenate([local.interior_nodes,
+                                      interface.nodes[:interface.exchange.owned]], dtype=np.int32)
+        self._interiors = len(local.interior_nodes) * local.fields
+        self.whole_size = len(self._nodes) * local.fields
+
+    def from_nodal(self, nodal: Floats, whole: Floats) -> None:
+        """Fill a whole vector from one with a row for each of the rank's nodes."""
+        self.local.kernels.take_rows(self._nodes, nodal, whole)
+
+    def to_nodal(self, whole: Floats, nodal: Floats) -> None:
+        self.local.kernels.put_rows(self._nodes, whole, nodal)
+
+    def scaled(self, x: Floats, factors: Floats, out: Floats | None = None) -> Floats:
+        out = np.empty_like(x) if out is None else out
+        self.local.kernels.scale_fields(factors, x, out)
+        return out
 
     @event("BDDCSchurMult")
     def apply(self, x: Floats, transpose: bool) -> Floats:
         return self.restriction.assemble(
             self.local.apply_schur(self.restriction.restrict(x), transpose))
 
+    @event("BDDCMult")
+    def multiply_whole(self, x: Floats, y: Floats, transpose: bool, factors: Floats,
+                       absolute: bool = False) -> None:
+        """y = K x, or |K| x. They may be the same array."""
+        n = self._interiors
+        broken = self.restriction.restrict(self.scaled(x[n:], factors))
+        self.local.multiply(x[:n], y[:n], broken, transpose, absolute, factors)
+        self.scaled(self.restriction.assemble(broken), factors, out=y[n:])
+
     @event("BDDCCondense")
-    def condense(self, load: Floats, prepared: Floats, transpose: bool) -> Floats:
-        """The reduced load g_Γ of a nodal vector. `prepared` is left as `extend` needs it."""
-        reduced = self.restriction.assemble(self.local.condense(load, prepared, transpose))
-        reduced += load.take(self._owned_in_nodal)
+    def condense(self, load: Floats, prepared: Floats, transpose: bool, factors: Floats) -> Floats:
+        """The reduced load g_Γ. `prepared`, which may be the load, is left as `extend` needs it."""
+        n = self._interiors
+        reduced = self.restriction.assemble(
+            self.local.condense(load[:n], prepared[:n], transpose, factors))
+        reduced += self.scaled(load[n:], factors)
         return reduced
 
     @event("BDDCExtend")
-    def extend(self, prepared: Floats, trace: Floats, transpose: bool) -> None:
-        """Fill the nodal vector with the solution that has this trace on the interface."""
-        values = self.restriction.with_ghosts(trace).ravel()
-        prepared[self._in_nodal] = values
-        self.local.extend(prepared, values.take(self.restriction.unknowns), transpose)
+    def extend(self, prepared: Floats, trace: Floats, transpose: bool, factors: Floats) -> None:
+        """Fill the whole vector with the solution that has this trace on the interface."""
+        n = self._interiors
+        self.local.extend(prepared[:n], self.restriction.restrict(trace), transpose, factors)
+        self.scaled(trace, factors, out=prepared[n:])

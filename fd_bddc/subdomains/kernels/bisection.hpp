@@ -1,7 +1,8 @@
 // Recursive coordinate bisection of a mesh's vertices.
 //
 // Lengths are measured in cells, so that the parts of a graded or stretched mesh are about as many
-// cells across in each direction. A sample of the vertices decides each cut.
+// cells across in each direction. A sample of the vertices decides each cut. Where cells grow away
+// from a point, a sphere around it may cut fewer of them than any plane, and is then taken.
 #pragma once
 #include <cmath>
 #include <numeric>
@@ -10,38 +11,68 @@
 
 class Bisection {
   static constexpr int most_samples = 256;
+  // A cut is a level set of one coordinate, or of this one: the distance from `finest`.
+  static constexpr int radial = 3;
+  // Below this ratio of the largest cell to the smallest, planes cut well enough.
+  static constexpr double graded = 6;
   struct Vertex {
     double x[3];
     int number, cell;  // one of the cells around it
   };
   struct Sample {
-    double x, cell_width;
-    bool operator<(const Sample& other) const { return x < other.x; }
+    double key, cell_width;
+    bool operator<(const Sample& other) const { return key < other.key; }
   };
   const In<double, 2> x;
   const In<int, 2> cell_vertices;
   std::vector<Vertex> vertices, spare;
-  std::vector<Sample> samples[3];
+  std::vector<const Vertex*> chosen;
+  std::vector<Sample> samples[radial + 1];
+  double finest[3];
   double vertices_each;
 
-  void take_samples(const Vertex* first, const Vertex* last) {
-    const size_t n = last - first, count = std::min<size_t>(n, n > 16384 ? 8 * most_samples : most_samples);
-    for (size_t axis = 0; axis < x.columns; axis++) samples[axis].clear();
-    for (size_t i = 0; i < count; i++) {
-      // The irregular offset keeps the stride out of step with the rows of a structured mesh.
-      const Vertex& vertex = first[(i * n + i * i * 7919 % n) / count];
-      for (size_t axis = 0; axis < x.columns; axis++) {
-        double low = INFINITY, high = -INFINITY;
-        for (size_t a = 0; a < cell_vertices.columns; a++) {
-          low = std::min(low, x[cell_vertices[vertex.cell][a]][axis]);
-          high = std::max(high, x[cell_vertices[vertex.cell][a]][axis]);
-        }
-        samples[axis].push_back({vertex.x[axis], high - low});
+  double key(const double* point, int axis) const {
+    if (axis != radial) return point[axis];
+    double square = 0;
+    for (size_t i = 0; i < x.columns; i++) square += (point[i] - finest[i]) * (point[i] - finest[i]);
+    return std::sqrt(square);
+  }
+
+  void choose_samples(const Vertex* first, const Vertex* last) {
+    const size_t n = last - first;
+    const size_t count = std::min<size_t>(n, n > 16384 ? 8 * most_samples : most_samples);
+    chosen.clear();
+    // The irregular offset keeps the stride out of step with the rows of a structured mesh.
+    for (size_t i = 0; i < count; i++) chosen.push_back(first + (i * n + i * i * 7919 % n) / count);
+  }
+
+  void measure_samples(int axis) {
+    samples[axis].clear();
+    for (const Vertex* vertex : chosen) {
+      double low = INFINITY, high = -INFINITY;
+      for (size_t a = 0; a < cell_vertices.columns; a++) {
+        const double value = key(x[cell_vertices[vertex->cell][a]], axis);
+        low = std::min(low, value);
+        high = std::max(high, value);
       }
+      samples[axis].push_back({key(vertex->x, axis), high - low});
     }
   }
 
-  // In how many layers of cells the middle half of the samples stand along an axis.
+  // Set `finest` to the sample in the smallest cell. False if the others are not much larger.
+  bool find_finest() {
+    double smallest = INFINITY, largest = 0;
+    for (size_t i = 0; i < chosen.size(); i++) {
+      double size = 0;
+      for (size_t axis = 0; axis < x.columns; axis++) size += samples[axis][i].cell_width;
+      if (size < smallest) std::copy_n(chosen[i]->x, 3, finest);
+      smallest = std::min(smallest, size);
+      largest = std::max(largest, size);
+    }
+    return largest > graded * smallest;
+  }
+
+  // The vertices over those on one cut, on average over the cuts through the middle half of them.
   double layers(int axis) {
     auto& sorted = samples[axis];
     const auto first = sorted.begin() + sorted.size() / 4, last = sorted.end() - sorted.size() / 4 - 1;
@@ -49,35 +80,46 @@ class Bisection {
     std::nth_element(first + 1, last, sorted.end());
     double widths = 0;
     for (auto sample = first; sample <= last; ++sample) widths += sample->cell_width;
-    return widths > 0 ? (last->x - first->x) * (last - first + 1) / widths : 0;
+    return widths > 0 ? (last->key - first->key) * (last - first + 1) / widths : 0;
+  }
+
+  // The share of the parts that goes below a cut across the longest of these widths. If the parts
+  // were cubes they would stand in a number of slabs, and the cut runs between two of them.
+  static double share_below(const double* widths, int parts) {
+    const double longest = *std::max_element(widths, widths + 3);
+    double volume = 1;
+    int dim = 0;
+    for (int axis = 0; axis < 3; axis++)
+      if (widths[axis] * parts > longest) {
+        volume *= widths[axis] / longest;
+        dim++;
+      }
+    const double ideal = std::pow(parts / volume, 1. / std::max(dim, 1));
+    const int slabs = std::clamp<double>(std::round(ideal), 2, parts);
+    return std::round(double(parts) * (slabs / 2) / slabs) / parts;
   }
 
   // Returns the first vertex beyond the cut. Those on each side keep their order.
   Vertex* cut(Vertex* first, Vertex* last, int parts) {
-    take_samples(first, last);
-    double widths[3] = {};
+    choose_samples(first, last);
+    double widths[radial + 1] = {};
+    for (size_t axis = 0; axis < x.columns; axis++) measure_samples(axis);
+    if (find_finest()) {
+      measure_samples(radial);
+      widths[radial] = layers(radial);
+    }
     for (size_t axis = 0; axis < x.columns; axis++) widths[axis] = layers(axis);
-    const int axis = std::max_element(widths, widths + 3) - widths;
-
-    // If the parts were cubes, they would stand in this many slabs. Cut between two of them.
-    double volume = 1;
-    int dim = 0;
-    for (double width : widths)
-      if (width * parts > widths[axis]) {
-        volume *= width / widths[axis];
-        dim++;
-      }
-    const int slabs = std::clamp<double>(std::round(std::pow(parts / volume, 1. / std::max(dim, 1))), 2, parts);
-    const double share = std::round(double(parts) * (slabs / 2) / slabs) / parts;
+    const int axis = std::max_element(widths, widths + radial + 1) - widths;
+    const double share = axis == radial ? double(parts / 2) / parts : share_below(widths, parts);
     auto& sorted = samples[axis];
     const auto quantile = sorted.begin() + size_t(share * sorted.size());
     std::nth_element(sorted.begin(), quantile, sorted.end());
     // The allowance keeps a line of vertices together, whatever their round-off.
-    const double plane = quantile->x - 1e-6 * quantile->cell_width;
+    const double level = quantile->key - 1e-6 * quantile->cell_width;
 
     Vertex *lower = first, *upper = spare.data();
     for (Vertex* vertex = first; vertex != last; vertex++) {
-      const bool below = vertex->x[axis] < plane;
+      const bool below = key(vertex->x, axis) < level;
       *lower = *upper = *vertex;
       lower += below;
       upper += !below;

@@ -5,10 +5,7 @@
 #pragma once
 #include "subdomains.hpp"
 
-// The directions in which entries move.
-inline constexpr auto load = [](const double& outer, double& inner) { inner = outer; };
-inline constexpr auto store = [](double& outer, const double& inner) { outer = inner; };
-inline constexpr auto add = [](double& outer, const double& inner) { outer += inner; };
+enum Direction { load, store };
 
 // A vector holds the right-hand sides of equations, or the values of unknowns. That matters to a
 // decoupled subdomain, since the state's equation need not be in the state's row.
@@ -21,21 +18,25 @@ class Batch {
   const int count, fields;
   const int* places;  // for each role and field, where it stands among a node's numbers
 
-  // item(s, i) finds the i-th node, or constraint, of the subdomain s in the rank's vector.
-  template <class Move, class Outer, class Item>
-  void move(Move direction, Role role, Outer* outer, T* inner, int items, Item item) const {
+  // The `items` nodes, or constraints, of a subdomain s stand in the rank's vector from s.*offset on.
+  template <Direction direction, class Outer>
+  void move(Role role, Outer* outer, size_t Subdomain::*offset, T* inner, int items,
+            const double* factors) const {
     with_fields(fields, [&](auto nc) {
       int place[nc];
-      for (int f = 0; f < nc; f++) place[f] = places ? places[role * nc + f] : f;
-      // Spare lanes are loaded with the last subdomain again, and are not written back.
-      constexpr bool loading = std::is_same_v<Move, std::decay_t<decltype(load)>>;
-      for (int lane = 0; lane < (loading ? Members : count); lane++) {
-        const Subdomain& s = *members[std::min(lane, count - 1)];
-        double* numbers = reinterpret_cast<double*>(inner) + lane;
-        for (int i = 0; i < items; i++) {
-          Outer* entries = outer + item(s, i, nc);
-          for (int f = 0; f < nc; f++) direction(entries[f], numbers[(i * nc + place[f]) * Members]);
-        }
+      double factor[nc];
+      for (int f = 0; f < nc; f++) {
+        place[f] = places ? places[role * nc + f] : f;
+        factor[f] = factors ? factors[f] : 1;
+      }
+      // Spare lanes are loaded with the last subdomain again, and are not stored.
+      for (int lane = 0; lane < (direction == load ? Members : count); lane++) {
+        Outer* __restrict entries = outer + members[std::min(lane, count - 1)]->*offset;
+        double* __restrict numbers = reinterpret_cast<double*>(inner) + lane;
+        for (int i = 0; i < items * nc; i += nc)
+          for (int f = 0; f < nc; f++)
+            if constexpr (direction == load) numbers[(i + place[f]) * Members] = factor[f] * entries[i + f];
+            else entries[i + f] = factor[f] * numbers[(i + place[f]) * Members];
       }
     });
   }
@@ -56,22 +57,20 @@ class Batch {
   // Room for two local vectors.
   T* space() const { return scratch<Batch, T>(2 * (interior + interface)); }
 
-  // The first `nodes` local nodes, and a work vector.
-  template <class Move, class Outer>
-  void move_nodes(Move direction, Role role, Outer* work, T* x, int nodes) const {
-    move(direction, role, work, x, nodes, [](auto& s, int i, size_t nc) { return s.nodes[i] * nc; });
+  // On the way, each field may be multiplied by a factor.
+  template <Direction direction, class Vector>
+  void move_interior(Role role, Vector interiors, T* x, const double* factors = nullptr) const {
+    move<direction>(role, interiors.data, &Subdomain::interior_offset, x, shape.interior, factors);
   }
 
-  template <class Move, class Outer>
-  void move_interface(Move direction, Role role, Outer* broken, T* x) const {
-    move(direction, role, broken, x, shape.interface(),
-         [](auto& s, int i, int nc) { return s.interface_offset + i * nc; });
+  template <Direction direction, class Vector>
+  void move_interface(Role role, Vector broken, T* x) const {
+    move<direction>(role, broken.data, &Subdomain::interface_offset, x, shape.interface(), nullptr);
   }
 
-  template <class Move, class Outer>
-  void move_primal(Move direction, Role role, Outer* broken, T* x) const {
-    move(direction, role, broken, x, shape.basis.primal(),
-         [](auto& s, int i, int nc) { return s.primal_offset + i * nc; });
+  template <Direction direction, class Vector>
+  void move_primal(Role role, Vector broken, T* x) const {
+    move<direction>(role, broken.data, &Subdomain::primal_offset, x, shape.basis.primal(), nullptr);
   }
 };
 

@@ -28,6 +28,23 @@ inline void with_fields(int fields, Action action) {
   else action(fields);
 }
 
+// Copy some rows of `width` entries out of a matrix, and back.
+template <class T>
+inline void gather_rows(const int* rows, size_t count, int width, const T* all, T* __restrict picked) {
+  with_fields(width, [&](auto n) {
+    for (size_t i = 0; i < count; i++)
+      for (int j = 0; j < n; j++) picked[i * n + j] = all[size_t(rows[i]) * n + j];
+  });
+}
+
+template <class T>
+inline void scatter_rows(const int* rows, size_t count, int width, const T* picked, T* __restrict all) {
+  with_fields(width, [&](auto n) {
+    for (size_t i = 0; i < count; i++)
+      for (int j = 0; j < n; j++) all[size_t(rows[i]) * n + j] = picked[i * n + j];
+  });
+}
+
 // `ld` is the distance from one row of a matrix to the next.
 template <class From, class To>
 inline void copy_block(int m, int n, const From* from, size_t from_ld, To* __restrict to,

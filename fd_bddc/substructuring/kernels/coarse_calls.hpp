@@ -5,12 +5,12 @@
 
 // Subdomain i has the constraints from nodes[start[i]] up to nodes[start[i + 1]].
 std::unique_ptr<CoarseFactors> create_coarse(int fields, In<int> start, In<int> nodes,
-                                             In<double, 2> centres, In<bool> kept) {
+                                             In<double, 2> centres, In<bool> kept, In<bool> late) {
   REQUIRE(fields >= 1 && are_offsets(start, 0, nodes.size()) && nodes.within(0, kept.size()));
-  REQUIRE(centres.rows + 1 == start.size() && centres.columns >= 1);
+  REQUIRE(centres.rows + 1 == start.size() && centres.columns >= 1 && late.size() == kept.size());
   CellList cells{{start.begin(), start.end()}, {nodes.begin(), nodes.end()}};
   return std::make_unique<CoarseFactors>(std::move(cells), fields, centres.columns, centres.data,
-                                         kept.size(), kept.data);
+                                         kept.size(), kept.data, late.data);
 }
 EXPORT(create_coarse)
 

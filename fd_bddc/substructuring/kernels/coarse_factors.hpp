@@ -28,17 +28,17 @@ class CellDissection {
       for (int i = cells.start[*first]; i < cells.start[*first + 1]; i++) action(cells.nodes[i]);
   }
 
+  // The cells' numbers count as one more axis. They retrace the cuts that made the subdomains.
   void sort(int* first, int* last, int axis) const {
-    std::sort(first, last, [&](int a, int b) {
-      return std::pair(centres[a * dim + axis], a) < std::pair(centres[b * dim + axis], b);
-    });
+    auto key = [&](int cell) { return std::pair(axis < dim ? centres[cell * dim + axis] : 0, cell); };
+    std::sort(first, last, [&](int a, int b) { return key(a) < key(b); });
   }
 
   // Of all planes across an axis, take the one that cuts fewest nodes for its balance.
   int* cut(int* first, int* last) {
     const int n = last - first;
     std::tuple<double, int, int> best{INFINITY, 0, 0};
-    for (int axis = 0; axis < dim; axis++) {
+    for (int axis = 0; axis <= dim; axis++) {
       sort(first, last, axis);
       int separator = 0;
       for (int i = 1; i < n; i++) {
@@ -112,15 +112,16 @@ class CoarseFactors {
   const int fields;
   std::optional<Multifrontal<double>> factors;
 
-  // `kept` marks the nodes that other ranks touch too.
+  // `kept` marks the nodes that other ranks touch too, and `late` those that come last in a front.
   CoarseFactors(CellList given, int fields, int dim, const double* centres, int nodes,
-                const bool* kept)
+                const bool* kept, const bool* late)
       : cells(std::move(given)), fields(fields) {
     for (int cell = 0; cell < cells.count(); cell++) {
       const size_t n = cells.size(cell) * fields;
       first_entry.push_back(first_entry.back() + n * n);
     }
     CellDissection dissection(cells, fields, dim, centres, nodes, kept);
+    dissection.ordering.put_last([&](int node) { return late[node]; });
     entering = std::move(dissection.entering);
     tree = Tree(dissection.ordering, [&](int index, const int*, const int*, auto add) {
       for (int cell : entering[index])

@@ -8,7 +8,7 @@
 
 class Dissection {
   // Smaller leaves store fewer numbers, but then the solves spend their time between the fronts.
-  static constexpr int leaf_unknowns = 24;
+  static constexpr int leaf_unknowns = 36;
   enum Side : char { outside, lower, separator, upper };
 
   const Pattern& pattern;

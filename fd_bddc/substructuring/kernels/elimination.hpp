@@ -31,6 +31,14 @@ struct Square {
     }
   }
 
+  double operator()(int i, int j) const {
+    if (!symmetric) return data[size_t(i) * n + j];
+    if (i > j) std::swap(i, j);
+    const size_t bands = i / band, start = bands * band;
+    const size_t before = band * bands * (2 * n - start + band) / 2 + (i - start) * (n - start);
+    return data[before + j - start] * (i == j ? 2 : 1);
+  }
+
   // y += alpha A x, or alpha A^T x.
   template <class T>
   void apply(double alpha, const T* x, T* y, bool transpose) const {

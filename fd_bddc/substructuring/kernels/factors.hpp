@@ -17,6 +17,8 @@ class Factors {
   Multifrontal<Real> interior;
   Square<Real> schur;
   Elimination<Real> dual;
+  // Without `schur`, its blocks on the classes are kept. Each begins here.
+  std::vector<size_t> block_start;
   Arena::Block<Real> storage;
   bool dual_is_sound;
 
@@ -64,6 +66,17 @@ class Factors {
     if (pivoting.symmetric) mirror(dual.r, coarse.data(), dual.r);
   }
 
+  template <class Entry, class To>
+  void copy_class_block(int c, Entry entry, To* block) const {
+    const int *first = &shape.classes.nodes[shape.classes.start[c]], *last = first + shape.classes.size(c);
+    with_fields(fields, [&](auto nc) {
+      for (const int* a = first; a != last; a++)
+        for (int f = 0; f < nc; f++)
+          for (const int* b = first; b != last; b++)
+            for (int g = 0; g < nc; g++) *block++ = entry(*a * nc + f, *b * nc + g);
+    });
+  }
+
  public:
   std::vector<double> coarse;  // the local coarse matrix
   std::vector<bool> poor;      // for each front of the interior, whether its pivots were
@@ -78,12 +91,19 @@ class Factors {
         interior(tree(), fields, pivoting.symmetric),
         schur{keep_schur ? shape.interface() * fields : 0, pivoting.symmetric, nullptr},
         dual(shape.basis.dual() * fields, shape.basis.primal() * fields, pivoting.symmetric),
-        storage(arena.take<Real>(interior.size() + dual.size() + schur.size())) {
+        block_start{interior.size() + dual.size() + schur.size()} {
+    for (int c = 0; !keep_schur && c < shape.classes.count(); c++) {
+      const size_t n = shape.classes.size(c) * fields;
+      block_start.push_back(block_start.back() + n * n);
+    }
+    storage = arena.take<Real>(block_start.back());
     dual.minus_G.data = interior.place(storage.get());
     schur.data = dual.minus_G.data + dual.size();
     const SchurComplement S = eliminate_interior(matrix, pivoting);
     poor = S.poor;
     schur.store(S.entries, S.ld);
+    for (size_t c = 0; c + 1 < block_start.size(); c++)
+      copy_class_block(c, [&](int i, int j) { return S.entries[i * S.ld + j]; }, &storage[block_start[c]]);
     eliminate_dual(S, pivoting);
   }
   Factors(const Factors&) = delete;
@@ -91,6 +111,12 @@ class Factors {
   const Tree& tree() const { return delayed_tree.fronts.empty() ? shape.tree : delayed_tree; }
   bool symmetric() const { return schur.symmetric; }
   bool sound() const { return dual_is_sound && std::count(poor.begin(), poor.end(), true) == 0; }
+
+  // The block of the Schur complement on one interface class.
+  void class_block(int c, double* block) const {
+    if (schur.n) copy_class_block(c, schur, block);
+    else std::copy(storage.get() + block_start[c], storage.get() + block_start[c + 1], block);
+  }
 
   // Move the right-hand side of the interior to the interface.
   template <class T>

@@ -1,7 +1,9 @@
 // The functions that Python calls. Each loops over subdomains, so that Python does not.
 #include "coarse_calls.hpp"
+#include "deluxe_calls.hpp"
 #include "setup_calls.hpp"
 #include "solve_calls.hpp"
+#include "vector_calls.hpp"
 
 // An address has 64 bits, so it arrives as the bytes of an array.
 void use_blas(In<int> dgemm_address, In<int> dgesv_address) {

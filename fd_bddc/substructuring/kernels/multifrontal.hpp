@@ -53,23 +53,6 @@ class Multifrontal {
     }
   }
 
-  // Copy the values of some nodes out of a vector, and back.
-  template <class T>
-  void gather(const int* nodes, int count, const T* vector, T* __restrict values) const {
-    with_fields(fields, [&](auto nc) {
-      for (int i = 0; i < count; i++)
-        for (int f = 0; f < nc; f++) values[i * nc + f] = vector[size_t(nodes[i]) * nc + f];
-    });
-  }
-
-  template <class T>
-  void scatter(const int* nodes, int count, const T* values, T* __restrict vector) const {
-    with_fields(fields, [&](auto nc) {
-      for (int i = 0; i < count; i++)
-        for (int f = 0; f < nc; f++) vector[size_t(nodes[i]) * nc + f] = values[i * nc + f];
-    });
-  }
-
  public:
   Multifrontal(const Tree& tree, int fields, bool symmetric)
       : tree(&tree), fields(fields), symmetric(symmetric) {}
@@ -130,9 +113,9 @@ class Multifrontal {
     for (const Front& front : tree->fronts) {
       const auto factors = elimination(front, data);
       const int* nodes = tree->nodes_of(front);
-      gather(nodes, front.size, b, v);
+      gather_rows(nodes, front.size, fields, b, v);
       factors.forward(v, transpose);
-      scatter(nodes + front.pivots, front.size - front.pivots, v + factors.k, b);
+      scatter_rows(nodes + front.pivots, front.size - front.pivots, fields, v + factors.k, b);
       data += factors.size();
     }
   }
@@ -145,9 +128,9 @@ class Multifrontal {
       // The next front lies just before this one, where the processor does not look.
       for (int byte = 64; byte <= 1536 && sizeof(T) <= sizeof(Pair); byte += 64)
         __builtin_prefetch(reinterpret_cast<const char*>(factors.minus_G.data) - byte);
-      gather(tree->nodes_of(front), front.size, x, v);
+      gather_rows(tree->nodes_of(front), front.size, fields, x, v);
       factors.backward(v, solved, transpose);
-      scatter(tree->nodes_of(front), front.pivots, solved, x);
+      scatter_rows(tree->nodes_of(front), front.pivots, fields, solved, x);
     });
   }
 

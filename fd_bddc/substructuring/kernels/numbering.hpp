@@ -1,7 +1,6 @@
 // Numbers the nodes and cells of one subdomain after another, and finds its Shape.
 #pragma once
 #include <tuple>
-#include <unordered_map>
 
 #include "shape.hpp"
 
@@ -11,6 +10,7 @@ struct MeshArrays {
   In<int, 2> cell_unknowns;
   In<double, 2> coordinates;
   In<bool, 2> fixed;
+  In<bool> late;
   In<int> interface_index;  // for each node, or -1
   In<int> node_class, first_primal;
   In<double, 2> weights;
@@ -18,7 +18,7 @@ struct MeshArrays {
 
 // How a subdomain's local numbers relate to those of the rank.
 struct Numbers {
-  std::vector<int> nodes, primal;
+  std::vector<int> nodes, classes, primal;
   std::vector<int> own;    // where the discontinuous unknowns stand in the rank's vector
   std::vector<int> order;  // see Assembler::assemble; empty if each cell keeps its order
   uint64_t order_hash = 0;
@@ -28,6 +28,7 @@ class Numbering {
   const MeshArrays& mesh;
   const int dim;
   std::vector<int> local;  // for each node of the rank, its number in this subdomain or -1
+  std::vector<int> local_class;  // the same for each class
   std::vector<int> interface_nodes;
 
   // The nodes of some cells, those of the interface last.
@@ -108,22 +109,38 @@ class Numbering {
     numbers.order_hash = hash_of(numbers.order);
   }
 
-  void find_constraints() {
-    std::unordered_map<int, size_t> first_of_class;
+  // The place on the rank's interface of a node that is counted along the subdomain's.
+  int on_interface(int a) const { return mesh.interface_index[numbers.nodes[shape.interior + a]]; }
+
+  void find_classes() {
+    auto class_of = [&](int a) { return mesh.node_class[on_interface(a)]; };
+    std::vector<int> next;
     for (int a = 0; a < shape.interface(); a++) {
-      const size_t node = mesh.interface_index[numbers.nodes[shape.interior + a]];
-      const int* primal = &mesh.first_primal[mesh.node_class[node]];
-      const int count = primal[1] - primal[0];
+      if (local_class[class_of(a)] < 0) {
+        local_class[class_of(a)] = next.size();
+        numbers.classes.push_back(class_of(a));
+        next.push_back(0);
+      }
+      next[local_class[class_of(a)]]++;
+    }
+    for (int& size : next) shape.classes.start.push_back(shape.classes.start.back() + size);
+    next = shape.classes.start;
+    shape.classes.nodes.resize(shape.interface());
+    for (int a = 0; a < shape.interface(); a++) shape.classes.nodes[next[local_class[class_of(a)]]++] = a;
+    for (int number : numbers.classes) local_class[number] = -1;
+  }
+
+  void find_constraints() {
+    for (int c = 0; c < shape.classes.count(); c++) {
+      const int *primal = &mesh.first_primal[numbers.classes[c]], count = primal[1] - primal[0];
       REQUIRE(0 <= count && size_t(count) <= mesh.weights.columns);
-      auto [first, is_new] = first_of_class.try_emplace(mesh.node_class[node], numbers.primal.size());
+      const int* nodes = &shape.classes.nodes[shape.classes.start[c]];
       for (int j = 0; j < count; j++) {
-        if (is_new) {
-          numbers.primal.push_back(primal[0] + j);
-          shape.constraints.emplace_back();
-        }
-        Constraint& constraint = shape.constraints[first->second + j];
-        constraint.nodes.push_back(a);
-        constraint.weights.push_back(mesh.weights[node][j]);
+        numbers.primal.push_back(primal[0] + j);
+        Constraint& constraint = shape.constraints.emplace_back();
+        constraint.nodes.assign(nodes, nodes + shape.classes.size(c));
+        constraint.weights.reserve(constraint.nodes.size());
+        for (int a : constraint.nodes) constraint.weights.push_back(mesh.weights[on_interface(a)][j]);
       }
     }
   }
@@ -135,7 +152,8 @@ class Numbering {
   std::vector<double> coordinates;
 
   explicit Numbering(const MeshArrays& mesh)
-      : mesh(mesh), dim(mesh.coordinates.columns), local(mesh.coordinates.rows, -1) {}
+      : mesh(mesh), dim(mesh.coordinates.columns), local(mesh.coordinates.rows, -1),
+        local_class(mesh.first_primal.size(), -1) {}
 
   // With `canonical`, translates get equal shapes, and `cells` is put in the shape's order.
   void run(int* cells, int count, bool canonical) {
@@ -144,10 +162,12 @@ class Numbering {
     collect_nodes(cells, count);
     if (canonical) sort_nodes();
     coordinates.resize(size_t(shape.nodes) * dim);
+    shape.late.resize(shape.nodes);
     const int fields = mesh.fixed.columns;
     for (int a = 0; a < shape.nodes; a++) {
       const int node = numbers.nodes[a];
       local[node] = a;
+      shape.late[a] = mesh.late[node];
       for (int axis = 0; axis < dim; axis++)
         coordinates[a * dim + axis] = mesh.coordinates[node][axis];
       for (int f = 0; f < fields; f++)
@@ -160,6 +180,7 @@ class Numbering {
     numbers.own.reserve(mesh.cell_unknowns.columns * count);
     for (size_t d = 0; d < mesh.cell_unknowns.columns; d++)
       for (int c = 0; c < count; c++) numbers.own.push_back(mesh.cell_unknowns[cells[c]][d]);
+    find_classes();
     find_constraints();
     for (int node : numbers.nodes) local[node] = -1;
   }

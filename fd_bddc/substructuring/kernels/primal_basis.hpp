@@ -59,7 +59,9 @@ class PrimalBasis {
   PrimalBasis() = default;
 
   // Householder QR of the constraints, which are independent and grouped by class.
-  PrimalBasis(int size, const std::vector<Constraint>& constraints) {
+  // `late` marks the nodes that come last among the dual ones.
+  PrimalBasis(const std::vector<bool>& late, const std::vector<Constraint>& constraints) {
+    const int size = late.size();
     std::vector<double> w(size);
     std::vector<bool> is_primal(size);
     size_t class_start = 0;
@@ -82,8 +84,9 @@ class PrimalBasis {
       is_primal[nodes[start]] = true;
       reflectors.push_back({int(start), int(nodes.size() - start), 1 / image});
     }
-    for (int node = 0; node < size; node++)
-      if (!is_primal[node]) dual_first.push_back(node);
+    for (bool turn : {false, true})
+      for (int node = 0; node < size; node++)
+        if (!is_primal[node] && late[node] == turn) dual_first.push_back(node);
     for (auto& reflector : reflectors) dual_first.push_back(nodes[reflector.start]);
   }
 

@@ -11,21 +11,21 @@ inline bool are_offsets(In<int> offsets, int step, size_t total) {
 
 // The arrays are those of layout.py. `cells` lists the cells of the subdomains in turn.
 std::unique_ptr<Subdomains> create(In<int, 2> cell_nodes, In<int, 2> cell_unknowns, In<int> position,
-                                   In<double, 2> coordinates, In<bool, 2> fixed,
+                                   In<double, 2> coordinates, In<bool, 2> fixed, In<bool> late,
                                    In<int> interface_index, In<int> node_class, In<int> first_primal,
                                    In<double, 2> weights, In<int> first_cell, Out<int> cells,
                                    bool alike) {
   const size_t nodes = coordinates.rows, fields = fixed.columns, own = cell_unknowns.columns;
   REQUIRE(1 <= coordinates.columns && coordinates.columns <= 3);
   REQUIRE(std::all_of(coordinates.begin(), coordinates.end(), [](double x) { return x - x == 0; }));
-  REQUIRE(fields >= 1 && fixed.rows == nodes && interface_index.size() == nodes);
+  REQUIRE(fields >= 1 && fixed.rows == nodes && late.size() == nodes && interface_index.size() == nodes);
   REQUIRE(cell_nodes.within(alike || own ? 0 : -1, nodes) && cell_unknowns.rows == cell_nodes.rows);
   REQUIRE(cell_unknowns.within(nodes * fields, INT32_MAX));
   REQUIRE(position.size() == cell_nodes.columns * fields + own && position.within(0, position.size()));
   REQUIRE(interface_index.within(-1, node_class.size()) && weights.rows == node_class.size());
   REQUIRE(node_class.within(0, int64_t(first_primal.size()) - 1));
   REQUIRE(are_offsets(first_cell, 1, cells.size()) && cells.within(0, cell_nodes.rows));
-  const MeshArrays mesh{cell_nodes,      cell_unknowns, coordinates,  fixed,
+  const MeshArrays mesh{cell_nodes,      cell_unknowns, coordinates,  fixed, late,
                         interface_index, node_class,    first_primal, weights};
   const ElementLayout layout{int(fields), int(own), {position.begin(), position.end()}};
   return std::make_unique<Subdomains>(mesh, layout, first_cell, cells, alike);
@@ -46,16 +46,20 @@ void measure_subdomains(Subdomains& self, Out<int, 2> sizes, Out<double, 2> cent
 }
 EXPORT(measure_subdomains)
 
-// The rank's numbers of the nodes and constraints in the broken vectors.
-void broken_numbering(Subdomains& self, Out<int> nodes, Out<int> primal) {
+// The rank's numbers of the subdomains' interior nodes, interface nodes and constraints.
+void list_numbers(Subdomains& self, Out<int> interior, Out<int> interface, Out<int> primal) {
   const size_t fields = self.layout.fields;
-  REQUIRE(nodes.size() * fields == self.interface_size && primal.size() * fields == self.primal_size);
+  REQUIRE(interior.size() * fields == self.interior_size);
+  REQUIRE(interface.size() * fields == self.interface_size);
+  REQUIRE(primal.size() * fields == self.primal_size);
   for (auto& s : self.all) {
-    std::copy(s.nodes.begin() + s.shape->interior, s.nodes.end(), nodes.data + s.interface_offset / fields);
+    const auto first_shared = s.nodes.begin() + s.shape->interior;
+    std::copy(s.nodes.begin(), first_shared, interior.data + s.interior_offset / fields);
+    std::copy(first_shared, s.nodes.end(), interface.data + s.interface_offset / fields);
     std::copy(s.primal.begin(), s.primal.end(), primal.data + s.primal_offset / fields);
   }
 }
-EXPORT(broken_numbering)
+EXPORT(list_numbers)
 
 // See `find_twins`. `first_cell` and `cells` are what `create` left.
 void label_twins(Subdomains& self, In<int> first_cell, In<int> cells, In<int, 2> cell_nodes,
@@ -112,6 +116,24 @@ void describe_matrices(Subdomains& self, Out<bool> symmetric, Out<bool, 2> const
 }
 EXPORT(describe_matrices)
 
+// For each item of a broken primal vector, the size of the entries from which its coarse ones were
+// made: the magnitudes of its nodes' diagonal blocks, summed with those of its weights.
+void constraint_sizes(Subdomains& self, Out<double> sizes) {
+  const size_t fields = self.layout.fields, entries = fields * fields;
+  REQUIRE(is_assembled(self) && sizes.size() == self.primal_size * fields);
+  std::fill(sizes.begin(), sizes.end(), 0.);
+  double* size = sizes.data;
+  for (auto& s : self.all)
+    for (const Constraint& constraint : s.shape->constraints) {
+      for (size_t a = 0; a < constraint.nodes.size(); a++) {
+        const double* block = &s.assembled->interface_diagonal[constraint.nodes[a] * entries];
+        for (size_t i = 0; i < entries; i++) size[i] += std::fabs(constraint.weights[a] * block[i]);
+      }
+      size += entries;
+    }
+}
+EXPORT(constraint_sizes)
+
 // For each node of a broken vector, in one entry of the nodal blocks: the diagonal and the row sum.
 void interface_rows(Subdomains& self, int entry, Out<double> diagonal, Out<double> row_sum) {
   const int fields = self.layout.fields, entries = fields * fields;
@@ -143,8 +165,9 @@ EXPORT(measure_coupling)
 
 // Factorise the subdomains, decoupled where `decoupled` asks for it. It is cleared where that failed.
 // Each is given its status, whether it needed real pivoting, the number of its factors among the
-// distinct ones, and its local coarse matrix. Returns how many factorisations there have been in all.
-int factorise(Subdomains& self, Out<bool> decoupled, Out<int> status, Out<bool> pivoted,
+// distinct ones, and its local coarse matrix. Returns how many factorisations there have been so
+// far, of whole matrices and of state operators.
+std::vector<int> factorise(Subdomains& self, Out<bool> decoupled, Out<int> status, Out<bool> pivoted,
               Out<int> group, Out<double> coarse_matrices) {
   const size_t count = self.all.size();
   REQUIRE(decoupled.size() == count && status.size() == count && pivoted.size() == count);
@@ -167,6 +190,6 @@ int factorise(Subdomains& self, Out<bool> decoupled, Out<int> status, Out<bool> 
     else s.decoupled->write_coarse(self.split, coarse);
     used += primal * primal;
   }
-  return self.factorisations;
+  return {self.exact_factorisations, self.state_factorisations};
 }
 EXPORT(factorise)

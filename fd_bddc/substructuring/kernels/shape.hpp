@@ -11,6 +11,8 @@ struct Shape {
   int nodes = 0, interior = 0;
   CellList cells;
   std::vector<int> fixed;  // local unknowns with a Dirichlet condition
+  std::vector<bool> late;  // nodes that are eliminated after the others of their front
+  CellList classes;        // the interface nodes of each class, counted along the interface
   std::vector<Constraint> constraints;
 
   // What `analyse` derives from it.
@@ -23,8 +25,10 @@ struct Shape {
   // The coordinates of the nodes only guide the dissection.
   void analyse(int fields, int dim, const double* coordinates) {
     pattern = Pattern(nodes, cells);
-    tree = tree_of(Dissection(pattern, interior, fields, dim, coordinates).ordering, pattern);
-    basis = PrimalBasis(interface(), constraints);
+    Ordering ordering = Dissection(pattern, interior, fields, dim, coordinates).ordering;
+    ordering.put_last([&](int node) { return late[node]; });
+    tree = tree_of(ordering, pattern);
+    basis = PrimalBasis({late.begin() + interior, late.end()}, constraints);
   }
 
   uint64_t hash() const {
@@ -41,6 +45,7 @@ struct Shape {
              std::equal(a.weights.begin(), a.weights.end(), b.weights.begin(), close);
     };
     return interior == other.interior && cells == other.cells && fixed == other.fixed &&
+           late == other.late && classes == other.classes &&
            std::equal(constraints.begin(), constraints.end(), other.constraints.begin(),
                       other.constraints.end(), same);
   }

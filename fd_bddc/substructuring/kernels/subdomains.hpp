@@ -18,7 +18,8 @@ struct SharedMatrix : Assembled {
 
 struct Subdomain : Numbers {
   const Shape* shape;
-  size_t interface_offset, primal_offset;  // in the broken vectors, which list subdomains in turn
+  // Where its unknowns begin in the vectors that list the subdomains in turn.
+  size_t interior_offset, interface_offset, primal_offset;
   double centre[3] = {};
   std::shared_ptr<SharedMatrix> assembled;
   // After `Subdomains::factorise`, one of these two is set.
@@ -64,7 +65,7 @@ class Subdomains {
     s.state.reset();
     s.decoupled.reset();
     auto make = [&] {
-      factorisations++;
+      state_factorisations++;
       return std::make_shared<const StateFactors>(std::move(A), arena);
     };
     return alike ? states.find_or_make(A->matrix.hash(), matches, make) : make();
@@ -93,21 +94,21 @@ class Subdomains {
     if (s.exact) return;
     s.assembled->exact = s.exact =
         std::make_shared<const VerifiedFactors>(s.assembled->matrix, true, arena);
-    factorisations++;
+    exact_factorisations++;
   }
 
  public:
   const ElementLayout layout;
   const bool alike;  // whether subdomains may be translates of each other
   const size_t dim, nodes;
-  size_t interface_size = 0, primal_size = 0;  // of the broken vectors
+  size_t interior_size = 0, interface_size = 0, primal_size = 0;  // of these vectors
   size_t work_size;
   Split split;
   std::vector<Subdomain> all;
   // All subdomains, those with the same factors and then the same matrix together. It is empty
   // unless each has its factors.
   std::vector<int> by_factors;
-  int factorisations = 0;
+  int exact_factorisations = 0, state_factorisations = 0;
 
   // `cells` lists the subdomains' cells in turn. Each one's part is put in its shape's order.
   Subdomains(const MeshArrays& mesh, ElementLayout layout, In<int> first_cell, Out<int> cells,
@@ -138,8 +139,10 @@ class Subdomains {
       for (size_t a = 0; a < s.nodes.size(); a++)
         for (size_t axis = 0; axis < dim; axis++) s.centre[axis] += numbering.coordinates[a * dim + axis];
       for (double& x : s.centre) x /= std::max<size_t>(s.nodes.size(), 1);
+      s.interior_offset = interior_size;
       s.interface_offset = interface_size;
       s.primal_offset = primal_size;
+      interior_size += s.shape->interior * layout.fields;
       interface_size += s.shape->interface() * layout.fields;
       primal_size += s.primal.size() * layout.fields;
     }

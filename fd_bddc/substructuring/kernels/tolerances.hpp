@@ -30,6 +30,9 @@ constexpr double zero_pivot = 1e-14;
 // The adjoint's operator is a multiple of the transposed state operator. That only preconditions.
 constexpr double transposed = 1e-9;
 
+// Deluxe scaling raises the diagonal of each block by this, which is above single precision.
+constexpr double deluxe_shift = 1e-6;
+
 // The verdict on a factorisation. verification.hpp defines its residual and its growth.
 
 // A stable factorisation has a residual of at most `residual + residual_per_growth * growth`.

@@ -15,6 +15,17 @@ struct Ordering {
     groups.push_back({children, int(last - first)});
     nodes.insert(nodes.end(), first, last);
   }
+
+  // Move some nodes to the ends of their groups.
+  template <class IsLate>
+  void put_last(IsLate is_late) {
+    if (std::none_of(nodes.begin(), nodes.end(), is_late)) return;
+    auto first = nodes.begin();
+    for (const Group& group : groups) {
+      std::stable_partition(first, first + group.pivots, [&](int node) { return !is_late(node); });
+      first += group.pivots;
+    }
+  }
 };
 
 // A dense matrix on `size` nodes, of which the first `pivots` are eliminated.

@@ -1,0 +1,67 @@
+"""The paper's averaging operator W, with stiffness weights or with deluxe ones."""
+
+import numpy as np
+
+from fd_bddc.common import Floats, Mask, anywhere
+from fd_bddc.substructuring.coupling import state_fields
+from fd_bddc.substructuring.deluxe import DeluxeWeights
+from fd_bddc.substructuring.exchange import Restriction
+from fd_bddc.substructuring.layout import Constraints
+from fd_bddc.substructuring.local_solvers import LocalSolvers
+from fd_bddc.substructuring.scaling import interface_stiffness, stiffness_weights
+
+
+class Averaging:
+    """`choice` is the value of ``fd_bddc_scaling``."""
+
+    #: The weight of each entry of a broken vector, which is 1 where the weights are deluxe.
+    diagonal: Floats
+
+    def __init__(self, local: LocalSolvers, restriction: Restriction, constraints: Constraints,
+                 choice: str) -> None:
+        self._local, self._restriction = local, restriction
+        self._constraints, self._choice = constraints, choice
+        self._deluxe: DeluxeWeights | None = None
+        self._made_for: tuple[Floats, int] | None = None
+
+    @property
+    def deluxe_classes(self) -> Mask:
+        """Whether each interface class has deluxe weights."""
+        return self._deluxe.used if self._deluxe else np.zeros(len(self._constraints.first) - 1, bool)
+
+    def update(self) -> None:
+        """Follow the state operator. While that stays, so do the weights."""
+        local, classes = self._local, self._constraints.classes
+        stiffness = interface_stiffness(local)
+        if self._made_for and not anywhere(local.comm, (
+                self._made_for[1] != local.state_factorisations
+                or not np.allclose(stiffness, self._made_for[0], 1e-12, 0))):
+            return
+        self._made_for = self._deluxe = None
+        weights = stiffness_weights(local, stiffness)
+        if classes and anywhere(local.comm, wanted := self._wanted()):
+            self._deluxe = DeluxeWeights(local, self._constraints, wanted, state_fields(local))
+            weights[self._deluxe.used[self._constraints.node_class[local.broken_nodes]]] = 1
+        self.diagonal = np.repeat(weights, local.fields)
+        self._made_for = stiffness, local.state_factorisations
+
+    def share(self, residual: Floats) -> Floats:
+        """Wᵀ r: the subdomains' shares of a global residual."""
+        broken = self._restriction.restrict(residual)
+        broken *= self.diagonal
+        if self._deluxe:
+            self._deluxe.apply(broken, transpose=True)
+        return broken
+
+    def average(self, broken: Floats) -> Floats:
+        """W u, a global vector. The broken one is overwritten."""
+        broken *= self.diagonal
+        if self._deluxe:
+            self._deluxe.apply(broken, transpose=False)
+        return self._restriction.assemble(broken)
+
+    def _wanted(self) -> Mask:
+        assert self._constraints.classes
+        sizes = self._constraints.classes.sizes
+        return (sizes > 0) & (self._choice == "deluxe" or (self._choice == "auto"
+                                                           and not self._local.alike))

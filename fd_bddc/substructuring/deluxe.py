@@ -1,0 +1,45 @@
+"""Deluxe scaling: averages weighted by blocks of the local Schur complements.
+
+On an interface class F, subdomain i has the weight W_i = (Σ_j B_j)⁻¹ B_i, where B_i is the block
+of S_i on F. Of all averages, that one adds the least energy. So it also follows jagged interfaces,
+and coefficients that vary along them.
+"""
+
+import numpy as np
+from mpi4py import MPI
+
+from fd_bddc.common import Floats, Mask, event, offsets, ranges
+from fd_bddc.substructuring.exchange import Exchange
+from fd_bddc.substructuring.layout import Constraints
+from fd_bddc.substructuring.local_solvers import LocalSolvers
+
+
+class DeluxeWeights:
+    """The weights of the classes that are `wanted`, from the present factors. Collective.
+
+    A block has `width` fields a node: all of them, or the state's half.
+    """
+
+    @event("BDDCDeluxe")
+    def __init__(self, local: LocalSolvers, constraints: Constraints, wanted: Mask,
+                 width: int) -> None:
+        self._kernels, classes = local.kernels, constraints.classes
+        assert classes is not None
+        sizes = classes.sizes * wanted * width
+        starts = offsets(sizes.astype(np.int64) ** 2)
+        owned = int(starts[classes.exchange.owned])
+        numbers = classes.exchange.broadcast((local.comm.exscan(owned) or 0) + starts[:-1])
+        ghosts = slice(classes.exchange.owned, None)
+        entries = Exchange(local.comm, owned, ranges(numbers[ghosts], np.diff(starts)[ghosts]))
+
+        first_entry = np.where(wanted, starts[:-1], -1).astype(np.int32)
+        place, sums = classes.place[local.broken_nodes], np.zeros(entries.size)
+        self._kernels.add_class_blocks(local.handle, first_entry, place, width, sums)
+        self._kernels.invert_class_sums(first_entry, sizes, entries.combine(sums))
+        #: For each class, whether it has such weights. One with an indefinite sum has none.
+        self.used = classes.exchange.combine(np.minimum(first_entry, 0), MPI.MIN) == 0
+        first_entry[~self.used] = -1
+        self._handle = self._kernels.create_deluxe(local.handle, first_entry, place, width, sums)
+
+    def apply(self, broken: Floats, transpose: bool) -> None:
+        self._kernels.apply_deluxe(self._handle, transpose, broken)
