@@ -99,6 +99,49 @@ def assert_optimal(solution, V, *, target, alpha, beta=0, control_bounds=(-1e99,
     assert abs(V.comm.allreduce(objective) - solution.objective) <= 1e-8 * solution.objective
 
 
+def assert_stationary(solution, *, F, J, state, control, alpha, beta=0, control_bounds=(None, None),
+                      control_target=0, state_bounds=(None, None), gamma=None, bcs=(), **_):
+    """The same for a problem in UFL with a control in the cells, and with numbers as its data."""
+    V, U, mesh = state.function_space(), control.function_space(), control.function_space().mesh()
+    y, p, u = solution.state, solution.adjoint, solution.control
+    F, J = (fd.replace(form, {state: y, control: u}) for form in (F, J))
+    bcs = [bcs] if isinstance(bcs, fd.DirichletBC) else bcs
+
+    def flat(form, bcs=()):
+        found = fd.assemble(form, bcs=[fd.homogenize(bc) for bc in bcs])
+        return np.concatenate([dat.data_ro.ravel() for dat in found.dat])
+
+    def near(left, right, size=None):
+        size = V.comm.allreduce(abs(right if size is None else size).sum())
+        assert V.comm.allreduce(abs(left - right).sum()) <= 1e-6 * size + 1e-13
+
+    prescribed = y.copy(deepcopy=True)
+    for bc in bcs:
+        bc.apply(prescribed)
+    assert_close(y, prescribed, 1e-13)
+    near(flat(F, bcs), 0, flat(fd.derivative(F, y, y), bcs))
+    lagrangian, misfit, penalty = fd.action(F, p), flat(fd.derivative(J, y), bcs), 0
+    if gamma is not None:
+        mass = flat(fd.TestFunction(V) * dx(scheme="KMV", degree=1))
+        multiplier, values = solution.state_multiplier.dat.data_ro, y.dat.data_ro
+        near(values, np.clip(values + multiplier, *state_bounds) + gamma * multiplier)
+        misfit += (flat(fd.TestFunction(V) * dx, bcs) != 0) * mass * multiplier
+        penalty = gamma / 2 * mass @ multiplier ** 2
+    near(-flat(fd.derivative(lagrangian, y), bcs), misfit)
+
+    areas = flat(fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)) * dx)[:, None]
+    mean = -flat(fd.derivative(lagrangian, u)).reshape(-1, U.block_size) / areas
+    mean, values = mean + np.multiply(alpha, control_target), u.dat.data_ro.reshape(mean.shape)
+    acts = sum(f.dat.data_ro for f in list(solution.active_sets.values())[:5]).reshape(mean.shape)
+    near(values, acts * np.clip(np.sign(mean) * np.maximum(abs(mean) - beta, 0) / alpha,
+                                *(sign * np.inf if bound is None else bound
+                                  for sign, bound in zip((-1, 1), control_bounds, strict=True))))
+    cost = np.sum(acts * areas * (np.divide(alpha, 2) * (values - control_target) ** 2
+                                  + abs(values) * beta))
+    expected = fd.assemble(J) + V.comm.allreduce(cost + penalty)
+    assert abs(solution.objective - expected) <= 1e-9 * abs(expected)
+
+
 def run_python(*arguments, ranks=1, cwd=None):
     """Run Python as a user would, and return what it prints."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []

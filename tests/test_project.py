@@ -18,6 +18,8 @@ LAYERS = [("common", "native", "progress", "options"), ("substructuring",), ("_f
 FORBIDDEN = {"substructuring": ("firedrake", "ufl"),
              **dict.fromkeys(("problems", "solutions", "newton"), (
                  "fd_bddc.subdomains", "fd_bddc.substructuring", "fd_bddc.preconditioner"))}
+INTERNALS = {"node_set", "cell_set", "cell_node_map", "cell_subset", "dof_dset", "halo", "op2",
+             "exterior_facets", "topology_dm", "functionspacedata"}
 
 
 def code_of(page):
@@ -40,8 +42,8 @@ def test_links_lead_somewhere():
 
 
 def test_options_page_has_the_options_and_defaults_of_the_code():
-    rows = dict(re.findall(r"^\| `((?:snes|fd_bddc)_\w+)` \| `?([^|`]*)`? ?\|",
-                           (ROOT / "docs" / "options.md").read_text("utf-8"), re.MULTILINE))
+    text = "".join(p.read_text("utf-8") for p in PAGES if p.name in ("options.md", "newton.md"))
+    rows = dict(re.findall(r"^\| `((?:snes|fd_bddc)_\w+)` \| `?([^|`]*)`? ?\|", text, re.MULTILINE))
     defaults = {prefix + field.name: field.default
                 for prefix, kind in (("snes_", NewtonOptions), ("fd_bddc_", Options))
                 for field in dataclasses.fields(kind)}
@@ -68,3 +70,12 @@ def test_imports_point_down():
             assert not name.startswith(FORBIDDEN.get(layer, ())), f"{path} imports {name}"
             if name.startswith("fd_bddc."):
                 assert height[name.split(".")[1]] <= height[layer], f"{path} imports {name}"
+
+
+@pytest.mark.parametrize("layer", ["problems", "solutions", "newton", "pyplot"])
+def test_only_one_folder_uses_firedrakes_internals(layer):
+    for path in (ROOT / "fd_bddc" / layer).rglob("*.py"):
+        tree = ast.parse(path.read_text("utf-8"))
+        used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+        assert not used & INTERNALS, f"{path} uses {used & INTERNALS}"
+        assert not any(name.startswith(("pyop2", "tsfc")) for name in imports(path)), path

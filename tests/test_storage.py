@@ -8,12 +8,27 @@ import pytest
 from checks import run_python
 from paper_problems import boundary, distributed
 
-from fd_bddc import SemismoothNewton, Solution
+from fd_bddc import SemismoothNewton, Solution, VariationalControlProblem
 
-PROBLEMS = {"distributed": distributed, "boundary": boundary}
+
+def mixed(mesh):
+    """A vector and a scalar field, and a vector control on part of the boundary."""
+    Z = fd.VectorFunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, "CG", 1)
+    z, v = fd.Function(Z), fd.TestFunction(Z)
+    u, x = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)), fd.SpatialCoordinate(mesh)
+    F = ((fd.inner(fd.grad(z), fd.grad(v)) + fd.inner(z, v) - z[0] * v[2]) * fd.dx
+         - (u[0] * v[0] + u[1] * v[1]) * fd.ds((1, 3)))
+    return VariationalControlProblem(
+        F, ((z[1] - x[1]) ** 2 + (z[2] - x[0]) ** 2) * fd.dx, state=z, control=u, alpha=1e-2,
+        beta=1e-2, control_bounds=((0, None), 0.3))
+
+
+PROBLEMS = {"distributed": distributed, "boundary": boundary, "mixed": mixed}
 
 
 def posed(name, mesh):
+    if name == "mixed":
+        return mixed(mesh)
     return PROBLEMS[name](mesh, state_bounds=(None, 0.05), gamma=1e-2)
 
 
@@ -21,33 +36,41 @@ def solved(name):
     return SemismoothNewton(posed(name, fd.UnitSquareMesh(6, 6))).solve()
 
 
-def moments(solution):
+def moments(solution, state_multiplier=True):
     """Integrals that tell two solutions apart, however their meshes are numbered."""
-    functions = [solution.state, solution.adjoint, solution.control, solution.multiplier,
-                 *solution.active_sets.values()]
-    return [fd.assemble(f * fd.exp(fd.dot(fd.SpatialCoordinate(f.function_space().mesh()),
-                                          fd.as_vector([1, 2]))) * fd.dx) for f in functions]
+    functions = [*solution.state.subfunctions, *solution.adjoint.subfunctions, solution.control,
+                 solution.multiplier, *solution.active_sets.values(),
+                 *[solution.state_multiplier] * state_multiplier]
+    return [fd.assemble((f[0] + 3 * f[1] if f.ufl_shape else f) * fd.exp(fd.dot(
+        fd.SpatialCoordinate(f.function_space().mesh()), fd.as_vector([1, 2]))) * fd.dx)
+        for f in functions]
 
 
-def check_file(path, name):
+def check_file(path, name, version=2):
     loaded, expected = Solution.load(path), solved(name)
-    assert moments(loaded) == pytest.approx(moments(expected), rel=1e-6, abs=1e-12)
+    assert moments(loaded, version > 1) == pytest.approx(moments(expected, version > 1),
+                                                         rel=1e-6, abs=1e-12)
     assert loaded.objective == pytest.approx(expected.objective, rel=1e-9)
     assert loaded.state_violation == pytest.approx(expected.state_violation, rel=1e-6)
     assert loaded.history[-1].residual < 1e-9 and loaded.history[-1].method == "newton"
-    for mesh in loaded.state.function_space().mesh(), expected.state.function_space().mesh():
+    for mesh in (found.state.function_space()[0].mesh() for found in (loaded, expected)):
         restarted = SemismoothNewton(posed(name, mesh)).solve(loaded)
         assert len(restarted.history) <= 1
         assert restarted.objective == pytest.approx(expected.objective, rel=1e-9)
     return loaded
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
-def test_format_1_opens_and_saves_again(name, tmp_path):
-    loaded = check_file(Path(__file__).with_name("data") / f"format1_{name}.h5", name)
+@pytest.mark.parametrize("version, name", [(1, "distributed"), (1, "boundary"), (2, "boundary"),
+                                           (2, "mixed")])
+def test_each_format_opens_and_saves_again(version, name, tmp_path):
+    path = Path(__file__).with_name("data") / f"format{version}_{name}.h5"
+    loaded = check_file(path, name, version)
+    assert (loaded.state_multiplier is None) == (version == 1)
     loaded.save(tmp_path / "again.h5")
+    loaded.write_vtk(tmp_path / "again.pvd")
     again = Solution.load(tmp_path / "again.h5")
-    assert again.history == loaded.history and moments(again) == pytest.approx(moments(loaded))
+    assert again.history == loaded.history
+    assert moments(again, version > 1) == pytest.approx(moments(loaded, version > 1))
 
 
 def test_other_numbers_of_ranks(tmp_path):
@@ -93,10 +116,10 @@ def test_paraview_reads_the_control(name, tmp_path):
     solution = solved(name)
     solution.write_vtk(tmp_path / "out.pvd")
     reader = vtkXMLUnstructuredGridReader()
-    stem = "out_boundary" if name == "boundary" else "out"
+    stem = "out" if name == "distributed" else "out_boundary"
     reader.SetFileName(str(next(tmp_path.rglob(f"{stem}_0.vtu"))))
     reader.Update()
-    values = solution.control.dat.data_ro
+    values = solution.control.dat.data_ro.reshape(-1, solution.control.dat.cdim)[:, 0]
     assert reader.GetOutput().GetPointData().GetArray("control").GetRange() == pytest.approx(
         (values.min(), values.max()))
 

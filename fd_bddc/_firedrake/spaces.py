@@ -5,7 +5,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.functionspacedata import get_global_numbering
 from firedrake.functionspaceimpl import RestrictedFunctionSpace
 from firedrake.mg.utils import get_level, has_level, set_level
 from mpi4py import MPI
@@ -57,8 +56,11 @@ def piecewise_constants(mesh: Any) -> Any:
     """
     topology, cells = mesh.topology, mesh.cell_set.total_size
     nodes_per_entity = (0,) * mesh.topological_dimension + (1,)
-    get_global_numbering(topology, (nodes_per_entity, False, None),
-                         (topology._cell_numbering, 0))
+    try:
+        fd.functionspacedata.get_global_numbering(topology, (nodes_per_entity, False, None),
+                                                  (topology._cell_numbering, 0))
+    except (AttributeError, TypeError):  # Another release: only speed is lost.
+        return fd.FunctionSpace(mesh, "DG", 0)
     topology.make_cell_node_list = lambda *_: np.arange(cells, dtype=PETSc.IntType)[:, None]
     try:
         return fd.FunctionSpace(mesh, "DG", 0)

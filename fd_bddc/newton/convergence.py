@@ -14,6 +14,8 @@ from fd_bddc.problems.laws import ControlLaw, in_blocks, pointwise
 _PROBES, _MARGIN = 6, 3
 # Exact bounds cannot be met if meeting them would cost this much more than anything else.
 _UNAFFORDABLE = 1e5
+#: Below this relative residual, changes of the objective are round-off and judge no step.
+LOCAL = 1e-6
 
 
 def relative(norms: Floats, references: Floats) -> float:
@@ -64,17 +66,18 @@ def check_dirichlet_values(system: OptimalitySystem) -> None:
             "the bounds there, or make them a penalty with gamma > 0.")
 
 
-def check_feasible(system: OptimalitySystem, iterate: Iterate, norms: Floats) -> None:
+def check_feasible(system: OptimalitySystem, iterate: Iterate, norms: Floats, idle: bool) -> None:
     """Raise if the last residual shows that no control can meet the exact bounds.
 
     By weak duality, a control that meets them costs at least F(y, u; p) more than the iterate.
-    That grows without end if there is none.
+    That grows without end if there is none. Newton is then `idle`: its whole steps add to the
+    multiplier, and change neither the sets nor the residual.
     """
     size = system.scales.size(iterate.state)
     bound = -system.total(iterate.adjoint @ system.right_hand_side[1])
     usual = system.scales.stiffness * size ** 2 + system.total(list(in_blocks(
         ControlLaw.cost, system.control_law, iterate.control, system.areas)))
-    if bound > _UNAFFORDABLE * usual + 1e2 * norms[0].sum() * size:
+    if idle or bound > _UNAFFORDABLE * usual + 1e2 * norms[0].sum() * size:
         raise ConvergenceError(
             "No control within control_bounds can meet state_bounds"
             + ("" if system.forms.expansion.exact else ", as far as Newton can tell from here")

@@ -12,15 +12,15 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from fd_bddc.common import Floats, anywhere
+from fd_bddc.common import Floats
 from fd_bddc.newton.system import Iterate, OptimalitySystem
 from fd_bddc.problems.datum import Values
 
 _SIDES = np.array([[1], [-1]])
 _TO_BOUNDARY = 0.99
-# Duality gaps, over the squared size of the state: below the first the sets are trusted, and at
-# the second the method ends.
-_SETTLED_GAP, _LAST_GAP = 1e-10, 1e-17
+# Duality gaps, over the squared size of the state: below the first the control's sets are roughly
+# right, below the second all sets are trusted, and at the third the method ends.
+_SMALL_GAP, _SETTLED_GAP, _LAST_GAP = 1e-7, 1e-10, 1e-17
 
 
 class _Bounded:
@@ -75,11 +75,13 @@ class _Bounded:
 
 def interior_point_steps(
         system: OptimalitySystem, stalled: Iterate, solve: Callable[[], tuple[Floats, Floats, int]],
+        follow: Callable[[Floats, Floats, Floats], None] | None,
 ) -> Iterator[tuple[Iterate, float, int]]:
     """Yield each iterate with its step length and Krylov iterations.
 
     The `stalled` iterate of Newton only tells how large the variables are. `solve` solves the
-    system's current linear system.
+    system's current linear system. `follow` is told each state, control and adjoint, and may move
+    the model there.
     """
     iterate, c = system.first_iterate(), system.scales.curvature
     y, p, mean = iterate.state, iterate.adjoint, iterate.mean
@@ -122,13 +124,24 @@ def interior_point_steps(
             current * (gap(min(longest, 1)) / current) ** 3)
         length = float(_TO_BOUNDARY * longest)
         y, p = y + length * dy, p + length * dp
-        mean = system.means(y, p)
         for variable in variables:
             variable.advance(length)
+        if follow:
+            follow(y, controls[0].value + controls[1].value, p)
+        mean = system.means(y, p)
         z = y + sum(v.value for v in penalties)
         z[fixed] = iterate.z[fixed]
         previous, iterate = iterate, replace(iterate, z=z, adjoint=p, mean=mean)
         yield iterate, length, predictor_iterations + iterations
-        if gap() < _SETTLED_GAP * c * state_size ** 2 and not anywhere(
-                system.comm, iterate.sets_differ(previous.control_sets, previous.state_sets)):
+        if _has_settled(system, previous, iterate, gap() / (c * state_size ** 2)):
             return
+
+
+def _has_settled(system: OptimalitySystem, previous: Iterate, iterate: Iterate, gap: float) -> bool:
+    """Whether Newton can finish. It soon mends a few wrong controls, but not a wrong state."""
+    changed = system.total(iterate.control_sets != previous.control_sets)
+    if system.has_state_bounds:
+        return gap < _SETTLED_GAP and not (
+            changed + system.total(iterate.state_sets != previous.state_sets))
+    free = system.total(~iterate.control_law.active(iterate.control_sets))
+    return gap < _SETTLED_GAP and not changed or gap < _SMALL_GAP and changed < free / 4

@@ -19,6 +19,32 @@ _FOUND, _GIVEN = 1e-13, 1e-8
 _ROUND_OFF, _INCOMPATIBLE = 1e-9, 1e-2
 
 
+class Unbalanced(ConvergenceError):
+    """The model's state equation is singular, and its load along `vector` cannot be balanced."""
+
+    def __init__(self, message: str, vector: Values) -> None:
+        super().__init__(message)
+        self._vector = vector
+
+    def escape(self, system: OptimalitySystem) -> None:
+        """Move the point of a nonlinear problem's expansion along the vector.
+
+        It goes to just past where F is balanced, or if there is no such place, by the state's size.
+        """
+        model, state, control = system.model, system.model.state, system.model.control
+        assert state is not None
+        unit = (system.scales.size(state) or 1) / np.linalg.norm(model.norms(
+            np.zeros(len(state)) + self._vector))
+        side = np.sign(system.total(self._vector * model.constant[1])) or 1
+        for shift in side * unit * 2.0 ** np.arange(-10, 20):
+            model.expand(state + shift * self._vector, control)
+            if side * system.total(self._vector * model.constant[1]) < 0:
+                break
+        else:
+            model.expand(state + side * unit * self._vector, control)
+        system.scales.update()
+
+
 class Kernel:
     """The kernels of the model's operator A and of Aᵀ, as far as nullspace and constants span them.
 
@@ -39,10 +65,15 @@ class Kernel:
                 self._floating.append((1.0, 1.0, system.total(tracking.load),
                                        system.total(np.abs(tracking.load))))
         else:
+            system.model.ignore_nothing()
             for vector, given in self._candidates():
                 self._classify(vector, given)
         #: The unknowns of state and adjoint that Newton's systems hold at zero.
         self.pins = [self._pivots(vectors) for vectors in self._unnoticed]
+
+    @property
+    def is_floating(self) -> bool:
+        return bool(self._floating)
 
     def orthogonalise(self, state: Floats, adjoint: Floats) -> None:
         """Take the unnoticed directions out of a state and an adjoint, in place."""
@@ -65,7 +96,7 @@ class Kernel:
                                        in zip(weights, self._floating, strict=True))
                                    for i in range(3))
             size = float(abs(weights) @ [direction[3] for direction in self._floating])
-            if shift := self._shift(iterate, means, load, size):
+            if shift := self._shift(iterate, vector, means, load, size):
                 iterate = replace(iterate, adjoint=iterate.adjoint + shift * vector,
                                   mean=iterate.mean + shift * means)
             active = law.active(iterate.control_sets)
@@ -91,7 +122,8 @@ class Kernel:
         values, vectors = np.linalg.eigh(system.comm.allreduce(gram) / np.outer(sizes, sizes))
         return None if values[0] > 1e-13 * max(values[-1], 1) else vectors[:, 0] / sizes
 
-    def _shift(self, iterate: Iterate, means: Values, load: float, size: float) -> float:
+    def _shift(self, iterate: Iterate, vector: Values, means: Values, load: float,
+               size: float) -> float:
         system, law, weights = self._system, iterate.control_law, self._system.areas * means
 
         def imbalance(shift: float) -> float:
@@ -103,7 +135,7 @@ class Kernel:
             return 0.0
         limit = imbalance(-np.sign(start) * 1e150)
         if limit * np.sign(start) > small:
-            raise ConvergenceError(self._cannot_balance(limit))
+            raise Unbalanced(self._cannot_balance(limit), vector)
         # At the bounds' very limit, aim just inside it.
         goal = np.sign(start) * 2 * small if abs(limit) <= small else 0
         far = -np.sign(start) * 1e-100
@@ -123,8 +155,8 @@ class Kernel:
     def _no_solution(self) -> str:
         if self._system.forms.expansion.exact:
             return "The state equation has no solution."
-        return ("The state equation has no solution once it is linearised, so it may help to give "
-                "state other values as the first guess.")
+        return ("The state equation has no solution near any state that Newton tried, so it may "
+                "help to give state other values as the first guess.")
 
     def _candidates(self) -> list[tuple[Floats, bool]]:
         """The user's vectors, then a constant for each component that no condition holds."""
@@ -192,12 +224,12 @@ class Kernel:
         excess = system.total(loads)
         share = abs(excess) / (system.total(abs(loads)) + 1e-3 * floor or 1)
         if share > _INCOMPATIBLE:
-            raise ConvergenceError(refusal)
+            raise Unbalanced(refusal, vector)
         if share > _ROUND_OFF and row == 1:
             warnings.warn(f"The state equation is singular, and its load and bcs balance only to a "
                           f"relative {share:.0e}. The difference is spread over the domain.",
                           stacklevel=2)
-        model.constant[row] -= excess * model.mass * vector / system.total(model.mass @ vector ** 2)
+        model.ignore(row, excess * model.mass * vector / system.total(model.mass @ vector ** 2))
         self._unnoticed[row].append(vector)
 
     def _pivots(self, vectors: list[Floats]) -> Indices:

@@ -40,6 +40,7 @@ class Model:
         self.control: Floats | None = None
         #: Minus J′ and minus F at the point, unless the data have `tracking`.
         self.constant: list[Floats] = []
+        self._ignored: list[Values] = [0.0, 0.0]
         self._assemble_action = _firedrake.assembler(forms.action)
 
     def total(self, values: ArrayLike) -> float:
@@ -50,6 +51,7 @@ class Model:
         return np.sqrt(self.comm.allreduce(np.array(
             [values[field] @ (self.mass[field] * values[field]) for field in self.fields])))
 
+    @np.errstate(over="ignore", invalid="ignore")  # A line search may try a wild state.
     def dual_norms(self, *rows: Floats) -> Floats:
         """The same for residuals: a line for each array, with an entry for each field."""
         return np.sqrt(self.comm.allreduce(np.array(
@@ -65,7 +67,18 @@ class Model:
             _firedrake.set_values(expansion.control, control)
             _firedrake.set_values(expansion.adjoint, adjoint)
             self.forms.damping.assign(damping)
-        self.constant = [-row for row in self._rows(self._assemble_constant())]
+        self.constant = [-row - ignored for row, ignored in zip(
+            self._rows(self._assemble_constant()), self._ignored, strict=True)]
+
+    def ignore(self, row: int, load: Floats) -> None:
+        """Leave a load out of a row of `constant`, also about later points."""
+        self.constant[row] -= load
+        self._ignored[row] = self._ignored[row] + load
+
+    def ignore_nothing(self) -> None:
+        for constant, ignored in zip(self.constant, self._ignored, strict=True):
+            constant += ignored
+        self._ignored = [0.0, 0.0]
 
     def apply(self, state: Values, adjoint: Values, control: Values | None,
               tensor: fd.Cofunction | None = None) -> list[Floats]:

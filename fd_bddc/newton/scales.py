@@ -15,12 +15,14 @@ class Scales:
     unit control exerts, a smooth state y costs about (c + α λ²/b²) ‖y‖²/2.
     """
 
-    curvature: float
+    curvature: float = 0.0
     """c: J″ per unit volume. It is positive."""
     stiffness: float
     """c + α λ²/b²."""
     control_per_state: float
     """The control that moves the state by 1, or that costs as much if that is smaller."""
+    natural_alpha: float
+    """The α at which the two terms of the `stiffness` would be equal."""
 
     def size(self, state: Floats) -> float:
         """The norm of a state, plus that of the state which J asks for."""
@@ -33,23 +35,24 @@ class Scales:
     def update(self) -> None:
         """Follow a move of the expansion's point."""
 
-    def _weigh_control(self, model: Model, eigenvalue_per_force: float) -> None:
+    def _weigh_control(self, model: Model, misfit: float, eigenvalue_per_force: float) -> None:
+        """Find the rest from J″ and λ/b. If J″ is zero, the control's cost sets the curvature."""
         density = model.volume / model.total(model.areas)
         alpha = _mean(model, model.data.control_law.alpha)
-        control = min(eigenvalue_per_force * density, 1e100)
-        self.stiffness = self.curvature + alpha * control ** 2 / density
-        self.curvature = self.curvature or self.stiffness or 1.0
-        self.stiffness = self.stiffness or 1.0
+        control = float(np.clip(eigenvalue_per_force * density, 0, 1e100))
+        self.stiffness = misfit + alpha * control ** 2 / density or 1.0
+        self.curvature = self.curvature or misfit or self.stiffness
         self.control_per_state = min(control or np.inf, np.sqrt(self.curvature * density / alpha))
+        self.natural_alpha = self.curvature * density / control ** 2 if control > 1e-100 else alpha
 
 
 class TrackingScales(Scales):
     """Those of the paper's problem, from its coefficients."""
 
     def __init__(self, model: Model, tracking: Tracking) -> None:
-        self._model, self.curvature = model, 1.0
+        self._model = model
         diameter = model.volume ** (1 / model.dimension)
-        self._weigh_control(model, tracking.sigma + tracking.kappa * (np.pi / diameter) ** 2)
+        self._weigh_control(model, 1.0, tracking.sigma + tracking.kappa * (np.pi / diameter) ** 2)
         self._force_per_state = self.control_per_state * model.total(model.areas) / model.volume
         self._target = float(np.sqrt(model.total(model.mass * tracking.target ** 2)))
 
@@ -75,12 +78,7 @@ class ProbedScales(Scales):
         spacing = (model.volume / self._sums(np.ones_like(model.mass))) ** (2 / model.dimension)
         self._curvatures = np.maximum(smooth, rough * spacing * self._per_noise) / volumes
         self._pull = model.dual_norms(model.constant[0])[0]
-
-        forces = self._sums(abs(model.apply(0.0, 0.0, random.random(len(model.areas)) * 2)[1]))
-        self._driven = driven = int(np.argmax(forces))
-        self.curvature = float(self._curvatures.max())
-        self._weigh_control(model, self._eigenvalues[driven, driven] * model.total(model.areas)
-                            / forces[driven] if forces[driven] else 0.0)
+        driven = self._probe_control()
         stiffness = self._curvatures + (np.arange(len(fields)) == driven) * (
             self.stiffness - self._curvatures.max())
         pulls = self._sums(abs(model.constant[0])) / np.sqrt(volumes)
@@ -90,6 +88,7 @@ class ProbedScales(Scales):
 
     def update(self) -> None:
         self._probe()
+        self._probe_control()
 
     def size(self, state: Floats) -> float:
         return float(np.linalg.norm(self._model.norms(state) + np.maximum(
@@ -130,6 +129,17 @@ class ProbedScales(Scales):
             self._eigenvalues[:, column] = (
                 (counts > 0) * np.exp(logarithms / np.maximum(counts, 1)) * self._per_noise)
         return rough
+
+    def _probe_control(self) -> int:
+        """Weigh the control. Returns the field whose equation it drives most."""
+        model = self._model
+        # With a little noise, in case a constant control exerts no force.
+        control = 1 + np.random.default_rng(model.comm.rank).random(len(model.areas)) / 100
+        forces = self._sums(abs(model.apply(0.0, 0.0, control)[1]))
+        driven = int(np.argmax(forces))
+        self._weigh_control(model, float(self._curvatures.max()), forces[driven] and (
+            self._eigenvalues[driven, driven] * model.total(model.areas) / forces[driven]))
+        return driven
 
     def _sums(self, values: np.ndarray) -> Floats:
         return self._model.comm.allreduce(

@@ -8,9 +8,10 @@ from pyadjoint import no_annotations, stop_annotating
 
 from fd_bddc.common import collect_garbage, event
 from fd_bddc.newton.forms import OptimalityForms
-from fd_bddc.newton.iteration import Iteration
+from fd_bddc.newton.iteration import iterate
 from fd_bddc.newton.linear_solver import LinearSolver
 from fd_bddc.newton.options import NewtonOptions
+from fd_bddc.newton.steps import Stepper
 from fd_bddc.newton.system import Iterate, OptimalitySystem
 from fd_bddc.options import Options
 from fd_bddc.problems.datum import describe
@@ -90,9 +91,9 @@ class SemismoothNewton:
         """Where the latest solve stands, even if it failed or was interrupted. Collective."""
         if self._last is None:
             raise ValueError("There is no iterate yet. Call solve first.")
-        system, iterate, history = self._last
+        system, last, history = self._last
         with stop_annotating():
-            solution = system.solution(iterate, history)
+            solution = system.solution(last, history)
         return recorded(solution, system.statement.inputs)
 
     @no_annotations
@@ -119,12 +120,14 @@ class SemismoothNewton:
             raise ValueError(f"initial_guess = {describe(guess)} is not a Solution. Give the "
                              "result of an earlier solve, or None.")
         system = OptimalitySystem(self._forms)
-        iteration = Iteration(system, *_start(system, guess), self._linear, self._options)
-        self._last = system, iteration.iterate, iteration.history
-        for step in iteration.run():
-            self._last = system, iteration.iterate, iteration.history
+        start, warm = _start(system, guess)
+        stepper, history = Stepper(system, start, self._linear, self._options), list[Step]()
+        self._last = system, start, history
+        del start
+        for step in iterate(stepper, warm, history):
+            self._last = system, stepper.iterate, history
             yield step
-        self._last = system, iteration.iterate, iteration.history
+        self._last = system, stepper.iterate, history
 
 
 def _start(system: OptimalitySystem, guess: Solution | Guess | None) -> tuple[Iterate, bool]:

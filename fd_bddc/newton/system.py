@@ -90,18 +90,29 @@ class OptimalitySystem:
             self._expand_at_first_guess()
             self.scales = ProbedScales(model)
         c = self.scales.curvature
-        self.use_state_law(replace(law, gamma=law.gamma if c == 1 else c * law.gamma,
-                                   least_gamma=_LEAST_GAMMA * c / self.scales.stiffness))
-        _assign(forms.alpha, self.control_law.alpha)
+        #: The problem's, but with c γ in place of γ, where c is the scales' curvature.
+        self.state_law = replace(law, gamma=law.gamma if c == 1 else c * law.gamma,
+                                 least_gamma=_LEAST_GAMMA * c / self.scales.stiffness)
+        if self.has_state_bounds:
+            _assign(forms.gamma, self.state_law.positive_gamma / c)
+        self.use_control_law(data.control_law)
         self._assembled = fd.Cofunction(forms.pair.space.dual())
         #: Minus the residuals of the adjoint and the state equation, as last assembled.
         self.right_hand_side: list[Floats] = []
 
-    def use_state_law(self, law: StateLaw) -> None:
-        """Take this law, whose γ is the problem's times the scales' curvature."""
-        self.state_law = law
-        if self.has_state_bounds:
-            _assign(self.forms.gamma, law.positive_gamma / self.scales.curvature)
+    def use_control_law(self, law: ControlLaw) -> None:
+        """Solve with this law: the problem's own, or one that holds the control near a point."""
+        self.control_law = law
+        _assign(self.forms.alpha, law.alpha)
+
+    def is_expanded_at(self, iterate: Iterate) -> bool:
+        """Whether the model's residual at the iterate is the problem's, to well within rtol."""
+        def near(found: Floats, point: Floats | None) -> bool:
+            return self.total((found - (0 if point is None else point)) ** 2) <= 1e-14 * self.total(
+                found ** 2)
+
+        return near(iterate.state, self.model.state) and (
+            not self.forms.expansion.bilinear or near(iterate.control, self.model.control))
 
     def first_iterate(self) -> Iterate:
         """Zero, or for a nonlinear problem the point of the expansion."""
@@ -123,7 +134,8 @@ class OptimalitySystem:
     def with_means(self, iterate: Iterate) -> Iterate:
         """The iterate, with the means that the model gives its state and adjoint."""
         state = iterate.state if self.forms.expansion.bilinear else 0.0
-        return replace(iterate, mean=self.means(state, iterate.adjoint))
+        return replace(iterate, mean=self.means(state, iterate.adjoint),
+                       control_law=self.control_law)
 
     def means(self, state: Values, adjoint: Floats) -> Floats:
         """The argument of the control's law."""
@@ -168,7 +180,7 @@ class OptimalitySystem:
         active[freed] = False
         self.set_indicators(active, iterate.state_law.active(iterate.state_sets))
 
-    def set_indicators(self, control: np.ndarray, state: np.ndarray | float) -> None:
+    def set_indicators(self, control: np.ndarray | float, state: np.ndarray | float) -> None:
         _assign(self.forms.active_control, control)
         if self.statement.uniform_gamma is not None:
             _assign(self.forms.active_state, state)
@@ -182,16 +194,16 @@ class OptimalitySystem:
         """J, the penalty and the control's cost."""
         return self.model.objective(state) + self.total([
             self.scales.curvature * sum(in_blocks(StateLaw.cost, self.state_law, state, self.mass)),
-            *in_blocks(ControlLaw.cost, self.control_law, control, self.areas)])
+            *in_blocks(ControlLaw.cost, self.data.control_law, control, self.areas)])
 
     def solution(self, iterate: Iterate, history: list[Step]) -> Solution:
         V, U = self.statement.V, self.statement.control_space.space
         control_sets, state_sets = self.sets(iterate)
         control, multiplier = (fd.Function(U, name=name) for name in ("control", "multiplier"))
-        y, u = iterate.state, pointwise(ControlLaw.__call__, self.control_law, iterate.mean,
+        y, u = iterate.state, pointwise(ControlLaw.__call__, iterate.control_law, iterate.mean,
                                         out=control.dat.data_wo.reshape(-1))
         pointwise(lambda law, mean, u, sets: np.where(sets == NO_SET, 0, mean - law.alpha * u),
-                  self.control_law, iterate.mean, u, control_sets,
+                  iterate.control_law, iterate.mean, u, control_sets,
                   out=multiplier.dat.data_wo.reshape(-1))
         vertices = V if is_scalar_p1(V) else fd.FunctionSpace(self.forms.mesh, "CG", 1)
         state_multiplier, violation = fd.Function(vertices, name="state_multiplier"), 0.0

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import firedrake as fd
 import ufl
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.algorithms.replace import Replacer
 
@@ -67,6 +67,10 @@ class Expansion:
             holds(self._operator, y, u) or switches_on(self._equation, y))
         #: Whether the control multiplies the state.
         self.bilinear = bool(self._cross.integrals())
+        #: Whether it multiplies a derivative of the state. The expansion then holds only for
+        #: small changes of the control, because the remainder δu ∇δy is as rough as δu.
+        self.rough = any(self._dy in extract_coefficients(gradient)
+                         for gradient in extract_type(self._cross, ufl.classes.Grad))
         self._overlapping = statement.control_space.overlapping
         self._shape = statement.control_space.shape
         self._operator, self._control_term, self._cross, self._hessian = map(

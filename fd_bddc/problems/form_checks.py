@@ -103,8 +103,8 @@ def control_places(control_term: ufl.Form) -> Sequence[ufl.Integral]:
     """The integrals in which the control acts."""
     kinds = {integral.integral_type() for integral in control_term.integrals()}
     if not kinds:
-        raise ValueError("F does not depend on the control, which is constant on each cell and so "
-                         "has no gradient there. Move the derivative onto the test function.")
+        raise ValueError("F does not change with the control. If F holds its gradient, which is "
+                         "zero in each cell, move that derivative onto the test function.")
     if kinds not in ({"cell"}, {"exterior_facet"}):
         measures = " and ".join(sorted(ufl.measure.integral_type_to_measure_name[k] for k in kinds))
         raise ValueError(f"F holds the control in {measures} integrals. Let it act in cells (dx) "
