@@ -19,8 +19,8 @@ from fd_bddc.newton.steps import Patience, Stepper
 from fd_bddc.newton.system import Iterate
 from fd_bddc.solutions.solution import Step
 
-# A model is solved until its residual is this share of the point's.
-_LOOSE = 0.2
+# A model is solved until its residual is this share of the point's, or the second after a long step.
+_LOOSE, _LOOSER = 0.2, 0.5
 # The defect, relative to the terms of F, may grow to this multiple of 1 or of its first value.
 _LARGEST_DEFECT = 1e3
 # The method stalls if a move must be shorter than this, or so many moves do not halve the residual.
@@ -66,8 +66,9 @@ class FilterMethod:
             if not step.step_length:
                 yield step
                 self._convexify(self._convexity.level + 1)
-            elif stepper.converged or not globalised or stepper.residual <= _LOOSE * relative(
-                    self._norms, stepper.references):
+            elif stepper.converged or not globalised or stepper.residual <= relative(
+                    self._norms, stepper.references) * (
+                        _LOOSER if step.step_length > 0.95 else _LOOSE):
                 length = self._move()
                 stepper.converged &= length == 1
                 yield replace(step, residual=stepper.residual,
@@ -101,7 +102,7 @@ class FilterMethod:
         self._filter.clear()
         self._best, self._convexity.level = np.inf, NEWTON
         self._expand(_Point(iterate.z, iterate.state, self._point.control, iterate.adjoint))
-        self._settle(iterate, trusted=False)
+        self._settle(iterate, None, trusted=False)
 
     def _follow(self, state: Floats, control: Floats, adjoint: Floats) -> None:
         """Move the point there, or only towards there if the defect would be huge."""
@@ -118,40 +119,52 @@ class FilterMethod:
 
     def _move(self) -> float:
         """Move the point towards the iterate, and return how far. Zero means that it cannot."""
-        system, origin, iterate = self._system, self._point, self._stepper.iterate
+        origin, iterate, stepper = self._point, self._stepper.iterate, self._stepper
         goal = _Point(iterate.z, iterate.state, iterate.control, iterate.adjoint)
-        defect, objective = self._defect(), system.objective(origin.state, origin.control)
+        defect, level = self._defect(), self._convexity.level
+        before = relative(self._norms, stepper.references)
+        best, idle = min(self._best, before), True
+        self._convexity.level = NEWTON
+        self._expand(goal)
+        if self._defect() <= self._largest_defect or not stepper.options.globalised:
+            self._settle(iterate, origin, trusted=True)
+            # A far lower residual is progress, whatever the filter says.
+            if stepper.residual < max(best / 2, LOCAL) or not stepper.options.globalised:
+                self._best, self._idle_moves = min(best, stepper.residual), 0
+                return 1.0
+            idle = not stepper.residual < before / 2
+        self._best = best
+        self._idle_moves += idle
+        return self._search(origin, goal, iterate, defect, level)
+
+    def _search(self, origin: _Point, goal: _Point, iterate: Iterate, defect: float,
+                level: int) -> float:
+        """Halve the move until the filter accepts it. The point is at the goal to begin with."""
+        system, length = self._system, 1.0
+        objective = system.objective(origin.state, origin.control)
         gain = system.total(system.areas * system.control_law.alpha
                             @ (goal.control - origin.control) ** 2)
-        length, best, level = 1.0, self._best, self._convexity.level
         while length >= _SHORTEST:
-            # After a short move the adjoint is too poor for second derivatives.
-            self._convexity.level = NEWTON if length == 1 else max(level, GAUSS_NEWTON)
-            self._expand(origin.towards(goal, length))
             entry = (1 - 1e-2 * length) * defect, objective - 1e-4 * length * gain
-            if self._is_progress(entry, iterate if length == 1 else None):
+            if self._passes([*self._filter, entry]):
                 self._filter += [entry] * (defect > 0)
-                self._settle(iterate, trusted=length == 1)
-                self._idle_moves = 0 if self._best < 0.5 * best or self._best < LOCAL else (
-                    self._idle_moves + 1)
+                if length < 1:
+                    self._settle(iterate, None, trusted=False)
                 return length
-            length /= 2
+            # After a short move the adjoint is too poor for second derivatives.
+            length, self._convexity.level = length / 2, max(level, GAUSS_NEWTON)
+            self._expand(origin.towards(goal, length))
         self._expand(origin)
+        self._stepper.iterate = iterate
         return 0.0
 
-    def _is_progress(self, entry: tuple[float, float], iterate: Iterate | None) -> bool:
-        """Whether the point passes the filter with one more entry, or has a far lower residual."""
-        system, point = self._system, self._point
-        if not self._stepper.options.globalised:
-            return True
-        defect, objective = self._defect(), system.objective(point.state, point.control)
-        if not (defect <= self._largest_defect and np.isfinite(objective)):
+    def _passes(self, entries: list[tuple[float, float]]) -> bool:
+        """Whether the point improves on each entry, in its defect or in its objective."""
+        if not (defect := self._defect()) <= self._largest_defect:
             return False
-        if all(defect < most or objective < highest for most, highest in [*self._filter, entry]):
-            return True
-        return iterate is not None and self._best < np.inf and relative(
-            system.residual(system.with_means(iterate)),
-            system.scales.references(point.state, point.adjoint)) < max(self._best / 2, LOCAL)
+        objective = self._system.objective(self._point.state, self._point.control)
+        return bool(np.isfinite(objective)) and all(
+            defect < most or objective < highest for most, highest in entries)
 
     def _calibrate(self) -> None:
         """Fix the norm of F, once there is an iterate that shows the sizes of its terms."""
@@ -169,12 +182,14 @@ class FilterMethod:
         self._point = point
         self._convexity.expand(point.state, point.control, point.adjoint)
 
-    def _settle(self, iterate: Iterate, trusted: bool) -> None:
+    def _settle(self, iterate: Iterate, origin: _Point | None, trusted: bool) -> None:
         """Begin the model about the new point, from the old model's iterate."""
         system, point, stepper = self._system, self._point, self._stepper
-        system.scales.update()
+        if origin is None or system.forms.expansion.bilinear or (
+                system.model.norms(point.state - origin.state)
+                > system.model.norms(point.state) / 20).any():
+            system.scales.update()
         at_point = None if trusted else system.residual_at(
             point.z, point.state, point.adjoint, point.control)
         stepper.begin_model(system.with_means(iterate), trusted)
         self._norms = stepper.norms if at_point is None else at_point
-        self._best = min(self._best, relative(self._norms, stepper.references))

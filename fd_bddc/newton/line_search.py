@@ -70,6 +70,14 @@ class NewtonLine:
             self._curvature = self._find_curvature()
         return self._curvature
 
+    def restores_state(self) -> bool:
+        """Whether the step serves the state equation, more than it serves the adjoint equation.
+
+        Such a step may curve downwards even at a minimum.
+        """
+        system, (first, second) = self.system, self.system.right_hand_side
+        return abs(system.total(self._dp @ second)) > abs(system.total(self._dy @ first))
+
     def _find_curvature(self) -> float:
         system, start, dy = self.system, self.start, self._dy
         control = _curvature(start.control_law, self._dmean, start.control_sets, system.areas)

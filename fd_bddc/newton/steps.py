@@ -91,7 +91,7 @@ class Stepper:
         *step, iterations = self.solve(self._forcing())
         line = NewtonLine(system, iterate, *step)
         if not system.data.tracking and line.curvature() < 0:
-            if only_if_convex:
+            if only_if_convex and not (self.residual < 1e-2 and line.restores_state()):
                 return Step(self.residual, 0.0, iterations)
             if system.forms.expansion.exact:
                 warnings.warn("J is not convex, so the solution may be a saddle point or a "
@@ -157,5 +157,5 @@ class Stepper:
         if self._first or not 0 < self.residual <= 1e-2:
             return 1e-4
         # A step on a nonlinear problem can at best square the residual.
-        least = 0 if self.system.forms.expansion.exact else 1e-3 * self.residual
+        least = 0 if self.system.forms.expansion.exact else 1e-5 * self.residual
         return float(np.clip(max(1e-3 * self.options.rtol / self.residual, least), 1e-10, 1e-4))
