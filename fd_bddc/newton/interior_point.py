@@ -139,9 +139,8 @@ def interior_point_steps(
 
 def _has_settled(system: OptimalitySystem, previous: Iterate, iterate: Iterate, gap: float) -> bool:
     """Whether Newton can finish. It soon mends a few wrong controls, but not a wrong state."""
-    changed = system.total(iterate.control_sets != previous.control_sets)
-    if system.has_state_bounds:
-        return gap < _SETTLED_GAP and not (
-            changed + system.total(iterate.state_sets != previous.state_sets))
+    changed = system.total(iterate.changes_from(previous))
+    if gap < _SETTLED_GAP and not changed:
+        return True
     free = system.total(~iterate.control_law.active(iterate.control_sets))
-    return gap < _SETTLED_GAP and not changed or gap < _SMALL_GAP and changed < free / 4
+    return not system.has_state_bounds and gap < _SMALL_GAP and changed < free / 4

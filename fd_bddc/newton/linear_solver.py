@@ -71,6 +71,8 @@ class LinearSolver:
         self._given, self._unread = given, set(given) - _READ_IN_PYTHON
         self._parameters = linear_defaults(given, forms.mesh.topological_dimension) | given
         self._may_fall_back = not any(key.startswith(_CHOOSING) for key in given)
+        #: Whether the user names a variant of the paper's method, and so compares its counts.
+        self.is_studied = bool({"fd_bddc_type", "fd_bddc_primal"} & given.keys())
         # Any other solver is given the paper's system, whose fields its options may name.
         self._reduced = forms.expansion.reducible and all(
             self._parameters.get(key) == value for key, value in _SUBSTRUCTURING.items())

@@ -16,6 +16,9 @@ from fd_bddc.newton.options import NewtonOptions
 from fd_bddc.newton.system import Iterate, OptimalitySystem
 from fd_bddc.solutions.solution import Step
 
+# After a step that moves more points to another set, the next is unlikely to be the last.
+_MANY_CHANGES = 300
+
 
 class Patience:
     """Tells when Newton crawls: after so many steps shorter than ½, or so many of any length."""
@@ -49,6 +52,7 @@ class Stepper:
         #: Whether the last Newton step left all points in their sets.
         self.settled = False
         self._first, self._before, self._idle = True, np.inf, 0
+        self._changes = 0.0
 
     def begin_model(self, iterate: Iterate, trusted: bool = True) -> None:
         """Go on from this iterate, after the model has changed.
@@ -121,9 +125,9 @@ class Stepper:
         return Step(self.residual, 1.0, iterations)
 
     def _arrive(self, iterate: Iterate) -> None:
-        previous = self.iterate.control_sets, self.iterate.state_sets
+        self._changes = self.system.total(iterate.changes_from(self.iterate))
         self.iterate, self._first, self._before = iterate, False, self.residual
-        self.settled = not anywhere(self.system.comm, iterate.sets_differ(*previous))
+        self.settled = not self._changes
         self.measure()
 
     def check_feasible(self) -> None:
@@ -154,8 +158,14 @@ class Stepper:
         """The Krylov tolerance: loose while the sets move, and then just tight enough to finish."""
         if self.system.has_state_bounds:
             return 1e-11  # 1/γ amplifies the error, which would cost Newton steps.
-        if self._first or not 0 < self.residual <= 1e-2:
-            return 1e-4
-        # A step on a nonlinear problem can at best square the residual.
-        least = 0 if self.system.forms.expansion.exact else 1e-5 * self.residual
-        return float(np.clip(max(1e-3 * self.options.rtol / self.residual, least), 1e-10, 1e-4))
+        far = self._first or not 0 < self.residual <= 1e-2
+        enough = self.options.rtol / (self.residual or 1)
+        exact = self.system.forms.expansion.exact
+        if exact and not self._linear.is_studied:
+            if far or self._changes > _MANY_CHANGES:
+                return 1e-3 if far else 1e-4
+            return float(np.clip(1e-2 * enough, 1e-10, 1e-3))
+        # Tighter for a study of the counts, and for a nonlinear problem, whose steps are dearer.
+        # Such a step can at best square the residual.
+        least = 0 if exact else 1e-5 * self.residual
+        return 1e-4 if far else float(np.clip(max(1e-3 * enough, least), 1e-10, 1e-4))

@@ -56,10 +56,10 @@ class Iterate:
     def control_sets(self) -> Indices:
         return pointwise(ControlLaw.sets, self.control_law, self.mean)
 
-    def sets_differ(self, control_sets: Indices, state_sets: Indices) -> bool:
-        """Whether any of the rank's points is in another set."""
-        return not (np.array_equal(self.control_sets, control_sets)
-                    and np.array_equal(self.state_sets, state_sets))
+    def changes_from(self, other: "Iterate") -> int:
+        """How many of the rank's points are in another set."""
+        return int(np.count_nonzero(self.control_sets != other.control_sets)
+                   + np.count_nonzero(self.state_sets != other.state_sets))
 
 
 def _assign(coefficient: fd.Constant | fd.Function, values: np.ndarray | float) -> None:
