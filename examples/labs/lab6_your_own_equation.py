@@ -18,8 +18,9 @@
 # So far the state equation has been linear. Now we take a plate that conducts better when it is
 # hot, and that radiates into a hole:
 #
-# $$-\nabla\cdot\big((1+y^2)\nabla y\big)=u\text{ in }\Omega,\qquad y=0\text{ on the rim},\qquad
-#   (1+y^2)\,\partial_ny=-y^4\text{ on the hole}.$$
+# $$-\nabla\cdot\big((1+y^2)\nabla y\big)=u\text{ in }\Omega,\qquad y=0\text{ on the rim},$$
+#
+# $$(1+y^2)\,\partial_ny=-y^4\text{ on the hole}.$$
 #
 # We want a region of it at the temperature $y_d=2$, with heaters of limited power:
 #

@@ -57,7 +57,8 @@ for n in 8, 16, 32:
     problem = ControlProblem(V, target=mode, alpha=1e-3, bcs=DirichletBC(V, 0, "on_boundary"))
     solution = SemismoothNewton(problem).solve()
     exact = mode / (1 + 1e-3 * eigenvalue**2)
-    errors.append([norm(solution.state - exact), norm(solution.control - eigenvalue * exact)])
+    errors.append([assemble(error**2 * dx(degree=4)) ** 0.5
+                   for error in (solution.state - exact, solution.control - eigenvalue * exact)])
 
 state_order, control_order = np.log2(np.divide(errors[-2], errors[-1]))
 print(f"order of the state {state_order:.2f}, of the control {control_order:.2f}")
