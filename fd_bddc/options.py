@@ -71,8 +71,8 @@ class Options:
             check_choice(PREFIX + name, given[name], _CHOICES[name])
         for name, value in _PAPER.items() if given.get("type") == "bnn" else ():
             if given.get(name, value) not in (value, "auto"):
-                raise ValueError(f"{PREFIX}{name} = {given[name]!r} is for BDDC only. Remove it, or "
-                                 f"{PREFIX}type: bnn.")
+                raise ValueError(f"{PREFIX}{name} = {given[name]!r} is for BDDC only. Remove it, "
+                                 f"or {PREFIX}type: bnn.")
         return cls(**given)
 
 

@@ -92,8 +92,8 @@ def test_own_coarse_solver_is_mumps():
         for solver in solvers:
             solver.solve()
         own, mumps = (solver.snes.ksp.pc for solver in solvers)
-        assert [isinstance(pc.getPythonContext()._decomposed.solver.method.coarse, CondensedCoarseProblem)
-                for pc in (own, mumps)] == [True, False]
+        methods = [pc.getPythonContext()._decomposed.solver.method for pc in (own, mumps)]
+        assert [isinstance(m.coarse, CondensedCoarseProblem) for m in methods] == [True, False]
         b, found = own.getOperators()[0].createVecs()
         expected = found.duplicate()
         b.setRandom()

@@ -156,11 +156,11 @@ Outcome call(Result (*function)(Parameters...), Value* values, char* message) no
 
 }  // namespace binding
 
-#define EXPORT(name)                                                    \
-  extern "C" const char* signature_of_##name() {                        \
-    static const std::string signature = binding::signature(name);      \
-    return signature.c_str();                                           \
-  }                                                                     \
-  extern "C" int call_##name(binding::Value* values, char* message) {   \
-    return binding::call(name, values, message);                        \
+#define EXPORT(name)                                                  \
+  extern "C" const char* signature_of_##name() {                      \
+    static const std::string signature = binding::signature(name);    \
+    return signature.c_str();                                         \
+  }                                                                   \
+  extern "C" int call_##name(binding::Value* values, char* message) { \
+    return binding::call(name, values, message);                      \
   }

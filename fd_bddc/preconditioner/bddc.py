@@ -14,7 +14,8 @@ from fd_bddc.preconditioner.nullspace import Nullspace, near_null_vectors
 from fd_bddc.preconditioner.summary import view_decomposition
 from fd_bddc.subdomains.decomposed_form import DecomposedForm
 from fd_bddc.substructuring.errors import SingularOperatorError
-from fd_bddc.substructuring.nodal_solver import MARGIN, SINGULAR, UNSOLVED
+from fd_bddc.substructuring.nodal_solver import SINGULAR
+from fd_bddc.substructuring.true_residual import MARGIN, UNSOLVED
 
 
 class BDDC(fd.PCBase):
@@ -33,6 +34,8 @@ class BDDC(fd.PCBase):
     fd_bddc_local
         ``coupled`` for the paper's exact local solves, ``decoupled`` to factorise the state
         operator alone, or ``auto`` (default) to choose for each subdomain.
+    fd_bddc_scaling
+        ``stiffness`` for the paper's averaging weights, ``deluxe``, or ``auto`` (default).
     fd_bddc_subdomain_size
         H/h, the number of cells across a subdomain.
     fd_bddc_ksp_*
@@ -100,7 +103,7 @@ class BDDC(fd.PCBase):
         self._apply(x, y, transpose=True)
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """PETSc calls this when the KSP around the preconditioner has ended. Finish it if need be."""
+        """PETSc calls this when the KSP around the preconditioner ends. Finish it if need be."""
         inner, doubtful = self._decomposed.solver.ksp, self._decomposed.solver.doubtful
         if ksp.getType() != "preonly":
             if (doubtful and ksp.getConvergedReason() == ksp.ConvergedReason.CONVERGED_RTOL
@@ -132,9 +135,9 @@ class BDDC(fd.PCBase):
         return copy
 
     def _decompose(self, pc: PETSc.PC, options: Options) -> DecomposedForm:
-        return DecomposedForm(self._form, self._bcs, options, self._appctx.get(PREFIX + "partition"),
-                              self._parameters, near_null_vectors(pc),
-                              (pc.getOptionsPrefix() or "") + PREFIX)
+        return DecomposedForm(self._form, self._bcs, options,
+                              self._appctx.get(PREFIX + "partition"), self._parameters,
+                              near_null_vectors(pc), (pc.getOptionsPrefix() or "") + PREFIX)
 
     def _apply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool, iterate: bool = True) -> None:
         self._transposed = transpose

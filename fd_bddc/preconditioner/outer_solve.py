@@ -10,7 +10,7 @@ import ufl
 from petsc4py import PETSc
 
 from fd_bddc.substructuring.errors import InterfaceSolveError
-from fd_bddc.substructuring.nodal_solver import FINEST_TOLERANCE, MARGIN
+from fd_bddc.substructuring.true_residual import FINEST_TOLERANCE, MARGIN
 
 # Two assemblies of one form differ by round-off, far below this.
 _SAME_MATRIX = 1e-11
@@ -52,9 +52,9 @@ def matrix_differs(pc: PETSc.PC, form: ufl.Form, bcs: Sequence[fd.DirichletBC],
 def stopped_early(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> bool:
     """Whether a KSP claims a tolerance that x does not meet.
 
-    Under left preconditioning it stops once ‖P⁻¹r‖ ≤ rtol ‖P⁻¹b‖. Here P⁻¹r estimates the error, and
-    P⁻¹b the solution. But if P⁻¹ amplifies one mode, P⁻¹b is far larger than the solution, and
-    removing that mode alone passes the test.
+    Under left preconditioning it stops once ‖P⁻¹r‖ ≤ rtol ‖P⁻¹b‖. Here P⁻¹r estimates the error,
+    and P⁻¹b the solution. But if P⁻¹ amplifies one mode, P⁻¹b is far larger than the solution,
+    and removing that mode alone passes the test.
     """
     if (ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.CONVERGED_RTOL
             or ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED):
@@ -82,10 +82,11 @@ def finish(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, rtol: float, transpose: b
         gmres.pc.setType("python")
         gmres.pc.setPythonContext(_Shell(precondition))
         step, rtol = x.duplicate(), max(rtol, FINEST_TOLERANCE)
+        solve = gmres.solveTranspose if transpose else gmres.solve
         # The size of x is known only once it is nearly right.
         for _ in range(4):
             gmres.setTolerances(rtol=1e-8, atol=rtol * x.norm(), max_it=_MOST_ITERATIONS)
-            (gmres.solveTranspose if transpose else gmres.solve)(_residual(ksp, b, x, transpose), step)
+            solve(_residual(ksp, b, x, transpose), step)
             ksp.its += gmres.its
             if gmres.getConvergedReason() < 0:
                 break

@@ -4,6 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fd_bddc.subdomains.decomposed_form import DecomposedForm
+from fd_bddc.substructuring.bddc import TwoLevelBDDC
 from fd_bddc.substructuring.condensed_coarse import CondensedCoarseProblem
 
 
@@ -29,6 +30,10 @@ def view_decomposition(decomposed: DecomposedForm, viewer: PETSc.Viewer) -> None
     line(f"interface unknowns: {shared.global_size * local.fields}")
     if not solver.method:
         return
+    if isinstance(solver.method, TwoLevelBDDC) and (classes := decomposed.constraints.classes):
+        deluxe = solver.method.averaging.deluxe_classes[:classes.exchange.owned]
+        line(f"interface classes: {classes.exchange.global_size}, with deluxe scaling: "
+             f"{total(deluxe)}")
     coarse = solver.method.coarse
     line(f"coarse unknowns: {coarse.restriction.exchange.global_size * local.fields}"
          + (", eliminated by nested dissection within each rank"

@@ -17,9 +17,10 @@ _BINS = 1 << 18  # Coordinates closer than this fraction of the domain lie on on
 
 
 class Partition:
-    """Subdomains `size` cells across on a grid and `size_off_grid` elsewhere, or those of the DG0 function `labels`.
+    """Subdomains `size` cells across on a grid, and `size_off_grid` on other meshes.
 
-    They are connected through the nodes of `V`, of which the rank has `nodes` with its ghosts.
+    A DG0 function `labels` gives them by hand. They are connected through the nodes of `V`, of
+    which the rank has `nodes` with its ghosts.
     """
 
     @event("BDDCPartition")
@@ -54,7 +55,8 @@ def _vertices(coordinates: fd.Function) -> Floats:
 
 def _given_parts(mesh: Mesh, labels: object) -> Indices:
     if not (isinstance(labels, fd.Function) and labels.function_space().mesh() is mesh
-            and labels.ufl_shape == () and labels.function_space().finat_element.space_dimension() == 1):
+            and labels.ufl_shape == ()
+            and labels.function_space().finat_element.space_dimension() == 1):
         raise ValueError(f'appctx["fd_bddc_partition"] = {labels!r} is not a DG0 Function on the '
                          "form's mesh. Give one that holds each cell's subdomain number.")
     cells = _firedrake.cell_nodes(labels.function_space())[:, 0]
@@ -100,5 +102,6 @@ def _bisection(mesh: Mesh, size: int, kernels: Library) -> Indices:
     dimension = mesh.topological_dimension
     cells = size ** dimension * (factorial(dimension) if mesh.ufl_cell().is_simplex else 1)
     part = np.empty(len(vertices), np.int32)
-    kernels.bisect_cells(_vertices(mesh.coordinates), vertices, cell_regions(mesh), float(cells), part)
+    kernels.bisect_cells(_vertices(mesh.coordinates), vertices, cell_regions(mesh), float(cells),
+                         part)
     return part

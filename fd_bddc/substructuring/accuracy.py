@@ -49,14 +49,16 @@ def verify_coarse(solve: Callable[[Floats, bool], Floats], restriction: Restrict
         values = abs(restriction.assemble(broken))
         with np.errstate(all="ignore"):
             ratios = np.where(values == 0, 0, values / size)
-        return local.comm.allreduce(float(np.nan_to_num(ratios, nan=np.inf).max(initial=0)), MPI.MAX)
+        ratios[np.isnan(ratios)] = np.inf
+        return local.comm.allreduce(float(ratios.max(initial=0)), MPI.MAX)
 
     _, rows = products(np.tile(units, len(local.broken_constraints)))
     for _ in range(_ROUNDS):
         load, size = rows * random.uniform(-1.5, 1.5, len(rows)), restriction.assemble(rows)
         solution = solve(load, False)
         product, magnitude = products(solution)
-        flags = local.kernels.judge_accuracy(largest(load - product, size), largest(magnitude, size))
+        flags = local.kernels.judge_accuracy(largest(load - product, size),
+                                             largest(magnitude, size))
         verdict = Verdict(bool(flags & 1), bool(flags & 2), bool(flags & 4), solution)
         if (verdict.stable and verdict.regular) or local.comm.allreduce(
                 not np.isfinite(magnitude).all(), MPI.LOR):

@@ -27,7 +27,8 @@ class Averaging:
     @property
     def deluxe_classes(self) -> Mask:
         """Whether each interface class has deluxe weights."""
-        return self._deluxe.used if self._deluxe else np.zeros(len(self._constraints.first) - 1, bool)
+        none = np.zeros(len(self._constraints.first) - 1, bool)
+        return self._deluxe.used if self._deluxe else none
 
     def update(self) -> None:
         """Follow the state operator. While that stays, so do the weights."""
@@ -63,5 +64,7 @@ class Averaging:
     def _wanted(self) -> Mask:
         assert self._constraints.classes
         sizes = self._constraints.classes.sizes
-        return (sizes > 0) & (self._choice == "deluxe" or (self._choice == "auto"
-                                                           and not self._local.alike))
+        if self._choice != "auto":
+            return np.full(len(sizes), self._choice == "deluxe")
+        # Across the straight cuts of a grid, stiffness weights do as well, and cost nothing.
+        return np.full(len(sizes), not self._local.alike)

@@ -64,7 +64,8 @@ class TwoLevelBDDC:
         try:
             verdict = self._factorise_coarse(units, singular)
         except SingularOperatorError as error:
-            raise TooFewConstraints(str(error), np.ones(local.interface.exchange.size, bool)) from None
+            everywhere = np.ones(local.interface.exchange.size, bool)
+            raise TooFewConstraints(str(error), everywhere) from None
         if verdict and not (verdict.regular and verdict.usable):
             self._require_no_tear(verdict.solution, units)
             return verdict.usable
@@ -99,11 +100,12 @@ class TwoLevelBDDC:
         row = (np.arange(len(width)) - np.repeat(offsets(counts)[:-1], counts)) * local.fields
         first = np.repeat(offsets((counts.astype(np.int64) * local.fields) ** 2)[:-1], counts)
         corner = first + row * (width + 1)
-        return local.coarse_matrices[(corner[:, None] + width[:, None] * fields)[..., None] + fields]
+        rows = corner[:, None] + width[:, None] * fields
+        return local.coarse_matrices[rows[..., None] + fields]
 
     @event("BDDCCoarseFactor")
     def _factorise_coarse(self, units: Floats, singular: bool) -> Verdict | None:
-        """By our own method if that proves right, else by PETSc. None if there is nothing to test."""
+        """By our own method if that proves right, else by PETSc. None if it cannot be tested."""
         local = self.schur.local
         symmetric = bool(local.symmetric.all())
         if not (singular or self._has_options) and self._condensed.factorise(symmetric):
@@ -122,7 +124,8 @@ class TwoLevelBDDC:
         local, restriction = self.schur.local, self.schur.restriction
         broken = local.solve_dual(np.zeros_like(self.averaging.diagonal), primal, False)
         jump = broken - restriction.restrict(self.averaging.average(broken.copy()))
-        jump, size = ((abs(x).reshape(-1, local.fields) / units).max(axis=1) for x in (jump, broken))
+        jump, size = ((abs(x).reshape(-1, local.fields) / units).max(axis=1)
+                      for x in (jump, broken))
         torn = ~(jump <= _TORN * local.comm.allreduce(size.max(initial=0), MPI.MAX))
         if anywhere(local.comm, torn):
             raise TooFewConstraints(

@@ -31,8 +31,8 @@ class CondensedCoarseProblem:
         self._kernels = local.kernels
         with together(local.comm, _NO_MEMORY):
             self._handle = self._kernels.create_coarse(
-                local.fields, offsets(local.primal_sizes), restriction.numbers, local.centres, shared,
-                local.late_constraints)
+                local.fields, offsets(local.primal_sizes), restriction.numbers, local.centres,
+                shared, local.late_constraints)
 
     @property
     def ksp(self) -> PETSc.KSP | None:

@@ -11,9 +11,10 @@ from fd_bddc.common import Floats, Mask, anywhere
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 
 # Up to this strength the extra iterations cost less than exact factors in every Newton step.
-# The second limit holds where iterations are many, or on a grid, where subdomains share their
-# factors. docs/performance.md has the measurements.
+# The second limit holds for tight tolerances. docs/performance.md has the measurements.
 _WEAK, _VERY_WEAK = 6.0, 1.0
+# Exact factors cost little as long as no more than this share of the matrices are distinct.
+_FEW = 0.3
 # The magnitudes in a row of P1's stiffness matrix sum to about this, over the lumped mass and h⁻².
 _ROW_SIZE = 8.0
 
@@ -26,6 +27,9 @@ def decoupled_subdomains(local: LocalSolvers, choice: str, dimension: int, loose
     nowhere = np.zeros(local.count, bool)
     if choice == "coupled" or local.fields % 2:
         return nowhere
+    distinct, count = local.comm.allreduce(np.array([local.distinct_matrices, local.count]))
+    if choice == "auto" and distinct <= _FEW * count:
+        return nowhere
     misfit, control = local.coupling(_state_equation_first(local.diagonal_size))
     possible = ~np.isnan(misfit)
     if choice == "decoupled":
@@ -36,7 +40,7 @@ def decoupled_subdomains(local: LocalSolvers, choice: str, dimension: int, loose
     misfit, control = (np.nan_to_num(size) * layers_squared for size in (misfit, control))
     strength = np.sqrt(np.maximum(misfit * _largest_nearby(local, control),
                                   control * _largest_nearby(local, misfit)))
-    limit = _WEAK if loose and not local.alike else _VERY_WEAK
+    limit = _WEAK if loose else _VERY_WEAK
     weak = possible & (strength < limit) & (local.interface_sizes > 0)
     # With exact factors everywhere, the iterations are fewer and need the interface only.
     weak_nodes, nodes = local.comm.allreduce(

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 from petsctools import OptionsManager
@@ -10,7 +9,7 @@ from petsctools import OptionsManager
 from fd_bddc.common import Floats
 from fd_bddc.substructuring.kernels import solver_kernels
 
-#: ``operator(x, y, transpose, factors)`` sets y = D A D x, where D multiplies each field by its factor.
+#: ``operator(x, y, transpose, factors)`` sets y = D A D x, where D has a factor for each field.
 Operator = Callable[[Floats, Floats, bool, Floats], None]
 
 _DEFAULTS = {"ksp_type": "preonly", "ksp_rtol": 1e-10, "ksp_atol": 0, "ksp_max_it": 1000}

@@ -67,9 +67,9 @@ class LocalSolvers:
         interface_index = interface.index_among(nodes)
         with together(self.comm, _NO_MEMORY):
             self.handle = self.kernels.create(
-                cells.nodes, cells.unknowns, cells.position, cells.coordinates, cells.fixed, cells.late,
-                interface_index, constraints.node_class, constraints.first, constraints.weights,
-                self.first_cell, self.cells, alike)
+                cells.nodes, cells.unknowns, cells.position, cells.coordinates, cells.fixed,
+                cells.late, interface_index, constraints.node_class, constraints.first,
+                constraints.weights, self.first_cell, self.cells, alike)
         sizes = np.empty((3, self.count), np.int32)
         self.centres = np.empty((self.count, cells.coordinates.shape[1]))
         self.kernels.measure_subdomains(self.handle, sizes, self.centres)
@@ -92,7 +92,7 @@ class LocalSolvers:
                         len(constraints.first) - 1) == 0, np.diff(constraints.first))
 
         # What `assemble` finds.
-        self.symmetric = np.zeros(self.count, bool)
+        self.distinct_matrices = 0
         #: (subdomains, fields): whether the local operator annihilates the field's constants.
         self.constant_kernel = np.zeros((self.count, self.fields), bool)
         #: Magnitudes of nodal blocks, summed over all ranks: of all diagonal blocks, of those on
@@ -106,6 +106,8 @@ class LocalSolvers:
         self.decoupled, self.pivoted = np.zeros((2, self.count), bool)
         #: Subdomains with the same number here share their factors.
         self.group = np.zeros(self.count, np.int32)
+        #: Whether each local coarse matrix is symmetric.
+        self.symmetric = np.zeros(self.count, bool)
         #: The local coarse matrices in turn, each flattened.
         self.coarse_matrices = np.empty(
             ((self.primal_sizes.astype(np.int64) * self.fields) ** 2).sum())
@@ -137,9 +139,9 @@ class LocalSolvers:
             self.kernels.adopt_matrices(self.handle, twins)
         self.require_status(Status.OK)
         magnitudes = np.empty(self._magnitudes.size)
-        self.kernels.describe_matrices(self.handle, self.symmetric, self.constant_kernel,
-                                       magnitudes)
-        self._magnitudes.flat = self.comm.allreduce(magnitudes)
+        self.distinct_matrices = self.kernels.describe_matrices(self.handle, self.constant_kernel,
+                                                                magnitudes)
+        self._magnitudes[...] = self.comm.allreduce(magnitudes).reshape(self._magnitudes.shape)
 
     def coupling(self, state_equation_first: bool) -> Floats:
         """The sizes of L and of N beside A in each subdomain, as kernels/coupling.hpp has them.
@@ -159,7 +161,7 @@ class LocalSolvers:
         self.decoupled[:] = decoupled
         with together(self.comm, _NO_MEMORY):
             self.exact_factorisations, self.state_factorisations = self.kernels.factorise(
-                self.handle, self.decoupled, self.status, self.pivoted, self.group,
+                self.handle, self.decoupled, self.status, self.pivoted, self.group, self.symmetric,
                 self.coarse_matrices)
         self.require_status(Status.SINGULAR_DUAL)
 

@@ -1,4 +1,4 @@
-"""Solves for the continuous unknowns by substructuring, and judges the result by its true residual."""
+"""Solves for the continuous unknowns by substructuring, and corrects a result that falls short."""
 
 import warnings
 from collections.abc import Callable
@@ -21,17 +21,12 @@ from fd_bddc.substructuring.layout import Constraints
 from fd_bddc.substructuring.local_solvers import LocalSolvers, Status
 from fd_bddc.substructuring.scaling import field_units
 from fd_bddc.substructuring.schur import SchurComplement
+from fd_bddc.substructuring.true_residual import FINEST_TOLERANCE, MARGIN, UNSOLVED, ResidualMeter
 
-#: An error may exceed the Krylov tolerance by this factor, which covers a sound preconditioner's
-#: condition number. A larger one is corrected by further solves.
-MARGIN = 100.0
-#: No tolerance is taken to ask for more than this.
-FINEST_TOLERANCE = 1e-14
-#: A true residual beyond this fraction of the load leaves no doubt that a system is not solved.
-UNSOLVED = 1e-2
 SINGULAR = ("fd_bddc finds the operator singular to working precision. Check its boundary "
             "conditions, or pass its whole nullspace.")
 _CORRECTIONS = 3
+# From this tolerance down, a solve takes many iterations.
 _TIGHT = 1e-10
 # Down to this tolerance, round-off does not part a Krylov method's residual from the true one.
 _NO_DRIFT = 1e-8
@@ -61,8 +56,7 @@ class NodalSolver:
             local.interface.exchange.owned * local.fields, self.schur.whole_size))
         self._nodes = local.comm.allreduce(self.schur.whole_size // local.fields)
         self._ones = np.ones(local.fields)
-        self._load, self._solution, self._row_weights = np.empty((3, self.schur.whole_size))
-        self._weighed_for = np.full_like(local.diagonal_size, np.nan)
+        self._load, self._solution = np.empty((2, self.schur.whole_size))
         #: Whether every subdomain has exact factors.
         self.exact = True
         #: Whether the operator is singular to working precision, with no nullspace to explain it.
@@ -81,16 +75,18 @@ class NodalSolver:
 
     @property
     def _measures_error(self) -> bool:
-        """Whether the KSP's norm is that of the preconditioned residual, and not of the true one."""
+        """Whether the KSP measures the preconditioned residual, and not the true one."""
         return self.ksp.getNormType() != PETSc.KSP.NormType.UNPRECONDITIONED
 
     def use(self, local: LocalSolvers, constraints: Constraints) -> None:
         """Take the same subdomains with other constraints. Those that join none are BNN's."""
         self.local, self.schur, self.method = local, SchurComplement(local), None
-        prefix = self._prefix + "coarse_"
-        if local.interface.exchange.global_size:
-            self.method = (BalancingNeumannNeumann(self.schur, prefix) if not constraints.exchange
-                           else TwoLevelBDDC(self.schur, constraints, self._options.chosen("scaling"), prefix))
+        self._measure, prefix = ResidualMeter(self.schur), self._prefix + "coarse_"
+        if local.interface.exchange.global_size and constraints.exchange:
+            self.method = TwoLevelBDDC(self.schur, constraints, self._options.chosen("scaling"),
+                                       prefix)
+        elif local.interface.exchange.global_size:
+            self.method = BalancingNeumannNeumann(self.schur, prefix)
 
     def factorise(self, singular: bool, can_constrain: bool) -> None:
         """Follow the local matrices. `singular` says that their sum is known to have a kernel.
@@ -116,7 +112,8 @@ class NodalSolver:
         self._units = field_units(local, 5 / self._nodes ** (2 / self._dimension))
         self.doubtful = self.method is not None and not self.method.update(self._units, singular)
         if self.doubtful:
-            warnings.warn(f"{SINGULAR} The solution may not be unique.", RuntimeWarning, stacklevel=1)
+            warnings.warn(f"{SINGULAR} The solution may not be unique.", RuntimeWarning,
+                          stacklevel=1)
 
     def solve(self, nodal: Floats, transpose: bool, iterate: bool) -> None:
         """Replace a right-hand side, with a row for each node, by the solution. Ghosts are not set.
@@ -149,15 +146,19 @@ class NodalSolver:
                 return  # The user's own rule stopped it.
             if not (self.exact or self.doubtful or self._measures_error) and rtol >= _NO_DRIFT:
                 return  # It has minimised the true residual of the whole system.
-            residual = np.empty_like(x)
-            self.schur.multiply_whole(x, residual, transpose, self._ones)
-            np.subtract(load, residual, out=residual)
-            error = self._error(x, load, residual, transpose)
+            residual = self._measure(x, load, self._units, transpose)
+            if self.doubtful and not residual.norm <= UNSOLVED * residual.load_norm:
+                raise SingularOperatorError(f"{SINGULAR} This system has no solution.")
+            # The preconditioned residual estimates the error. PETSc compares it with the first one,
+            # which a poor preconditioner can make far larger than the solution.
+            estimate = self.ksp.norm / (residual.solution_norm or np.inf) * self._measures_error
+            error = np.max([residual.backward_error, estimate])
             if error <= MARGIN * goal:
                 return
             if correction < _CORRECTIONS:
                 step = np.empty_like(x)
-                self._iterate(residual, step, transpose, max(rtol, 0.1 * goal / error), max_it)
+                self._iterate(residual.vector, step, transpose, max(rtol, 0.1 * goal / error),
+                              max_it)
                 x += step
         message = (f"fd_bddc's solve left a relative error of {error:.1e}, against the tolerance "
                    f"{rtol:g}. The operator, or a local problem, is close to singular: try another "
@@ -165,29 +166,6 @@ class NodalSolver:
         if not error <= _WRONG and not self._singular:
             raise InterfaceSolveError(message)
         warnings.warn(message, RuntimeWarning, stacklevel=1)
-
-    def _error(self, x: Floats, load: Floats, residual: Floats, transpose: bool) -> float:
-        """How far x is from the solution, relative to itself: the larger of two estimates.
-
-        One is the true residual, with each row over the size of its entries. It finds factors that
-        are not those of K. The other is the preconditioned residual at which the KSP stopped. PETSc
-        compares that with the first one, which a poor preconditioner can make far too large.
-        """
-        weights, magnitudes = self._row_weights, self.local.diagonal_size * self._units
-        # The rows are weighed again only when their sizes have moved far.
-        if transpose or not np.allclose(magnitudes, self._weighed_for, 0,
-                                        magnitudes.sum(axis=1)[:, None] / 2):
-            weights.fill(1)
-            self.schur.multiply_whole(weights, weights, transpose, self._units, absolute=True)
-            np.divide(1, weights, out=weights, where=weights > 0)
-            self.schur.scaled(weights, self._units, out=weights)
-            self._weighed_for = np.full_like(magnitudes, np.nan) if transpose else magnitudes
-        size, off, given = np.sqrt(self.local.comm.allreduce(np.array([
-            self.local.kernels.weighted_square(vector, factors)
-            for vector, factors in ((x, 1 / self._units), (residual, weights), (load, weights))])))
-        if self.doubtful and not off <= UNSOLVED * given:
-            raise SingularOperatorError(f"{SINGULAR} This system has no solution.")
-        return off and np.max([off / (size + given), self._measures_error * self.ksp.norm / (size or np.inf)])
 
     def _iterate(self, load: Floats, x: Floats, transpose: bool, rtol: float, max_it: int) -> None:
         """One Krylov solve."""
@@ -197,11 +175,13 @@ class NodalSolver:
         if self.exact:
             reduced = schur.condense(load, x, transpose, self._ones)
             trace = np.empty_like(reduced)
-            self._on_interface.solve(self._on_trace(schur.apply), self._on_trace(self._apply_method),
-                                     units, reduced, trace, transpose)
+            self._on_interface.solve(self._on_trace(schur.apply),
+                                     self._on_trace(self._apply_method), units, reduced, trace,
+                                     transpose)
             schur.extend(x, trace, transpose, self._ones)
         else:
-            self._on_whole.solve(schur.multiply_whole, self._precondition, units, load, x, transpose)
+            self._on_whole.solve(schur.multiply_whole, self._precondition, units, load, x,
+                                 transpose)
             schur.scaled(load, 1 / units, out=load)
         self.iterations += ksp.getIterationNumber()
         if (reason := ksp.getConvergedReason()) >= 0:

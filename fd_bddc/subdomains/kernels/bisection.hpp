@@ -34,7 +34,8 @@ class Bisection {
   double key(const double* point, int axis) const {
     if (axis != radial) return point[axis];
     double square = 0;
-    for (size_t i = 0; i < x.columns; i++) square += (point[i] - finest[i]) * (point[i] - finest[i]);
+    for (size_t i = 0; i < x.columns; i++)
+      square += (point[i] - finest[i]) * (point[i] - finest[i]);
     return std::sqrt(square);
   }
 
@@ -75,7 +76,8 @@ class Bisection {
   // The vertices over those on one cut, on average over the cuts through the middle half of them.
   double layers(int axis) {
     auto& sorted = samples[axis];
-    const auto first = sorted.begin() + sorted.size() / 4, last = sorted.end() - sorted.size() / 4 - 1;
+    const auto first = sorted.begin() + sorted.size() / 4,
+               last = sorted.end() - sorted.size() / 4 - 1;
     std::nth_element(sorted.begin(), first, sorted.end());
     std::nth_element(first + 1, last, sorted.end());
     double widths = 0;
@@ -150,13 +152,15 @@ class Bisection {
   // Split some cells into new parts of about `cells_each`.
   //
   // A cell joins the last of its vertices' parts. The interface is then one layer of vertices, on
-  // the near side of each cut. Splitting the cells by their centres would give a jagged, double one.
+  // the near side of each cut. Splitting the cells by their centres would give a jagged, double
+  // one.
   void split(const int* first, const int* last, double cells_each, Out<int> part) {
     vertices.clear();
     const int seen = labels++;
     for (const int* cell = first; cell != last; cell++)
       for (size_t a = 0; a < cell_vertices.columns; a++)
-        if (const int number = cell_vertices[*cell][a]; std::exchange(label[number], seen) != seen) {
+        if (const int number = cell_vertices[*cell][a];
+            std::exchange(label[number], seen) != seen) {
           vertices.push_back({{}, number, *cell});
           std::copy_n(x[number], x.columns, vertices.back().x);
         }

@@ -59,7 +59,7 @@ EXPORT(bisect_cells)
 void connect_parts(In<int, 2> cell_nodes, int nodes, Out<int> part) {
   REQUIRE(cell_nodes.within(-1, nodes) && part.size() == cell_nodes.rows);
   const Groups parts(part);
-  Sets pieces(part.size());         // of places in `parts.cells`
+  Sets pieces(part.size());          // of places in `parts.cells`
   std::vector<int> seen(nodes, -1);  // the last place whose cell had this node
   int count = 0;
   for (int p = 0; p < parts.count(); p++) {
@@ -79,7 +79,8 @@ void lowest_in_cells(In<int, 2> cell_nodes, In<int> values, Out<int> lowest) {
   REQUIRE(cell_nodes.within(0, values.size()) && lowest.size() == cell_nodes.rows);
   for (size_t cell = 0; cell < cell_nodes.rows; cell++) {
     int least = INT32_MAX;
-    for (size_t a = 0; a < cell_nodes.columns; a++) least = std::min(least, values[cell_nodes[cell][a]]);
+    for (size_t a = 0; a < cell_nodes.columns; a++)
+      least = std::min(least, values[cell_nodes[cell][a]]);
     lowest[cell] = least;
   }
 }

@@ -1,5 +1,6 @@
 // Memory for matrices and factors. They are replaced by others of the same size, so freed blocks
-// are kept by size. Page faults would cost as much as factorising, so pages are mapped many at a time.
+// are kept by size. Page faults would cost as much as factorising, so pages are mapped many at a
+// time.
 #pragma once
 #include <sys/mman.h>
 

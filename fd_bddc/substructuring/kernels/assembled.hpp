@@ -6,7 +6,6 @@
 struct Assembled {
   LocalMatrix matrix;
   CellUnknowns cell_unknowns;
-  bool symmetric;
   std::vector<bool> constant_kernel;
   // For each interface node: its diagonal block, and the sum of the blocks in its row.
   std::vector<double> interface_diagonal, interface_row_sum;
@@ -17,7 +16,6 @@ struct Assembled {
   Assembled(const Assembler& assembler, Arena& arena)
       : matrix(assembler.matrix),
         cell_unknowns(assembler.cell_unknowns),
-        symmetric(matrix.symmetric()),
         constant_kernel(matrix.constant_kernel()),
         magnitudes(matrix.diagonal_size()) {
     describe_interface();

@@ -18,7 +18,8 @@ class Batch {
   const int count, fields;
   const int* places;  // for each role and field, where it stands among a node's numbers
 
-  // The `items` nodes, or constraints, of a subdomain s stand in the rank's vector from s.*offset on.
+  // The `items` nodes, or constraints, of a subdomain s stand in the rank's vector from s.*offset
+  // on.
   template <Direction direction, class Outer>
   void move(Role role, Outer* outer, size_t Subdomain::*offset, T* inner, int items,
             const double* factors) const {
@@ -35,7 +36,8 @@ class Batch {
         double* __restrict numbers = reinterpret_cast<double*>(inner) + lane;
         for (int i = 0; i < items * nc; i += nc)
           for (int f = 0; f < nc; f++)
-            if constexpr (direction == load) numbers[(i + place[f]) * Members] = factor[f] * entries[i + f];
+            if constexpr (direction == load)
+              numbers[(i + place[f]) * Members] = factor[f] * entries[i + f];
             else entries[i + f] = factor[f] * numbers[(i + place[f]) * Members];
       }
     });
@@ -78,7 +80,8 @@ class Batch {
 // is not negative. Those for which `shared` gives the same pointer, and not null, may form a batch.
 template <class Shared, class Visit>
 void for_batches(const Subdomains& subdomains, int only, Shared shared, Visit visit) {
-  REQUIRE(subdomains.by_factors.size() == subdomains.all.size() && only < int(subdomains.all.size()));
+  REQUIRE(subdomains.by_factors.size() == subdomains.all.size() &&
+          only < int(subdomains.all.size()));
   const int* next = only < 0 ? subdomains.by_factors.data() : &only;
   const int* end = next + (only < 0 ? subdomains.all.size() : 1);
   while (next != end) {
@@ -103,8 +106,8 @@ void for_solvers(const Subdomains& subdomains, int only, bool transpose, Solve s
   const Split split = subdomains.split;
   const int fields = subdomains.layout.fields;
   std::vector<int> places(2 * fields);
-  int *rows = &places[(transpose ? values : loads) * fields];
-  int *columns = &places[(transpose ? loads : values) * fields];
+  int* rows = &places[(transpose ? values : loads) * fields];
+  int* columns = &places[(transpose ? loads : values) * fields];
   for (int f = 0; f < split.half; f++) {
     rows[split.state_row + f] = columns[split.state_column() + f] = 2 * f;
     rows[split.adjoint_row + f] = columns[split.adjoint_column() + f] = 2 * f + 1;

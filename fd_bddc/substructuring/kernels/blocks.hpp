@@ -30,7 +30,8 @@ inline void with_fields(int fields, Action action) {
 
 // Copy some rows of `width` entries out of a matrix, and back.
 template <class T>
-inline void gather_rows(const int* rows, size_t count, int width, const T* all, T* __restrict picked) {
+inline void gather_rows(const int* rows, size_t count, int width, const T* all,
+                        T* __restrict picked) {
   with_fields(width, [&](auto n) {
     for (size_t i = 0; i < count; i++)
       for (int j = 0; j < n; j++) picked[i * n + j] = all[size_t(rows[i]) * n + j];
@@ -38,7 +39,8 @@ inline void gather_rows(const int* rows, size_t count, int width, const T* all, 
 }
 
 template <class T>
-inline void scatter_rows(const int* rows, size_t count, int width, const T* picked, T* __restrict all) {
+inline void scatter_rows(const int* rows, size_t count, int width, const T* picked,
+                         T* __restrict all) {
   with_fields(width, [&](auto n) {
     for (size_t i = 0; i < count; i++)
       for (int j = 0; j < n; j++) all[size_t(rows[i]) * n + j] = picked[i * n + j];
@@ -68,7 +70,8 @@ inline void transpose_block(int m, int n, Row row, To* __restrict to, size_t ld)
 template <class To>
 inline void transpose_block(int m, int n, const double* from, size_t from_ld, To* to,
                             size_t to_ld) {
-  transpose_block(m, n, [=](int i) { return from + i * from_ld; }, to, to_ld);
+  transpose_block(
+      m, n, [=](int i) { return from + i * from_ld; }, to, to_ld);
 }
 
 // Complete a symmetric matrix from its upper triangle.

@@ -39,9 +39,8 @@ struct CellUnknowns {
 
   // Move their right-hand side `loads` to that of the continuous unknowns.
   void condense(const double* loads, double* b, bool transpose) const {
-    for_couplings(!transpose, [&](size_t own, size_t nodal, double value) {
-      b[nodal] -= value * loads[own];
-    });
+    for_couplings(!transpose,
+                  [&](size_t own, size_t nodal, double value) { b[nodal] -= value * loads[own]; });
   }
 
   // Solve for them, given the solution x for the continuous unknowns. `loads` may be null.

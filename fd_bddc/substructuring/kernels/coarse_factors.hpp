@@ -30,7 +30,9 @@ class CellDissection {
 
   // The cells' numbers count as one more axis. They retrace the cuts that made the subdomains.
   void sort(int* first, int* last, int axis) const {
-    auto key = [&](int cell) { return std::pair(axis < dim ? centres[cell * dim + axis] : 0, cell); };
+    auto key = [&](int cell) {
+      return std::pair(axis < dim ? centres[cell * dim + axis] : 0, cell);
+    };
     std::sort(first, last, [&](int a, int b) { return key(a) < key(b); });
   }
 
@@ -144,16 +146,18 @@ class CoarseFactors {
     Multifrontal<double> made(tree, fields, pivoting.symmetric);
     storage = arena.take<double>(made.size());
     made.place(storage.get());
-    const auto S = made.factorise(pivoting, stack, [&](int index, double* F, size_t m, const int* at) {
-      for (int cell : entering[index]) {
-        const double* entry = matrices + first_entry[cell];
-        const int *first = cells.nodes.data() + cells.start[cell], *last = first + cells.size(cell);
-        for (const int* a = first; a != last; a++)
-          for (int f = 0; f < fields; f++)
-            for (const int* b = first; b != last; b++)
-              for (int g = 0; g < fields; g++) F[(at[*a] + f) * m + at[*b] + g] += *entry++;
-      }
-    });
+    const auto S =
+        made.factorise(pivoting, stack, [&](int index, double* F, size_t m, const int* at) {
+          for (int cell : entering[index]) {
+            const double* entry = matrices + first_entry[cell];
+            const int *first = cells.nodes.data() + cells.start[cell],
+                      *last = first + cells.size(cell);
+            for (const int* a = first; a != last; a++)
+              for (int f = 0; f < fields; f++)
+                for (const int* b = first; b != last; b++)
+                  for (int g = 0; g < fields; g++) F[(at[*a] + f) * m + at[*b] + g] += *entry++;
+          }
+        });
     factors = made;
     copy_block(kept_unknowns(), kept_unknowns(), S.entries, S.ld, schur, kept_unknowns());
     return std::count(S.poor.begin(), S.poor.end(), true) == 0;

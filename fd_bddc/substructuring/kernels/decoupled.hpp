@@ -52,6 +52,23 @@ class Decoupled {
                   : project(K, split.state_row, split.adjoint_column(), *state, true);
   }
 
+  // Whether the local coarse matrix is, as it is for the paper's order of the equations.
+  bool is_symmetric(Split split) const {
+    const size_t m = state->columns();
+    auto is_own_transpose = [m](const std::vector<double>& B) {
+      double difference = 0, size = 0;
+      for (size_t i = 0; i < m; i++)
+        for (size_t j = 0; j <= i; j++) {
+          difference += std::fabs(B[i * m + j] - B[j * m + i]);
+          size += std::fabs(B[i * m + j]);
+        }
+      return difference <= tolerance::transposed * size;
+    };
+    return split.adjoint_row == 0 &&
+           std::fabs(coupling.adjoint_scale - 1) <= tolerance::symmetric &&
+           is_own_transpose(misfit) && is_own_transpose(control);
+  }
+
   // Write the local coarse matrix, with the fields of a constraint adjacent as those of a node are.
   void write_coarse(Split split, double* coarse) const {
     const size_t m = state->columns(), half = split.half;

@@ -20,10 +20,12 @@ struct DeluxeClasses {
     std::vector<int> nodes;
     for (const Subdomain& s : subdomains.all)
       for (int c = 0; c < s.shape->classes.count(); c++) {
-        REQUIRE(size_t(s.classes[c]) < first_entry.size() && (s.exact || (s.decoupled && width < fields)));
+        REQUIRE(size_t(s.classes[c]) < first_entry.size() &&
+                (s.exact || (s.decoupled && width < fields)));
         if (first_entry[s.classes[c]] < 0) continue;
         const CellList& classes = s.shape->classes;
-        nodes.assign(&classes.nodes[classes.start[c]], &classes.nodes[classes.start[c]] + classes.size(c));
+        nodes.assign(&classes.nodes[classes.start[c]],
+                     &classes.nodes[classes.start[c]] + classes.size(c));
         for (int& node : nodes) {
           node += s.interface_offset / fields;
           REQUIRE(size_t(place[node]) < nodes.size());
@@ -79,7 +81,9 @@ class DeluxeWeights {
   const size_t broken_size;
 
   DeluxeWeights(const Subdomains& subdomains, const DeluxeClasses& classes, In<double> inverse_sums)
-      : width(classes.width), fields(subdomains.layout.fields), broken_size(subdomains.interface_size) {
+      : width(classes.width),
+        fields(subdomains.layout.fields),
+        broken_size(subdomains.interface_size) {
     size_t total = 0;
     classes.for_each(subdomains, inverse_sums.size(), [&](auto&, int, int, auto& nodes) {
       total += nodes.size() * width * nodes.size() * width;
@@ -100,8 +104,12 @@ class DeluxeWeights {
 
   // Multiply a broken vector by W, which averages solutions, or by W^T, which shares residuals out.
   void apply(double* broken, bool transpose) const {
-    if (width == fields) apply_to(broken, transpose, [](int f) { return f; }, double());
-    else apply_to(broken, transpose, [this](int f) { return f % width * 2 + f / width; }, Pair());
+    if (width == fields)
+      apply_to(
+          broken, transpose, [](int f) { return f; }, double());
+    else
+      apply_to(
+          broken, transpose, [this](int f) { return f % width * 2 + f / width; }, Pair());
   }
 
  private:
@@ -113,7 +121,8 @@ class DeluxeWeights {
       for (int f = 0; f < nc; f++) at[f] = place(f);
       const float* W = entries.data();
       for (int block = 0; block < blocks.count(); block++) {
-        const int count = blocks.size(block), n = count * width, *nodes = &blocks.nodes[blocks.start[block]];
+        const int count = blocks.size(block), n = count * width,
+                  *nodes = &blocks.nodes[blocks.start[block]];
         T *x = scratch<DeluxeWeights, T>(2 * n), *y = x + n;
         double *from = reinterpret_cast<double*>(x), *to = reinterpret_cast<double*>(y);
         for (int a = 0; a < count; a++)

@@ -3,7 +3,8 @@
 #include "deluxe.hpp"
 
 // Add the blocks of the rank's subdomains to their classes' sums.
-void add_class_blocks(Subdomains& self, In<int> first_entry, In<int> place, int width, Out<double> sums) {
+void add_class_blocks(Subdomains& self, In<int> first_entry, In<int> place, int width,
+                      Out<double> sums) {
   const DeluxeClasses classes{first_entry, place, width};
   classes.for_each(self, sums.size(), [&](auto& s, int c, int first, auto& nodes) {
     classes.add_block(self, s, c, nodes, &sums[first]);
@@ -24,7 +25,8 @@ EXPORT(invert_class_sums)
 
 std::unique_ptr<DeluxeWeights> create_deluxe(Subdomains& self, In<int> first_entry, In<int> place,
                                              int width, In<double> inverse_sums) {
-  return std::make_unique<DeluxeWeights>(self, DeluxeClasses{first_entry, place, width}, inverse_sums);
+  return std::make_unique<DeluxeWeights>(self, DeluxeClasses{first_entry, place, width},
+                                         inverse_sums);
 }
 EXPORT(create_deluxe)
 

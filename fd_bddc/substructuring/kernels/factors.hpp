@@ -29,29 +29,31 @@ class Factors {
     std::vector<bool> is_fixed(fixed.empty() ? 0 : shape.nodes * fields);
     for (int unknown : fixed) is_fixed[unknown] = true;
     static thread_local FrontStack stack;
-    return interior.factorise(pivoting, stack, [&](size_t index, double* F, size_t m, const int* at) {
-      const Front& front = tree().fronts[index];
-      const int* nodes = tree().nodes_of(front);
-      const int taken = index + 1 == tree().fronts.size() ? front.size : front.pivots;
-      with_fields(fields, [&](auto nc) {
-        auto put = [&](int slot, size_t row, size_t column) {
-          for (int f = 0; f < nc; f++)
-            for (int g = 0; g < nc; g++)
-              F[(row + f) * m + column + g] = matrix.blocks[(size_t(slot) * nc + f) * nc + g];
-        };
-        for (int i = 0; i < taken; i++)
-          for (int slot = pattern.row_start[nodes[i]]; slot < pattern.row_start[nodes[i] + 1]; slot++)
-            if (const int column = at[pattern.columns[slot]]; column >= i * nc) {
-              put(slot, i * nc, column);
-              if (!pivoting.symmetric) put(pattern.mirror[slot], column, i * nc);
+    return interior.factorise(
+        pivoting, stack, [&](size_t index, double* F, size_t m, const int* at) {
+          const Front& front = tree().fronts[index];
+          const int* nodes = tree().nodes_of(front);
+          const int taken = index + 1 == tree().fronts.size() ? front.size : front.pivots;
+          with_fields(fields, [&](auto nc) {
+            auto put = [&](int slot, size_t row, size_t column) {
+              for (int f = 0; f < nc; f++)
+                for (int g = 0; g < nc; g++)
+                  F[(row + f) * m + column + g] = matrix.blocks[(size_t(slot) * nc + f) * nc + g];
+            };
+            for (int i = 0; i < taken; i++)
+              for (int slot = pattern.row_start[nodes[i]]; slot < pattern.row_start[nodes[i] + 1];
+                   slot++)
+                if (const int column = at[pattern.columns[slot]]; column >= i * nc) {
+                  put(slot, i * nc, column);
+                  if (!pivoting.symmetric) put(pattern.mirror[slot], column, i * nc);
+                }
+          });
+          for (size_t i = 0; i < m && !fixed.empty(); i++)
+            if (is_fixed[nodes[i / fields] * fields + i % fields]) {
+              for (size_t j = 0; j < m; j++) F[i * m + j] = F[j * m + i] = 0;
+              F[i * m + i] = int(i) < taken * fields;
             }
-      });
-      for (size_t i = 0; i < m && !fixed.empty(); i++)
-        if (is_fixed[nodes[i / fields] * fields + i % fields]) {
-          for (size_t j = 0; j < m; j++) F[i * m + j] = F[j * m + i] = 0;
-          F[i * m + i] = int(i) < taken * fields;
-        }
-    });
+        });
   }
 
   // S is overwritten.
@@ -68,7 +70,8 @@ class Factors {
 
   template <class Entry, class To>
   void copy_class_block(int c, Entry entry, To* block) const {
-    const int *first = &shape.classes.nodes[shape.classes.start[c]], *last = first + shape.classes.size(c);
+    const int *first = &shape.classes.nodes[shape.classes.start[c]],
+              *last = first + shape.classes.size(c);
     with_fields(fields, [&](auto nc) {
       for (const int* a = first; a != last; a++)
         for (int f = 0; f < nc; f++)
@@ -103,7 +106,8 @@ class Factors {
     poor = S.poor;
     schur.store(S.entries, S.ld);
     for (size_t c = 0; c + 1 < block_start.size(); c++)
-      copy_class_block(c, [&](int i, int j) { return S.entries[i * S.ld + j]; }, &storage[block_start[c]]);
+      copy_class_block(
+          c, [&](int i, int j) { return S.entries[i * S.ld + j]; }, &storage[block_start[c]]);
     eliminate_dual(S, pivoting);
   }
   Factors(const Factors&) = delete;
@@ -163,12 +167,13 @@ class Factors {
   const double* coarse_basis(bool transpose) const {
     const size_t columns = dual.r, rows = size_t(shape.nodes) * fields;
     struct Basis;
-    double *basis = scratch<Basis>((rows + dual.k + dual.r) * columns);
+    double* basis = scratch<Basis>((rows + dual.k + dual.r) * columns);
     double *changed = basis + rows * columns, *identity = changed + dual.k * columns;
     std::fill_n(identity, columns * columns, 0.);
     for (size_t j = 0; j < columns; j++) identity[j * columns + j] = 1;
     dual.extend_columns(changed, columns, transpose);
-    shape.basis.restore_columns(changed, basis + shape.interior * fields * columns, fields, columns);
+    shape.basis.restore_columns(changed, basis + shape.interior * fields * columns, fields,
+                                columns);
     interior.extend_columns(basis, columns, transpose);
     for (int unknown : fixed) std::fill_n(basis + unknown * columns, columns, 0.);
     return basis;

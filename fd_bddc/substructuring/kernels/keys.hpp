@@ -41,6 +41,7 @@ inline void bucket_sort(Keyed& items, int shift, int buckets) {
   Keyed sorted(items.size());
   for (auto& item : items) sorted[start[(item.first >> shift) + 1]++] = item;
   for (int b = 0; b < buckets; b++)
-    if (start[b + 1] - start[b] > 1) std::sort(sorted.data() + start[b], sorted.data() + start[b + 1]);
+    if (start[b + 1] - start[b] > 1)
+      std::sort(sorted.data() + start[b], sorted.data() + start[b + 1]);
   items.swap(sorted);
 }

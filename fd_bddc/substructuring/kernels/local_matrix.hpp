@@ -22,21 +22,32 @@ struct LocalMatrix {
 
   // y = K x or K^T x, for an x that is zero where it is fixed. `Absolute` takes |K| for K.
   template <bool Absolute = false, class T>
-  void multiply(const T* x, T* __restrict y, bool transpose) const {
+  void multiply(const T* x, T* y, bool transpose) const {
+    if (transpose) multiply_as<Absolute, true>(x, y);
+    else multiply_as<Absolute, false>(x, y);
+  }
+
+  template <bool Absolute, bool Transpose, class T>
+  void multiply_as(const T* x, T* __restrict y) const {
     const Pattern& pattern = shape->pattern;
     auto entry = [](double a) { return Absolute ? std::fabs(a) : a; };
     with_fields(fields, [&](auto nc) {
       for (int node = 0; node < shape->nodes; node++) {
-        T sums[nc];
-        std::fill_n(sums, int(nc), T{});
+        // A sum for each entry of the blocks, so that none waits for another.
+        T sums[nc * nc];
+        std::fill_n(sums, nc * nc, T{});
         for (int slot = pattern.row_start[node]; slot < pattern.row_start[node + 1]; slot++) {
           const T* values = x + size_t(pattern.columns[slot]) * nc;
-          const double* K = blocks + size_t(transpose ? pattern.mirror[slot] : slot) * nc * nc;
+          const double* K = blocks + size_t(Transpose ? pattern.mirror[slot] : slot) * nc * nc;
+          __builtin_prefetch(K + 256);
           for (int f = 0; f < nc; f++)
             for (int g = 0; g < nc; g++)
-              sums[f] += values[g] * entry(transpose ? K[g * nc + f] : K[f * nc + g]);
+              sums[f * nc + g] += values[g] * entry(Transpose ? K[g * nc + f] : K[f * nc + g]);
         }
-        std::copy_n(sums, int(nc), y + size_t(node) * nc);
+        for (int f = 0; f < nc; f++) {
+          for (int g = 1; g < nc; g++) sums[f * nc] += sums[f * nc + g];
+          y[size_t(node) * nc + f] = sums[f * nc];
+        }
       }
     });
     clear_fixed(y);

@@ -4,7 +4,8 @@
 #include "elimination.hpp"
 #include "tree.hpp"
 
-// The dense fronts that wait for their parents. Their memory serves one factorisation after another.
+// The dense fronts that wait for their parents. Their memory serves one factorisation after
+// another.
 using FrontStack = std::vector<std::vector<double>>;
 
 struct SchurComplement {

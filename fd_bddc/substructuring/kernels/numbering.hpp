@@ -27,7 +27,7 @@ struct Numbers {
 class Numbering {
   const MeshArrays& mesh;
   const int dim;
-  std::vector<int> local;  // for each node of the rank, its number in this subdomain or -1
+  std::vector<int> local;        // for each node of the rank, its number in this subdomain or -1
   std::vector<int> local_class;  // the same for each class
   std::vector<int> interface_nodes;
 
@@ -126,7 +126,8 @@ class Numbering {
     for (int& size : next) shape.classes.start.push_back(shape.classes.start.back() + size);
     next = shape.classes.start;
     shape.classes.nodes.resize(shape.interface());
-    for (int a = 0; a < shape.interface(); a++) shape.classes.nodes[next[local_class[class_of(a)]]++] = a;
+    for (int a = 0; a < shape.interface(); a++)
+      shape.classes.nodes[next[local_class[class_of(a)]]++] = a;
     for (int number : numbers.classes) local_class[number] = -1;
   }
 
@@ -140,7 +141,8 @@ class Numbering {
         Constraint& constraint = shape.constraints.emplace_back();
         constraint.nodes.assign(nodes, nodes + shape.classes.size(c));
         constraint.weights.reserve(constraint.nodes.size());
-        for (int a : constraint.nodes) constraint.weights.push_back(mesh.weights[on_interface(a)][j]);
+        for (int a : constraint.nodes)
+          constraint.weights.push_back(mesh.weights[on_interface(a)][j]);
       }
     }
   }
@@ -152,7 +154,9 @@ class Numbering {
   std::vector<double> coordinates;
 
   explicit Numbering(const MeshArrays& mesh)
-      : mesh(mesh), dim(mesh.coordinates.columns), local(mesh.coordinates.rows, -1),
+      : mesh(mesh),
+        dim(mesh.coordinates.columns),
+        local(mesh.coordinates.rows, -1),
         local_class(mesh.first_primal.size(), -1) {}
 
   // With `canonical`, translates get equal shapes, and `cells` is put in the shape's order.

@@ -15,7 +15,8 @@ struct CellList {
   }
 };
 
-// Compressed rows. A *slot* is the place of one pair of nodes, and each row begins with its diagonal.
+// Compressed rows. A *slot* is the place of one pair of nodes, and each row begins with its
+// diagonal.
 struct Pattern {
   std::vector<int> row_start, columns;
   std::vector<int> mirror;      // for the slot of (a, b), that of (b, a)

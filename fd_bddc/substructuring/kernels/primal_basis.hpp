@@ -117,7 +117,8 @@ class PrimalBasis {
   void restore_columns(const double* changed, double* x, int fields, size_t columns) const {
     const size_t width = fields * columns;
     for (int i = 0; i < size(); i++)
-      for (size_t j = 0; j < width; j++) x[dual_first[i] * width + j] = changed[i * width + j] * scale(i);
+      for (size_t j = 0; j < width; j++)
+        x[dual_first[i] * width + j] = changed[i * width + j] * scale(i);
     for (size_t j = reflectors.size(); j--;)
       reflect_columns(reflectors[j], x, columns, fields, columns);
   }

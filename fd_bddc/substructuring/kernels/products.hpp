@@ -121,7 +121,8 @@ INLINE void product_rows(int n, const Real* A, int ld, double alpha, const T* x,
   for (int i = 0; Plain && i < Rows; i++) y[i] += sums[i] * alpha;
 }
 
-// y += alpha A x if `Plain`, and v += alpha A^T u if `Transposed`, in one pass over an m x n matrix.
+// y += alpha A x if `Plain`, and v += alpha A^T u if `Transposed`, in one pass over an m x n
+// matrix.
 template <bool Plain, bool Transposed, class Real, class T>
 inline void products(int m, int n, const Real* A, int ld, double alpha, const T* x, T* y,
                      const T* u, T* v) {

@@ -1,5 +1,7 @@
 // The calls of local_solvers.py that make the subdomains, their matrices and their factors.
 #pragma once
+#include <unordered_set>
+
 #include "twins.hpp"
 
 // Whether offsets start at zero, rise by at least `step`, and end at `total`.
@@ -10,22 +12,24 @@ inline bool are_offsets(In<int> offsets, int step, size_t total) {
 }
 
 // The arrays are those of layout.py. `cells` lists the cells of the subdomains in turn.
-std::unique_ptr<Subdomains> create(In<int, 2> cell_nodes, In<int, 2> cell_unknowns, In<int> position,
-                                   In<double, 2> coordinates, In<bool, 2> fixed, In<bool> late,
-                                   In<int> interface_index, In<int> node_class, In<int> first_primal,
-                                   In<double, 2> weights, In<int> first_cell, Out<int> cells,
-                                   bool alike) {
+std::unique_ptr<Subdomains> create(In<int, 2> cell_nodes, In<int, 2> cell_unknowns,
+                                   In<int> position, In<double, 2> coordinates, In<bool, 2> fixed,
+                                   In<bool> late, In<int> interface_index, In<int> node_class,
+                                   In<int> first_primal, In<double, 2> weights, In<int> first_cell,
+                                   Out<int> cells, bool alike) {
   const size_t nodes = coordinates.rows, fields = fixed.columns, own = cell_unknowns.columns;
   REQUIRE(1 <= coordinates.columns && coordinates.columns <= 3);
   REQUIRE(std::all_of(coordinates.begin(), coordinates.end(), [](double x) { return x - x == 0; }));
-  REQUIRE(fields >= 1 && fixed.rows == nodes && late.size() == nodes && interface_index.size() == nodes);
+  REQUIRE(fields >= 1 && fixed.rows == nodes && late.size() == nodes &&
+          interface_index.size() == nodes);
   REQUIRE(cell_nodes.within(alike || own ? 0 : -1, nodes) && cell_unknowns.rows == cell_nodes.rows);
   REQUIRE(cell_unknowns.within(nodes * fields, INT32_MAX));
-  REQUIRE(position.size() == cell_nodes.columns * fields + own && position.within(0, position.size()));
+  REQUIRE(position.size() == cell_nodes.columns * fields + own &&
+          position.within(0, position.size()));
   REQUIRE(interface_index.within(-1, node_class.size()) && weights.rows == node_class.size());
   REQUIRE(node_class.within(0, int64_t(first_primal.size()) - 1));
   REQUIRE(are_offsets(first_cell, 1, cells.size()) && cells.within(0, cell_nodes.rows));
-  const MeshArrays mesh{cell_nodes,      cell_unknowns, coordinates,  fixed, late,
+  const MeshArrays mesh{cell_nodes,      cell_unknowns, coordinates,  fixed,  late,
                         interface_index, node_class,    first_primal, weights};
   const ElementLayout layout{int(fields), int(own), {position.begin(), position.end()}};
   return std::make_unique<Subdomains>(mesh, layout, first_cell, cells, alike);
@@ -69,7 +73,8 @@ void label_twins(Subdomains& self, In<int> first_cell, In<int> cells, In<int, 2>
   REQUIRE(cell_nodes.columns >= 1 && cell_nodes.within(INT32_MIN, values.rows));
   for (size_t i = 0; i < self.all.size(); i++)
     REQUIRE(first_cell[i + 1] - first_cell[i] == self.all[i].shape->cells.count());
-  const Input input{cell_nodes.data, values.data, int(cell_nodes.columns), int(values.columns), relative};
+  const Input input{cell_nodes.data, values.data, int(cell_nodes.columns), int(values.columns),
+                    relative};
   find_twins(self, first_cell.data, cells.data, input, labels.data);
 }
 EXPORT(label_twins)
@@ -99,20 +104,21 @@ inline bool is_assembled(const Subdomains& self) {
   return std::all_of(self.all.begin(), self.all.end(), [](auto& s) { return bool(s.assembled); });
 }
 
-// For each subdomain: whether its matrix is symmetric, and the fields whose constants it
-// annihilates. `magnitudes` receives the sum of all `Assembled::magnitudes`.
-void describe_matrices(Subdomains& self, Out<bool> symmetric, Out<bool, 2> constant_kernel,
-                       Out<double> magnitudes) {
+// For each subdomain, the fields whose constants its matrix annihilates.
+// `magnitudes` receives the sum of all `Assembled::magnitudes`. Returns how many are distinct.
+int describe_matrices(Subdomains& self, Out<bool, 2> constant_kernel, Out<double> magnitudes) {
   const size_t fields = self.layout.fields;
   REQUIRE(is_assembled(self) && magnitudes.size() == 3 * fields * fields);
-  REQUIRE(symmetric.size() == self.all.size() && constant_kernel.size() == symmetric.size() * fields);
+  REQUIRE(constant_kernel.size() == self.all.size() * fields);
   std::fill(magnitudes.begin(), magnitudes.end(), 0.);
+  std::unordered_set<const Assembled*> distinct;
   for (size_t i = 0; i < self.all.size(); i++) {
     const Assembled& assembled = *self.all[i].assembled;
-    symmetric[i] = assembled.symmetric;
     std::copy_n(assembled.constant_kernel.begin(), fields, constant_kernel.data + i * fields);
     for (size_t j = 0; j < magnitudes.size(); j++) magnitudes[j] += assembled.magnitudes[j];
+    distinct.insert(&assembled);
   }
+  return distinct.size();
 }
 EXPORT(describe_matrices)
 
@@ -163,15 +169,16 @@ void measure_coupling(Subdomains& self, bool state_equation_first, Out<double, 2
 }
 EXPORT(measure_coupling)
 
-// Factorise the subdomains, decoupled where `decoupled` asks for it. It is cleared where that failed.
-// Each is given its status, whether it needed real pivoting, the number of its factors among the
-// distinct ones, and its local coarse matrix. Returns how many factorisations there have been so
-// far, of whole matrices and of state operators.
-std::vector<int> factorise(Subdomains& self, Out<bool> decoupled, Out<int> status, Out<bool> pivoted,
-              Out<int> group, Out<double> coarse_matrices) {
+// Factorise the subdomains, decoupled where `decoupled` asks for it. It is cleared where that
+// failed. Each is given its status, whether it needed real pivoting, the number of its factors
+// among the distinct ones, and its local coarse matrix with whether that is symmetric. Returns how
+// many factorisations there have been so far, of whole matrices and of state operators.
+std::vector<int> factorise(Subdomains& self, Out<bool> decoupled, Out<int> status,
+                           Out<bool> pivoted, Out<int> group, Out<bool> symmetric,
+                           Out<double> coarse_matrices) {
   const size_t count = self.all.size();
   REQUIRE(decoupled.size() == count && status.size() == count && pivoted.size() == count);
-  REQUIRE(is_assembled(self) && group.size() == count);
+  REQUIRE(is_assembled(self) && group.size() == count && symmetric.size() == count);
   REQUIRE(self.split.half || std::count(decoupled.begin(), decoupled.end(), true) == 0);
   self.factorise(decoupled.data);
 
@@ -181,6 +188,7 @@ std::vector<int> factorise(Subdomains& self, Out<bool> decoupled, Out<int> statu
     const Subdomain& s = self.all[i];
     decoupled[i] = !s.exact;
     status[i] = s.exact ? s.exact->status : ok;
+    symmetric[i] = s.exact ? s.exact->symmetric : s.decoupled->is_symmetric(self.split);
     pivoted[i] = s.exact && s.exact->pivoted;
     group[i] = groups.try_emplace(s.factors(), groups.size()).first->second;
     const size_t primal = s.primal.size() * self.layout.fields;

@@ -2,8 +2,8 @@
 //
 // A vector of interiors lists the interior unknowns of all subdomains in turn, and a broken vector
 // their interface unknowns or their primal values. `factors` has a number for each field, by which
-// interiors are multiplied as they are read and as they are written. If `only` is not negative, that
-// one subdomain is visited.
+// interiors are multiplied as they are read and as they are written. If `only` is not negative,
+// that one subdomain is visited.
 #pragma once
 #include "batch.hpp"
 
@@ -32,7 +32,8 @@ EXPORT(multiply_locally)
 // vector, with room for as many discontinuous ones again.
 template <class Action>
 void for_cell_unknowns(const Subdomains& self, Out<double> work, Action action) {
-  REQUIRE(work.size() >= self.work_size && self.layout.own && self.by_factors.size() == self.all.size());
+  REQUIRE(work.size() >= self.work_size && self.layout.own &&
+          self.by_factors.size() == self.all.size());
   for (const Subdomain& s : self.all) {
     const size_t nodal = s.nodes.size() * self.layout.fields;
     double *continuous = scratch<CellUnknowns>(nodal + 2 * s.own.size()), *own = continuous + nodal;
@@ -78,7 +79,8 @@ void condense(Subdomains& self, bool transpose, In<double> factors, In<double> b
 EXPORT(condense)
 
 // Replace prepared interiors by those of the solution that has these broken traces.
-void extend(Subdomains& self, bool transpose, In<double> factors, Out<double> x, In<double> traces) {
+void extend(Subdomains& self, bool transpose, In<double> factors, Out<double> x,
+            In<double> traces) {
   REQUIRE(x.size() == self.interior_size && traces.size() == self.interface_size);
   REQUIRE(int(factors.size()) == self.layout.fields);
   for_solvers(self, -1, transpose, [&](auto batch, const auto& solver) {
@@ -106,7 +108,8 @@ void apply_schur(Subdomains& self, int only, bool transpose, In<double> x, Out<d
 EXPORT(apply_schur)
 
 // Find the broken coarse residual, and leave the interface residual as `solve_dual` needs it.
-void restrict_to_primal(Subdomains& self, bool transpose, Out<double> residual, Out<double> primal) {
+void restrict_to_primal(Subdomains& self, bool transpose, Out<double> residual,
+                        Out<double> primal) {
   REQUIRE(residual.size() == self.interface_size && primal.size() == self.primal_size);
   for_solvers(self, -1, transpose, [&](auto batch, const auto& solver) {
     auto *r = batch.space(), *coarse = r + batch.interface;
@@ -119,7 +122,8 @@ void restrict_to_primal(Subdomains& self, bool transpose, Out<double> residual, 
 EXPORT(restrict_to_primal)
 
 // Replace a prepared residual by the local solutions that have these primal values.
-void solve_dual(Subdomains& self, int only, bool transpose, Out<double> residual, In<double> primal) {
+void solve_dual(Subdomains& self, int only, bool transpose, Out<double> residual,
+                In<double> primal) {
   REQUIRE(residual.size() == self.interface_size && primal.size() == self.primal_size);
   for_solvers(self, only, transpose, [&](auto batch, const auto& solver) {
     auto *r = batch.space(), *coarse = r + batch.interface;

@@ -28,7 +28,9 @@ struct Subdomain : Numbers {
   std::shared_ptr<const StateFactors> state;  // the last that were made, even if they failed
 
   // Equal for subdomains that share their factors.
-  const void* factors() const { return exact ? static_cast<const void*>(exact.get()) : state.get(); }
+  const void* factors() const {
+    return exact ? static_cast<const void*>(exact.get()) : state.get();
+  }
 };
 
 // Finds an object again by a hash, for as long as something else keeps it alive.
@@ -137,7 +139,8 @@ class Subdomains {
         s.shape = twin->second;
       }
       for (size_t a = 0; a < s.nodes.size(); a++)
-        for (size_t axis = 0; axis < dim; axis++) s.centre[axis] += numbering.coordinates[a * dim + axis];
+        for (size_t axis = 0; axis < dim; axis++)
+          s.centre[axis] += numbering.coordinates[a * dim + axis];
       for (double& x : s.centre) x /= std::max<size_t>(s.nodes.size(), 1);
       s.interior_offset = interior_size;
       s.interface_offset = interface_size;
@@ -162,7 +165,7 @@ class Subdomains {
     auto matches = [&](const SharedMatrix& known) { return known.matches(assembler); };
     auto make = [&] { return std::make_shared<SharedMatrix>(assembler, arena); };
     s.assembled = alike ? matrices.find_or_make(assembler.matrix.hash(), matches, make) : make();
-    if (split.half) coupling(s);  // While the matrix is in cache.
+    if (split.half && !alike) coupling(s);  // While the matrix is in cache.
     return ok;
   }
 
@@ -174,8 +177,8 @@ class Subdomains {
 
   void set_split(Split given) {
     if (std::exchange(split, given) == given) return;
-    by_factors.clear();
     for (Subdomain& s : all) {
+      if (s.decoupled) by_factors.clear();
       s.decoupled.reset();
       s.state.reset();
       if (s.assembled) s.assembled->coupling.reset();
@@ -187,18 +190,22 @@ class Subdomains {
     return coupling ? *coupling : coupling.emplace(s.assembled->matrix, split);
   }
 
-  // Give each subdomain factors of its present matrix: decoupled ones if it is marked and that works.
+  // Give each subdomain factors of its present matrix: decoupled ones if it is marked and that
+  // works.
   void factorise(const bool* decoupled) {
     by_factors.clear();
     std::map<const void*, int> numbers;
-    auto number = [&](const void* p) { return numbers.try_emplace(p, numbers.size()).first->second; };
+    auto number = [&](const void* p) {
+      return numbers.try_emplace(p, numbers.size()).first->second;
+    };
     for (size_t i = 0; i < all.size(); i++)
       if (!decoupled[i] || !decouple(all[i])) couple(all[i]);
     matrices.clear();
     states.clear();
 
     std::vector<std::tuple<int, int, int>> keys;
-    for (auto& s : all) keys.push_back({number(s.factors()), number(s.assembled.get()), keys.size()});
+    for (auto& s : all)
+      keys.push_back({number(s.factors()), number(s.assembled.get()), keys.size()});
     std::sort(keys.begin(), keys.end());
     for (auto& key : keys) by_factors.push_back(std::get<2>(key));
   }

@@ -150,10 +150,12 @@ inline std::unique_ptr<Factors<float>> single_precision_factors(const LocalMatri
 struct VerifiedFactors {
   std::unique_ptr<Factors<double>> factors;
   Status status = ok;
+  bool symmetric;
   bool pivoted = false;  // whether the quick pivots failed
 
   VerifiedFactors(const LocalMatrix& matrix, bool keep_schur, Arena& arena) {
     Pivoting pivoting = quick_pivoting(matrix);
+    symmetric = pivoting.symmetric;
     auto test = [&](bool whole) {
       auto good = [](Accuracy a) { return a.stable() && a.regular(); };
       return TestSolve(matrix, *factors, pivoting.odd_scale).until(whole, good);
