@@ -42,6 +42,8 @@ class _Bounded:
         self.slack = np.where(self.bounded, [self.value - lower, upper - self.value], 1)
         self.dual = self.bounded * (density * gap) / self.slack
         self.slack_step = self.dual_step = np.zeros_like(self.slack)
+        #: Where v will end off its bounds: no slack fell faster than its dual.
+        self.inside = self.free
 
     def linearise(self, x: Floats, gap: float | None) -> Floats:
         """Aim at this gap, correcting the last direction, or with None predict for gap zero.
@@ -68,6 +70,7 @@ class _Bounded:
         return float(products.sum(axis=0) @ self.weights)
 
     def advance(self, length: float) -> None:
+        self.inside = (self.slack_step * self.dual >= self.dual_step * self.slack).all(axis=0)
         self.value = self.value + length * self._value_step
         self.slack = self.slack + length * self.slack_step
         self.dual = self.dual + length * self.dual_step
@@ -90,6 +93,8 @@ def interior_point_steps(
     state_size = system.scales.size(stalled.state) / np.sqrt(volume)
     penalty_size = state_size + np.sqrt(
         system.total(system.mass @ (stalled.z - stalled.state) ** 2) / volume)
+    if system.exact_bounds:  # Newton's multiplier may then be of the size of 1/γ.
+        penalty_size = min(penalty_size, 10 * state_size * system.scales.stiffness / c)
     density = volume / system.total(system.areas)
     control_size = state_size * system.scales.control_per_state
     first_gap, gamma = c * state_size * penalty_size, state.positive_gamma
@@ -118,7 +123,8 @@ def interior_point_steps(
         rate = max(*(v.follow(dmean) for v in controls), *(v.follow(dy) for v in penalties))
         return dy, dp, 1 / max(system.comm.allreduce(rate, MPI.MAX), _TO_BOUNDARY), iterations
 
-    while measure and (current := gap()) > _LAST_GAP * c * state_size ** 2:
+    last_gap = _LAST_GAP * c * state_size ** 2 * (1e-5 if system.exact_bounds else 1)
+    while measure and (current := gap()) > last_gap:
         *_, longest, predictor_iterations = direction(None)
         dy, dp, longest, iterations = direction(
             current * (gap(min(longest, 1)) / current) ** 3)
@@ -130,6 +136,11 @@ def interior_point_steps(
             follow(y, controls[0].value + controls[1].value, p)
         mean = system.means(y, p)
         z = y + sum(v.value for v in penalties)
+        if system.exact_bounds and gap() < _SETTLED_GAP * c * state_size ** 2:
+            # A free vertex may be far nearer to its bound than its multiplier is to zero, so the
+            # rates at which they fall tell the sets (Tapia's indicator).
+            z = y - state.excess(y) * (state.gamma == 0)
+            z += sum(v.inside * v.value for v in penalties)
         z[fixed] = iterate.z[fixed]
         previous, iterate = iterate, replace(iterate, z=z, adjoint=p, mean=mean)
         yield iterate, length, predictor_iterations + iterations
