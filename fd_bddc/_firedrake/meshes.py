@@ -9,10 +9,11 @@ from firedrake.cython import dmcommon
 from petsc4py import PETSc
 from pyop2 import op2
 
+from fd_bddc._firedrake.types import Mesh
 from fd_bddc.common import Indices
 
 
-def markers(mesh: Any, integral_type: str) -> list[int]:
+def markers(mesh: Mesh, integral_type: str) -> list[int]:
     """The markers of all ranks, for the integral type "cell", "exterior_facet" or any "facet"."""
     plex = mesh.topology_dm
     label = dmcommon.CELL_SETS_LABEL if integral_type == "cell" else dmcommon.FACE_SETS_LABEL
@@ -23,7 +24,7 @@ def markers(mesh: Any, integral_type: str) -> list[int]:
     return sorted(set().union(*mesh.comm.allgather(found)))
 
 
-def first_coordinates(mesh: Any) -> Any:
+def first_coordinates(mesh: Mesh) -> fd.Function | None:
     """The coordinates with which a mesh was made, or None if they are not continuous P1."""
     V, plex = mesh.coordinates.function_space(), mesh.topology_dm
     if (V.ufl_element().degree() != 1 or V.finat_element.is_dg() or plex.getCoordinatesLocalized()
@@ -33,7 +34,7 @@ def first_coordinates(mesh: Any) -> Any:
         plex, V.dm.getLocalSection(), (mesh.num_vertices(), mesh.geometric_dimension)))
 
 
-def map_values(entity_map: Any) -> Indices:
+def map_values(entity_map: op2.Map) -> Indices:
     """The table of a map, or of a composition of maps. Negative where it is not defined."""
     if not isinstance(entity_map, op2.ComposedMap):
         return entity_map.values_with_halo
@@ -43,7 +44,7 @@ def map_values(entity_map: Any) -> Indices:
     return values
 
 
-def cells_under(mesh: Any, source: Any, integral_type: str, *subdomain: Any) -> Indices:
+def cells_under(mesh: Mesh, source: Mesh, integral_type: str, *subdomain: object) -> Indices:
     """For each entity of an integral over the mesh `source`, its cell in `mesh`."""
     target_type, maps = integral_type, []
     if mesh is not source:
@@ -60,12 +61,12 @@ def cells_under(mesh: Any, source: Any, integral_type: str, *subdomain: Any) -> 
     return map_values(op2.ComposedMap(*maps))[:, 0]
 
 
-def parent_cells(submesh: Any, mesh: Any) -> Indices:
+def parent_cells(submesh: Mesh, mesh: Mesh) -> Indices:
     """The cell of `mesh` under each owned cell of a submesh."""
     return cells_under(mesh, submesh, "cell", "everywhere", None)[:submesh.cell_set.size]
 
 
-def boundary_submesh(mesh: Any, markers: Any) -> Any:
+def boundary_submesh(mesh: Mesh, markers: str | tuple[int, ...]) -> Mesh:
     """The Submesh of some boundary. Firedrake crashes on periodic coordinates, so they are hidden.
 
     The submesh's own cells across the seam are then drawn out over the whole period.
@@ -88,7 +89,7 @@ def boundary_submesh(mesh: Any, markers: Any) -> Any:
             plex.setPeriodicity(*periodicity)
 
 
-def copy_boundary_coordinates(mesh: Any, boundary: Any) -> None:
+def copy_boundary_coordinates(mesh: Mesh, boundary: Mesh) -> None:
     """Give a boundary Submesh its parent's present coordinates, if these are continuous P1."""
     source, target = mesh.coordinates, boundary.coordinates
     element = source.ufl_element()
@@ -106,7 +107,7 @@ def copy_boundary_coordinates(mesh: Any, boundary: Any) -> None:
         source.dat.data_ro_with_halos[nodes[known]])
 
 
-def cell_submesh(mesh: Any, cells: Indices) -> Any:
+def cell_submesh(mesh: Mesh, cells: Indices) -> Mesh:
     """The Submesh of some cells, at the present coordinates. It leaves no marker behind."""
     label = "fd_bddc_submesh"
     marks = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
@@ -120,5 +121,5 @@ def cell_submesh(mesh: Any, cells: Indices) -> Any:
     return submesh
 
 
-def has_boundary(mesh: Any) -> bool:
+def has_boundary(mesh: Mesh) -> bool:
     return bool(mesh.comm.allreduce(mesh.exterior_facets.set.size))

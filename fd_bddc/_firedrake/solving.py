@@ -1,6 +1,6 @@
 """Assembly, interpolation and linear solves that are set up once and used often."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,25 +12,28 @@ from firedrake.interpolation import get_interpolator
 from firedrake.solving_utils import _SNESContext
 from petsc4py import PETSc
 from petsctools import OptionsManager
+from pyop2 import op2
+
+from fd_bddc._firedrake.types import Expression, Space
 
 
-def terminal_data(expression: Any) -> list[Any]:
+def terminal_data(expression: Expression) -> list[op2.Dat | op2.Global]:
     """The Dats and Globals of an expression's Functions and Constants."""
     terminals = ufl.corealg.traversal.traverse_unique_terminals(expression)
     return [dat for t in terminals if isinstance(t, fd.Function | fd.Constant) for dat in t.dat]
 
 
-def assembler(form: Any, **keywords: Any) -> Any:
+def assembler(form: ufl.Form, **keywords: object) -> Callable[..., fd.Cofunction]:
     """``assemble`` for one form, without its set-up on each call."""
     return get_assembler(form, **keywords).assemble
 
 
-def interpolator(expression: Any, V: Any) -> Any:
+def interpolator(expression: Expression, V: Space) -> Callable[[], fd.Function]:
     """``assemble(interpolate(expression, V))``, without its set-up on each call."""
     return get_interpolator(fd.interpolate(expression, V)).assemble
 
 
-def solver_context(pc: Any) -> tuple[dict[str, Any], dict[str, Any] | None]:
+def solver_context(pc: PETSc.PC) -> tuple[dict[str, Any], dict[str, Any] | None]:
     """The appctx and the form compiler parameters under which a PC runs."""
     _, P = pc.getOperators()
     if P.getType() == "python":
@@ -49,7 +52,7 @@ class FormKSP:
     Unlike a variational solver it has no SNES, and none of the vectors that one holds.
     """
 
-    def __init__(self, a: Any, bcs: Sequence[Any], parameters: dict[str, Any],
+    def __init__(self, a: ufl.Form, bcs: Sequence[fd.DirichletBC], parameters: dict[str, Any],
                  prefix: str | None = None, appctx: dict[str, Any] | None = None) -> None:
         problem = fd.LinearVariationalProblem(a, 0, fd.Function(a.arguments()[0].function_space()),
                                               bcs)
@@ -71,7 +74,7 @@ class FormKSP:
         return set(self._options._used_options)
 
     @contextmanager
-    def assembled(self) -> Iterator[Any]:
+    def assembled(self) -> Iterator[PETSc.KSP]:
         """The KSP, with the form's present matrix, and ready to be set up and to solve."""
         context = self._context
         with self._options.inserted_options(), dmhooks.add_hooks(self._dm, self, appctx=context):

@@ -11,14 +11,15 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from pyop2 import op2
 
+from fd_bddc._firedrake.types import Mesh, Space
 from fd_bddc.common import Indices, ranges
 
 
-def is_restricted(V: Any) -> bool:
+def is_restricted(V: Space) -> bool:
     return isinstance(V.topological, RestrictedFunctionSpace)
 
 
-def prepare_halo(V: Any) -> None:
+def prepare_halo(V: Space) -> None:
     """Set up a space's halo exchange from the shared mesh points. Firedrake would visit all."""
     halo = V.node_set.halo
     if V.comm.size == 1 or "sf" in vars(halo):
@@ -39,7 +40,7 @@ def prepare_halo(V: Any) -> None:
                      remote.astype(PETSc.IntType))
 
 
-def ghost_numbers(V: Any) -> Indices:
+def ghost_numbers(V: Space) -> Indices:
     """The global numbers of a space's ghost nodes."""
     if V.comm.size == 1:
         return np.empty(0, np.int64)
@@ -49,7 +50,7 @@ def ghost_numbers(V: Any) -> Indices:
     return numbers.data_ro_with_halos[owned:].astype(np.int64)
 
 
-def piecewise_constants(mesh: Any) -> Any:
+def piecewise_constants(mesh: Mesh) -> Space:
     """``FunctionSpace(mesh, "DG", 0)``, told that its nodes are numbered as the cells are.
 
     To find that out, Firedrake would take as long as a Newton step.
@@ -68,12 +69,12 @@ def piecewise_constants(mesh: Any) -> Any:
         del topology.make_cell_node_list
 
 
-def ignore_ghosts(function: Any) -> None:
+def ignore_ghosts(function: fd.Function) -> None:
     """Spare a halo exchange, and its slow set-up, where only owned values will be read."""
     function.dat.halo_valid = True
 
 
-def boundary_nodes(V: Any) -> Indices:
+def boundary_nodes(V: Space) -> Indices:
     """The nodes of the rank's own exterior facets."""
     facets = V.mesh().exterior_facets
     dimension = V.mesh().topological_dimension - 1
@@ -85,7 +86,7 @@ def boundary_nodes(V: Any) -> Indices:
     return V.cell_node_map().values_with_halo[cells, on_facet[local_facet]].ravel()
 
 
-def mixed_space(spaces: Sequence[Any]) -> Any:
+def mixed_space(spaces: Sequence[Space]) -> Space:
     """MixedFunctionSpace, which refuses a submesh of a mesh in a hierarchy. So that is hidden."""
     topology = spaces[0].mesh().topology
     if len({V.mesh() for V in spaces}) == 1 or not has_level(topology):

@@ -19,7 +19,7 @@ from fd_bddc.newton.steps import Patience, Stepper
 from fd_bddc.newton.system import Iterate
 from fd_bddc.solutions.solution import Step
 
-# A model is solved until its residual is this share of the point's, or the second after a long step.
+# A model is solved until its residual is this share of the point's: usually, and after a long step.
 _LOOSE, _LOOSER = 0.2, 0.5
 # The defect, relative to the terms of F, may grow to this multiple of 1 or of its first value.
 _LARGEST_DEFECT = 1e3

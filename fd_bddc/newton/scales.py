@@ -1,5 +1,7 @@
 """The natural sizes of a problem's quantities, which make Newton independent of units."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 
 from fd_bddc.common import Floats
@@ -8,7 +10,7 @@ from fd_bddc.problems.datum import Values
 from fd_bddc.problems.statement import Tracking
 
 
-class Scales:
+class Scales(ABC):
     """Rough sizes, right to within a modest factor.
 
     With c the `curvature`, λ the lowest eigenvalue of the state operator, and b the force that a
@@ -24,16 +26,16 @@ class Scales:
     natural_alpha: float
     """The α at which the two terms of the `stiffness` would be equal."""
 
+    @abstractmethod
     def size(self, state: Floats) -> float:
         """The norm of a state, plus that of the state which J asks for."""
-        raise NotImplementedError
 
+    @abstractmethod
     def references(self, state: Floats, adjoint: Floats, lenient: bool = False) -> Floats:
         """The norms against which the `dual_norms` of the two equations' residuals are measured."""
-        raise NotImplementedError
 
-    def update(self) -> None:
-        """Follow a move of the expansion's point."""
+    def update(self) -> None:  # noqa: B027
+        """Follow a move of the expansion's point. A linear problem's never moves."""
 
     def _weigh_control(self, model: Model, misfit: float, eigenvalue_per_force: float) -> None:
         """Find the rest from J″ and λ/b. If J″ is zero, the control's cost sets the curvature."""
