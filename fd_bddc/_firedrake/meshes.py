@@ -1,7 +1,6 @@
 """Markers, coordinates and submeshes."""
 
 import ctypes
-from typing import Any
 
 import firedrake as fd
 import numpy as np

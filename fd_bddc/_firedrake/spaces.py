@@ -1,7 +1,6 @@
 """Function spaces, their numbering and their halos."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np

@@ -96,9 +96,6 @@ class LinearSolver:
             ksp.setUp()
         return ksp
 
-    def in_four_fields(self) -> PETSc.KSP:
-        return self.paper_system({}) if self._used else self._solver.ksp
-
     @event("NewtonLinearSolve")
     def solve(self, right_hand_side: list[Floats],
               rtol: float | None) -> tuple[Floats, Floats, int]:
