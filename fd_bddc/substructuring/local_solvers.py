@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 
-from fd_bddc.common import Floats, Indices, Mask, event, offsets, raise_together, together
+from fd_bddc.common import Floats, Indices, Mask, anywhere, event, offsets, raise_together, together
 from fd_bddc.substructuring.errors import SingularOperatorError
 from fd_bddc.substructuring.kernels import solver_kernels
 from fd_bddc.substructuring.layout import Cells, Constraints, Interface
@@ -86,6 +86,8 @@ class LocalSolvers:
         #: The interface node behind each item of a broken interface vector.
         self.broken_nodes = interface_index[broken_nodes]
 
+        #: Whether each item of a broken interface vector is late. None if no rank has late nodes.
+        self.broken_late = cells.late[broken_nodes] if anywhere(self.comm, cells.late) else None
         #: For each of the rank's constraints, whether its class has late nodes only.
         self.late_constraints = np.repeat(
             np.bincount(constraints.node_class, ~cells.late[interface.nodes],

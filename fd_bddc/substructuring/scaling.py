@@ -15,6 +15,9 @@ def interface_stiffness(local: LocalSolvers) -> Floats:
     sizes, sums = local.interface_diagonal_size, local.row_sum_size
     ratios = np.divide(sums, sizes, out=np.full_like(sums, np.inf), where=sizes > 0)
     diagonal, row_sum = local.interface_rows(int(ratios.argmin()))
+    if local.broken_late is not None:
+        # A pressure has no stiffness, and its entries in a velocity's row are no mass term.
+        return np.where(local.broken_late, 1, abs(diagonal) + 1e-300)
     # Subtracting the row sum removes a lumped mass term. The rest keeps every weight positive.
     return abs(diagonal - row_sum) + 1e-15 * abs(diagonal) + 1e-300
 
