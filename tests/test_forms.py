@@ -290,7 +290,6 @@ def unused_control(W):
     (lambda m: mass(space(m, ("RT", 1))), {}, r"H\(div\).*pc_type"),
     (lambda m: mass(space(m, ("N1curl", 1))), {}, r"H\(curl\).*pc_type"),
     (lambda m: mass(space(fd.ExtrudedMesh(m, 2), ("CG", 1))), {}, "extruded.*tetrahedra"),
-    (lambda m: mass(space(m, ("CG", 1), ("CG", 2))), {}, "different degrees.*fieldsplit"),
     (lambda m: unused_control(space(m, ("CG", 1), ("DG", 0))), {}, "singular in a cell"),
     (lambda m: mass(space(m, ("CG", 1)), ds), {}, "pivot of the interior"),
     (lambda m: poisson(space(m, ("CG", 1)))[0], {}, "singular.*nullspace"),

@@ -72,7 +72,8 @@ def test_imports_point_down():
                 assert height[name.split(".")[1]] <= height[layer], f"{path} imports {name}"
 
 
-@pytest.mark.parametrize("layer", ["problems", "solutions", "newton", "pyplot"])
+@pytest.mark.parametrize("layer", ["problems", "solutions", "newton", "pyplot", "subdomains",
+                                   "diagnostics"])
 def test_only_one_folder_uses_firedrakes_internals(layer):
     for path in (ROOT / "fd_bddc" / layer).rglob("*.py"):
         tree = ast.parse(path.read_text("utf-8"))

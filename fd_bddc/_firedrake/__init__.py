@@ -23,6 +23,7 @@ from fd_bddc._firedrake.nodes import (
     members,
     owned_cells,
     owned_nodes,
+    same_nodes,
     set_values,
     shares_values,
     subspace_path,

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import ufl
@@ -12,10 +11,11 @@ from firedrake.formmanipulation import ExtractSubBlock
 from petsc4py import PETSc
 from pyop2 import op2
 from pyop2.global_kernel import compile_global_kernel
-from pyop2.parloop import GlobalParloopArg, LegacyParloop
+from pyop2.parloop import GlobalParloopArg, LegacyParloop, ParloopArg
 from tsfc.kernel_args import CoordinatesKernelArg
 
 from fd_bddc._firedrake.meshes import cells_under, map_values
+from fd_bddc._firedrake.types import Mesh
 from fd_bddc.common import Floats, Indices, anywhere
 
 _SHAPE_QUANTITIES = (ufl.CellVolume, ufl.CellDiameter, ufl.Circumradius, ufl.MinCellEdgeLength,
@@ -35,7 +35,7 @@ class KernelInput:
     """Whether only the differences between these rows matter."""
 
     @classmethod
-    def of(cls, argument: Any, relative: bool) -> "KernelInput":
+    def of(cls, argument: ParloopArg, relative: bool) -> "KernelInput":
         """The input behind a parallel loop's argument."""
         data = argument.data
         if isinstance(argument, GlobalParloopArg):
@@ -48,7 +48,7 @@ class KernelInput:
         return cls(lambda: data.data_ro, nodes, relative)
 
 
-def _follows_translations(form: Any) -> bool:
+def _follows_translations(form: ufl.Form) -> bool:
     """Whether the form sees the shapes of the cells, but not their places."""
     return all(isinstance(quantity, _SHAPE_QUANTITIES)
                for quantity in ufl.algorithms.extract_type(form, ufl.geometry.GeometricQuantity))
@@ -57,7 +57,8 @@ def _follows_translations(form: Any) -> bool:
 class ElementKernel:
     """One TSFC kernel of a bilinear form, made to write element matrices into an array."""
 
-    def __init__(self, form: Any, kernel: Any, subdomain_id: Any, all_ids: Any) -> None:
+    def __init__(self, form: ufl.Form, kernel: tsfc_interface.SplitKernel, subdomain_id: int | str,
+                 all_ids: dict[str, tuple[int, ...]]) -> None:
         builder = ParloopBuilder(form, (), kernel, subdomain_id, all_ids, diagonal=False)
         self._mesh, self._subset = builder._mesh, builder._iterset
         self._measure = (kernel.kinfo.integral_type, subdomain_id, all_ids)
@@ -86,10 +87,10 @@ class ElementKernel:
               for a in arguments))
         self._function = compile_global_kernel(self._loop.global_kernel, comm)
 
-    def runs_over_cells_of(self, mesh: Any) -> bool:
+    def runs_over_cells_of(self, mesh: Mesh) -> bool:
         return self._mesh is mesh and self._measure[0] == "cell"
 
-    def entities_and_cells(self, mesh: Any) -> tuple[Indices, Indices]:
+    def entities_and_cells(self, mesh: Mesh) -> tuple[Indices, Indices]:
         """The entities of the integral that lie in an owned cell of `mesh`, and these cells."""
         cells = cells_under(mesh, self._mesh, *self._measure)
         entities = np.flatnonzero((cells >= 0) & (cells < mesh.cell_set.size))
@@ -115,8 +116,8 @@ class ElementKernel:
         return matrices
 
 
-def element_kernels(form: Any, test_fields: Sequence[int], trial_fields: Sequence[int],
-                    parameters: dict[str, Any] | None) -> list[ElementKernel]:
+def element_kernels(form: ufl.Form, test_fields: Sequence[int], trial_fields: Sequence[int],
+                    parameters: dict[str, object] | None) -> list[ElementKernel]:
     """The kernels of one block of a form, not split by field."""
     if min(len(test_fields), len(trial_fields)) < len(form.arguments()[0].function_space()):
         form = ExtractSubBlock().split(form, (tuple(test_fields), tuple(trial_fields)))

@@ -17,6 +17,11 @@ def owned_nodes(V: Space) -> int:
     return V.node_set.size
 
 
+def same_nodes(V: Space, W: Space) -> bool:
+    """Whether two spaces have their nodes on the same entities of one mesh."""
+    return V.node_set is W.node_set
+
+
 def owned_cells(mesh: Mesh) -> int:
     return mesh.cell_set.size
 

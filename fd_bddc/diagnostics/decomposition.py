@@ -1,8 +1,8 @@
 """A solver's decomposition as a whole."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import overload
 
 import firedrake as fd
 import numpy as np
@@ -11,7 +11,10 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from fd_bddc import _firedrake
+from fd_bddc._firedrake import Mesh
 from fd_bddc.common import Floats, Indices, Mask, interleave
+from fd_bddc.diagnostics.paper_form import PaperForm
 from fd_bddc.diagnostics.subdomain import Subdomain
 from fd_bddc.newton.solver import SemismoothNewton
 from fd_bddc.preconditioner import BDDC
@@ -28,8 +31,8 @@ class Decomposition(Sequence[Subdomain]):
     is available.
     """
 
-    def __init__(self, solver: Any) -> None:
-        pc = solver._paper_system() if isinstance(solver, SemismoothNewton) else solver
+    def __init__(self, solver: object) -> None:
+        pc: PETSc.PC = solver._paper_system() if isinstance(solver, SemismoothNewton) else solver
         for attribute in ("snes", "ksp", "pc"):
             pc = getattr(pc, attribute, pc)
         python = isinstance(pc, PETSc.PC) and pc.getType() == "python"
@@ -37,17 +40,25 @@ class Decomposition(Sequence[Subdomain]):
         if not isinstance(context, BDDC) or not context.initialized:
             raise ValueError(f"solver = {solver!r} has no fd_bddc.BDDC that is set up. Give a "
                              "solver that uses it, after a solve or a step.")
-        self._form = context._paper_form(pc)
+        self._paper = PaperForm(context._paper_form(pc))
+        self._form = self._paper.form
         self._method = self._form.solver.method
         self._local, self._fields = self._form.local, self._form.fields
 
     def __len__(self) -> int:
-        self._require_serial()
+        self._paper.require_serial()
         return self._local.count
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> Subdomain: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[Subdomain]: ...
+
+    def __getitem__(self, index: int | slice) -> Subdomain | list[Subdomain]:
         found = range(len(self))[index]
-        return [self[i] for i in found] if isinstance(found, range) else Subdomain(self, found)
+        return ([self[i] for i in found] if isinstance(found, range)
+                else Subdomain(self._paper, found))
 
     def __repr__(self) -> str:
         if self._local.comm.size > 1:
@@ -61,29 +72,26 @@ class Decomposition(Sequence[Subdomain]):
         return text
 
     @property
-    def mesh(self) -> Any:
+    def mesh(self) -> Mesh:
         return self._fields.mesh
 
     @property
-    def labels(self) -> Any:
+    def labels(self) -> fd.Function:
         """A DG0 Function with each cell's subdomain number."""
         labels = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0), name="subdomain")
-        labels.dat.data[labels.cell_node_map().values[:, 0]] = (
+        labels.dat.data[_firedrake.cell_nodes(labels.function_space())[:, 0]] = (
             self._form.interface.first_subdomain + self._form.subdomain)
         return labels
 
-    @cached_property
+    @property
     def anchored(self) -> Mask:
         """Whether each subdomain touches the boundary. The others are floating."""
-        nodes = self._fields.nodal_space.cell_node_map().values
-        touches = self._form.on_boundary()[nodes].any(axis=1)
-        return np.bincount(self._form.subdomain, touches, len(self)) > 0
+        return self._paper.anchored
 
     @property
     def singular(self) -> Mask:
         """Whether each local operator has a field's constants in its kernel."""
-        self._require_serial()
-        return np.asarray(self._local.constant_kernel.any(axis=1))
+        return self._paper.singular
 
     @property
     def graph_condition(self) -> bool:
@@ -91,7 +99,7 @@ class Decomposition(Sequence[Subdomain]):
 
         By the paper's theorem, the partially assembled Schur complement is then invertible.
         """
-        self._require_bddc()
+        self._paper.require_bddc()
         constraint = self._local.broken_constraints
         # Corners and averages see the constants. Moments, which come after them, do not.
         sees = np.isin(constraint, self._form.constraints.first)
@@ -104,33 +112,33 @@ class Decomposition(Sequence[Subdomain]):
     @property
     def interface(self) -> Indices:
         """The interface unknowns, as indices into the vector of a Function on the form's space."""
-        return self._in_vector[self._interface_unknowns[self._free]]
+        return self._paper.in_vector[self._interface_unknowns[self._free]]
 
     @property
     def interface_points(self) -> Floats:
         """The coordinates of the interface nodes."""
-        self._require_serial()
+        self._paper.require_serial()
         return self._fields.at_nodes(self.mesh.coordinates)[self._form.interface.nodes]
 
     @property
     def interface_classes(self) -> Indices:
         """For each interface node, the number of its corner, edge or face."""
-        self._require_bddc()
+        self._paper.require_bddc()
         return self._form.constraints.node_class.copy()
 
     @property
     def is_corner(self) -> Mask:
         """Whether each interface node is a corner."""
-        self._require_bddc()
+        self._paper.require_bddc()
         return self._form.corners.copy()
 
     @property
     def coarse_size(self) -> int:
         """The number of coarse unknowns: one for each primal constraint and continuous field."""
-        self._require_bddc()
+        self._paper.require_bddc()
         return int(self._form.constraints.first[-1]) * self._local.fields
 
-    def coarse_basis_function(self, index: int) -> Any:
+    def coarse_basis_function(self, index: int) -> fd.Function:
         """A column of W H_Π, extended harmonically to a Function on the form's space."""
         if not 0 <= index < self.coarse_size:
             raise ValueError(f"index = {index} is no coarse unknown. Give one from 0 to "
@@ -138,9 +146,9 @@ class Decomposition(Sequence[Subdomain]):
         assert self._method
         local, schur = self._local, self._form.solver.schur
         primal = interleave(local.broken_constraints, local.fields) == index
-        broken = local.solve_dual(np.zeros_like(self._weights), 1.0 * primal, False)
+        broken = local.solve_dual(np.zeros_like(self._paper.weights), 1.0 * primal, False)
         whole, work = np.zeros(schur.whole_size), np.zeros(self._fields.work_size)
-        schur.extend(whole, schur.restriction.assemble(self._weights * broken), False,
+        schur.extend(whole, schur.restriction.assemble(self._paper.weights * broken), False,
                      np.ones(local.fields))
         schur.to_nodal(whole, self._fields.nodal_part(work))
         self._form.extend_to_discontinuous(work, False)
@@ -151,53 +159,30 @@ class Decomposition(Sequence[Subdomain]):
 
     def schur_complement(self) -> Floats:
         """S_Γ as a dense matrix on the unknowns `interface`."""
-        return self._dense(self._form.solver.schur)
+        return self._dense(self._form.solver.schur.apply)
 
     def preconditioner(self) -> Floats:
         """The preconditioner for S_Γ as a dense matrix on the unknowns `interface`."""
-        return self._dense(self._method)
+        return self._dense(self._method.apply) if self._method else np.empty((0, 0))
 
     def spectrum(self) -> NDArray[np.complex128]:
         """The eigenvalues of the preconditioned Schur complement, by their real parts."""
         values = np.linalg.eigvals(self.preconditioner() @ self.schur_complement())
         return np.sort(values.astype(complex))
 
-    def _dense(self, operator: Any) -> Floats:
+    def _dense(self, apply: Callable[[Floats, bool], Floats]) -> Floats:
         free = np.flatnonzero(self._free).tolist()
         if len(free) > _DENSE_LIMIT:
             raise ValueError(f"The interface has {len(free)} unknowns, and dense matrices are "
                              f"formed for up to {_DENSE_LIMIT}. Use a coarser mesh.")
-        columns = [operator.apply(np.eye(1, len(self._free), j)[0], False)[free] for j in free]
+        columns = [apply(np.eye(1, len(self._free), j)[0], False)[free] for j in free]
         return np.array(columns).reshape(len(free), len(free)).T
-
-    @property
-    def _weights(self) -> Floats:
-        if isinstance(self._method, TwoLevelBDDC):
-            return self._method.averaging.diagonal
-        return self._method.weights if self._method else np.empty(0)
 
     @cached_property
     def _interface_unknowns(self) -> Indices:
-        self._require_serial()
+        self._paper.require_serial()
         return interleave(self._form.interface.nodes, self._local.fields)
 
     @cached_property
     def _free(self) -> Mask:
-        return self._in_vector[self._interface_unknowns] >= 0
-
-    @cached_property
-    def _in_vector(self) -> Indices:
-        """Where each entry of a work vector stands in a Function's vector; -1 if it is fixed."""
-        work = np.zeros(self._fields.work_size)
-        self._fields.to_work(1.0 + np.arange(self._fields.space.dim()), work)
-        return work.astype(np.int64) - 1
-
-    def _require_serial(self) -> None:
-        if self._local.comm.size > 1:
-            raise ValueError("A Decomposition's arrays need a run on one rank. In parallel, write "
-                             "its labels to a VTKFile and view them in ParaView.")
-
-    def _require_bddc(self) -> None:
-        self._require_serial()
-        if self._form.constraints.exchange is None:
-            raise ValueError("fd_bddc_type = bnn has no primal constraints. Use bddc.")
+        return self._paper.in_vector[self._interface_unknowns] >= 0

@@ -1,14 +1,13 @@
 """One subdomain's mesh and matrices."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
 
 import numpy as np
 
 from fd_bddc import _firedrake
+from fd_bddc._firedrake import Mesh
 from fd_bddc.common import Floats, Indices, interleave
-
-if TYPE_CHECKING:
-    from fd_bddc.diagnostics.decomposition import Decomposition
+from fd_bddc.diagnostics.paper_form import PaperForm
 
 
 class Subdomain:
@@ -17,15 +16,15 @@ class Subdomain:
     The Schur complement and the coarse basis are those that the preconditioner applies.
     """
 
-    def __init__(self, decomposition: "Decomposition", index: int) -> None:
-        self._whole, self.index = decomposition, index
-        self._form, self._local = decomposition._form, decomposition._local
+    def __init__(self, whole: PaperForm, index: int) -> None:
+        self._whole, self.index = whole, index
+        self._form, self._local = whole.form, whole.form.local
         local = self._local
         self._nodes, self._constraints = (
             np.arange(sizes[index]) + sizes[:index].sum()
             for sizes in (local.interface_sizes, local.primal_sizes))
         traces = self._form.interface.nodes[local.broken_nodes[self._nodes]]
-        self._traces = decomposition._in_vector[interleave(traces, local.fields)]
+        self._traces = whole.in_vector[interleave(traces, local.fields)]
         self._free = self._traces >= 0
 
     def __repr__(self) -> str:
@@ -46,9 +45,9 @@ class Subdomain:
         """Its cells, as rows of the mesh's cell-node maps."""
         return np.flatnonzero(self._form.subdomain == self.index)
 
-    def submesh(self) -> Any:
+    def submesh(self) -> Mesh:
         """The subdomain as a Firedrake Submesh. Making one walks the whole mesh."""
-        return _firedrake.cell_submesh(self._whole.mesh, self.cells)
+        return _firedrake.cell_submesh(self._form.fields.mesh, self.cells)
 
     @property
     def unknowns(self) -> Indices:
@@ -67,7 +66,7 @@ class Subdomain:
         """K_i, on `unknowns`."""
         unknowns = self.unknowns
         # Dirichlet unknowns, numbered -1, go to an extra row and column.
-        row = np.full(self._whole._fields.space.dim() + 1, -1)
+        row = np.full(self._form.fields.space.dim() + 1, -1)
         row[unknowns] = np.arange(len(unknowns))
         matrix = np.zeros((len(unknowns) + 1,) * 2)
         for numbers, elements in self._elements():
@@ -84,7 +83,7 @@ class Subdomain:
     @property
     def weights(self) -> Floats:
         """The averaging weights δ_i, on `interface`."""
-        weights = self._whole._weights
+        weights = self._whole.weights
         return weights[interleave(self._nodes, self._local.fields)][self._free]
 
     @property
@@ -109,7 +108,8 @@ class Subdomain:
             lambda primal, which: local.solve_dual(
                 np.zeros(len(local.broken_nodes) * local.fields), primal, False, which))[:, used]
 
-    def _columns(self, items: Indices, broken: Indices, apply: Any) -> Floats:
+    def _columns(self, items: Indices, broken: Indices,
+                 apply: Callable[[Floats, int], Floats]) -> Floats:
         """Apply a local operator to this subdomain's unit vectors in a broken vector."""
         fields = self._local.fields
         rows = interleave(self._nodes, fields)[self._free]
@@ -118,7 +118,7 @@ class Subdomain:
         return np.array(columns).reshape(len(columns), len(rows)).T
 
     def _all_constraints(self) -> Floats:
-        self._whole._require_bddc()
+        self._whole.require_bddc()
         constraints, nodes = self._form.constraints, self._local.broken_nodes[self._nodes]
         node_class = constraints.node_class[nodes]
         numbers = self._local.broken_constraints[self._constraints, None]
@@ -131,7 +131,7 @@ class Subdomain:
         """Element matrices that sum to K_i, each kind with its unknowns."""
         fields, elements, cells = self._form.fields, self._form.elements, self.cells
         kinds = [(fields.cell_unknowns(fields.on_mesh, cells),
-                  elements.add_to(np.zeros((len(cells), elements.size, elements.size)), cells))]
+                  elements.in_own_units(cells))]
         if elements.submesh_fields:
             kinds.append(elements.submesh_fields.uncondensed(cells))
-        return [(self._whole._in_vector[unknowns], matrices) for unknowns, matrices in kinds]
+        return [(self._whole.in_vector[unknowns], matrices) for unknowns, matrices in kinds]

@@ -1,9 +1,9 @@
 """The nullspace of a singular operator K, and the springs that make it regular.
 
 A spring ties one unknown to zero. With one for each null vector, at unknowns that tell these
-vectors apart, K + springs is regular. If K x = b has a solution, then the springs carry no force in
-the solution of (K + springs) x = b, so that solves K x = b too. No pivot has to be judged to be zero,
-and the number of subdomains does not matter.
+vectors apart, K + springs is regular. If K x = b has a solution, then the springs carry no force
+in the solution of (K + springs) x = b, so that solves K x = b too. No pivot has to be judged to be
+zero, and the number of subdomains does not matter.
 """
 
 import numpy as np
@@ -32,7 +32,7 @@ class Nullspace:
     def __init__(self, pc: PETSc.PC) -> None:
         operator, matrix = pc.getOperators()
         self._comm = matrix.comm.tompi4py()
-        declared = matrix.getNullSpace() if matrix.getNullSpace().handle else operator.getNullSpace()
+        declared = (matrix if matrix.getNullSpace().handle else operator).getNullSpace()
         self.is_declared = bool(declared.handle)
         vectors = list(declared.getVecs()) if self.is_declared else []
         if self.is_declared and declared.hasConstant():

@@ -17,7 +17,7 @@ class ClassWeights:
         #: How many weights each class has.
         self.counts = averaged.astype(int)
         # Column j holds the j-th weight of each class, with the squared norm 1 / size, or zeros.
-        self._columns = [(averaged / sizes)[node_class]]
+        self._columns: list[Floats] = [(averaged / sizes)[node_class]]
 
     def add(self, functions: Floats, most: Indices) -> None:
         """Give each class up to `most` of these columns, those that vary most on it first."""

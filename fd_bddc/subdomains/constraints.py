@@ -40,6 +40,12 @@ class PrimalSpace:
     motions: Floats
     """A column for each further function that the constraints must see."""
     reinforcement: Indices
+    groups: Indices
+    """Nodes of different groups, such as velocities and pressures, are in different classes."""
+    components: Indices
+    """Which component of its group each node is. One class holds them all."""
+    fluxes: list[Floats]
+    """For each pressure, the weights of the net flux out of each of a node's sharers."""
 
 
 @event("BDDCConstraints")
@@ -51,7 +57,9 @@ def primal_constraints(cells: Cells, interface: Interface,
     sides = multiplicity + space.on_boundary
     alone = (sides > space.dimension) & (space.dimension < 3)
     alone |= space.reinforcement == Reinforcement.OWN_VALUE
-    labels = find_classes(cells, interface, space.on_boundary.astype(int), alone)
+    stranded = cells.late[interface.nodes] & (multiplicity == 1)
+    alone |= stranded
+    labels = find_classes(cells, interface, space.on_boundary + 2 * space.groups, alone)
 
     # The rank of a class's highest sharer sees all of it, and decides for the others.
     highest = interface.sharing[:, 0] - interface.first_subdomain
@@ -59,7 +67,9 @@ def primal_constraints(cells: Cells, interface: Interface,
     _, member, node_class, sizes = np.unique(
         labels + ~mine * exchange.global_size,
         return_index=True, return_inverse=True, return_counts=True)
-    is_corner = (sizes == 1) & (alone | (sides > 2))[member]
+    components = [space.components == c for c in range(space.components.max(initial=0) + 1)]
+    is_point = sizes == sum(np.bincount(node_class, c, len(sizes)) > 0 for c in components)
+    is_corner = is_point & (alone | (sides > 2))[member]
     reinforced = np.bincount(node_class, space.reinforcement, len(sizes)) > 0
 
     averaged = multiplicity[member] > 1
@@ -68,13 +78,23 @@ def primal_constraints(cells: Cells, interface: Interface,
         averaged &= is_corner | reinforced | ~_under_a_corner(interface.sharing[member], is_corner)
     if not space.corners:
         averaged &= reinforced | ~is_corner | _next_to_a_faceless(interface, multiplicity)[member]
+    averaged |= stranded[member]
     x = cells.coordinates[interface.nodes]
     is_face = (multiplicity if space.rotations else sides)[member] == 2
     moments = np.where(is_face, space.dimension - 1, 1) * (space.name == "moments")
     weights = ClassWeights(node_class, sizes, averaged)
-    weights.add(x, np.where(reinforced, x.shape[1], moments))
+    moments, one = np.where(reinforced, x.shape[1], moments), np.ones(len(sizes), int)
+    if len(components) == 1:
+        weights.add(x, moments)
+    else:
+        for component in components[1:]:
+            weights.add(1.0 * component[:, None], one)
+        for component in components:
+            weights.add((x - x[member][node_class]) * component[:, None], moments)
+    for flux in space.fluxes:
+        weights.add(flux, np.maximum(multiplicity[member] - 1, 1))
     for motion in space.motions.T:
-        weights.add(motion[:, None], np.ones(len(sizes), int))
+        weights.add(motion[:, None], one)
 
     owned_classes = int(mine[member].sum())
     first, comm = offsets(weights.counts), exchange.comm
@@ -103,7 +123,7 @@ def mean_constraints(interface: Interface) -> Constraints:
 
 
 def _next_to_a_faceless(interface: Interface, multiplicity: Indices) -> Mask:
-    """For each interface node, whether one of its subdomains has no node that it shares with one only."""
+    """For each interface node, whether one of its subdomains has no face."""
     own = interface.sharing - interface.first_subdomain
     own = np.where((own >= 0) & (own < interface.subdomains), own, interface.subdomains)
     faceless = np.bincount(own[multiplicity == 2].ravel(), minlength=interface.subdomains + 1) == 0

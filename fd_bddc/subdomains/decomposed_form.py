@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
+import firedrake as fd
 import numpy as np
+import ufl
 from mpi4py import MPI
 
-from fd_bddc import _firedrake
 from fd_bddc.common import Floats, Mask, anywhere, event
 from fd_bddc.options import Options
 from fd_bddc.subdomains.constraints import (
@@ -20,6 +20,7 @@ from fd_bddc.subdomains.element_matrices import ElementMatrices
 from fd_bddc.subdomains.fields import Fields
 from fd_bddc.subdomains.interface import find_interface
 from fd_bddc.subdomains.partition import Partition
+from fd_bddc.subdomains.saddle_point import Survey, require_pressure_level, stranded_pressures
 from fd_bddc.substructuring.errors import SingularOperatorError, TooFewConstraints
 from fd_bddc.substructuring.layout import Cells
 from fd_bddc.substructuring.local_solvers import LocalSolvers
@@ -27,6 +28,8 @@ from fd_bddc.substructuring.nodal_solver import NodalSolver
 
 # How often constraints are added in one update. A free motion can hide behind another.
 _MOST_REINFORCEMENTS = 6
+# The units of the fields follow the coefficients once they are off by more than this factor.
+_UNIT_DRIFT = 4
 
 
 def _sizes(fields: Fields, options: Options) -> tuple[int, int]:
@@ -49,9 +52,9 @@ class DecomposedForm:
     """The subdomains of a form, their constraints, and the solver that is made of them."""
 
     @event("BDDCDecompose")
-    def __init__(self, form: Any, bcs: Sequence[Any], options: Options, labels: Any,
-                 form_compiler_parameters: dict[str, Any] | None, motions: Sequence[Floats],
-                 prefix: str) -> None:
+    def __init__(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC], options: Options,
+                 labels: object, form_compiler_parameters: dict[str, object] | None,
+                 motions: Sequence[Floats], prefix: str) -> None:
         """`motions` are the rank's parts of vectors that the default constraints must control."""
         self.options = options
         self.fields = fields = Fields(form, bcs)
@@ -59,9 +62,22 @@ class DecomposedForm:
         self._partition = Partition(fields.nodal_space, fields.exchange.size,
                                     *_sizes(fields, options), labels)
         self.subdomain, self.size = self._partition.subdomain, self._partition.size
-        cells = fields.cells(self._partition.coordinates)
+        self._units = np.ones(len(fields.nodes.groups))
+        self._balanced, self._singular = fields.nodes.scalar, False
+        self._is_pressure = np.zeros(len(self._units), bool)
+        if fields.nodes.scalar:
+            self.elements.refresh()
+            survey = Survey(fields, self.elements)
+            self._is_pressure = survey.is_pressure
+        cells = self._cells()
         self.interface = find_interface(cells, self.subdomain, fields.exchange)
-        self.primal_space = self._primal_space(motions)
+        fluxes = []
+        if self._is_pressure.any():
+            if anywhere(fields.mesh.comm, stranded := stranded_pressures(cells, self.interface)):
+                self.interface = find_interface(cells, self.subdomain, fields.exchange, stranded)
+            fluxes = survey.fluxes(cells.nodes, self.subdomain, self.interface)
+        self.elements.forget()
+        self.primal_space = self._primal_space(motions, fluxes)
         self.solver = NodalSolver(self._local_solvers(cells), self.constraints,
                                   fields.mesh.topological_dimension, options, prefix)
         self._work = None if fields.in_place else np.empty(fields.work_size)
@@ -70,28 +86,36 @@ class DecomposedForm:
     def local(self) -> LocalSolvers:
         return self.solver.local
 
-    def on_boundary(self) -> Mask:
-        """Whether each node lies on the boundary of the mesh. Collective."""
-        marks = np.zeros(self.fields.exchange.size, np.int32)
-        marks[_firedrake.boundary_nodes(self.fields.nodal_space)] = 1
-        return self.fields.exchange.combine(marks, MPI.MAX) > 0
-
     def factorise(self, singular: bool) -> None:
         """Follow the form's coefficients, and add constraints where these prove too few.
 
         `singular` says that the sum of the element matrices is known to have a kernel.
         """
+        self._singular = singular
         try:
             for left in reversed(range(_MOST_REINFORCEMENTS + 1)):
                 self._assemble()
                 try:
-                    return self.solver.factorise(singular, left > 0 and self.options.type != "bnn")
+                    self.solver.factorise(singular, left > 0 and self.options.type != "bnn")
+                    if self.solver.doubtful:
+                        self._explain_kernel()
+                    return
                 except TooFewConstraints as error:
+                    if not singular:
+                        self._explain_kernel()
                     if not (left and self._reinforce(error.nodes)):
                         raise SingularOperatorError(str(error)) from None
         except BaseException:
             self.elements.forget()
             raise
+
+    def keep_own_units(self) -> None:
+        """From now on the local matrices are the form's own, whatever the units of its fields."""
+        if self._balanced:
+            self._balanced, self.elements.factors = False, None
+            self._units.fill(1)
+            self.elements.forget()
+            self.factorise(self._singular)
 
     def solve(self, b: Floats, x: Floats, transpose: bool, iterate: bool = True) -> None:
         """Eliminate the discontinuous fields from K x = b, solve for the others, and go back.
@@ -104,6 +128,7 @@ class DecomposedForm:
         nodal = fields.nodal_part(work)
         if submesh_fields:
             submesh_fields.condense(work, transpose)
+        self._apply_units(work)
         if local.has_cell_unknowns:
             local.condense_cells(work, transpose)
         if fields.has_discontinuous:
@@ -120,23 +145,49 @@ class DecomposedForm:
             self.fields.clear_fixed(work)
         if self.local.has_cell_unknowns:
             self.local.extend_cells(work, transpose)
+        self._apply_units(work)
         if self.elements.submesh_fields:
             self.elements.submesh_fields.extend(work, transpose)
 
-    def _primal_space(self, motions: Sequence[Floats]) -> PrimalSpace:
+    def _cells(self) -> Cells:
+        return self.fields.cells(self._partition.coordinates, self._is_pressure)
+
+    def _explain_kernel(self) -> None:
+        require_pressure_level(self.fields, self._is_pressure, self.solver.schur)
+
+    def _apply_units(self, work: Floats) -> None:
+        """The local solvers hold D K D, so a load and a solution are both multiplied by D."""
+        nodal = self.fields.nodal_part(work)
+        for group, unit in zip(self.fields.nodes.groups[1:], self._units[1:], strict=True):
+            nodal[group.owned] *= unit
+            nodal[group.ghosts] *= unit
+
+    def _follow_units(self) -> bool:
+        """Give all groups of nodes pivots of one size. True if that changes the matrices."""
+        fields, units = self.fields, Survey(self.fields, self.elements).units
+        drift = np.maximum(units / self._units, self._units / units).max()
+        if self.elements.factors is not None and drift <= _UNIT_DRIFT:
+            return False
+        self._units, factors = units, np.ones(self.elements.size)
+        factors[fields.nodal_rows()] = units[fields.nodes.group_in_cell(), None]
+        self.elements.factors = np.outer(factors, factors)
+        return True
+
+    def _primal_space(self, motions: Sequence[Floats], fluxes: list[Floats]) -> PrimalSpace:
         fields, nodes, name = self.fields, self.interface.nodes, self.options.primal
         dimension = fields.mesh.topological_dimension
-        rotations = fields.count >= dimension
-        columns, corners = [np.empty((len(nodes), 0))], True
+        rotations = fields.count * max(group.copies for group in fields.nodes.groups) >= dimension
+        columns: list[Floats] = [np.empty((len(nodes), 0))]
+        corners = True
         if name == "auto":
-            # In 3D the moments' larger coarse problem costs more than the iterations that they save.
+            # In 3D the moments' larger coarse problem costs more than the iterations they save.
             name = "moments" if dimension < 3 or rotations else "edges"
             # Off a grid, so do corners: there are more of them than of faces.
             corners = name == "moments" or self._partition.alike
             columns += [fields.at_all_nodes(motion)[nodes] for motion in motions]
-        ends = self.on_boundary()[nodes] if name == "moments" else np.zeros(len(nodes), bool)
+        ends = fields.on_boundary()[nodes] if name == "moments" else np.zeros(len(nodes), bool)
         return PrimalSpace(name, dimension, ends, corners, rotations, np.hstack(columns),
-                           np.zeros(len(nodes), np.int32))
+                           np.zeros(len(nodes), np.int32), *fields.nodes.identify(nodes), fluxes)
 
     def _local_solvers(self, cells: Cells) -> LocalSolvers:
         """Make the constraints of `primal_space`, and local solvers for them."""
@@ -157,7 +208,7 @@ class DecomposedForm:
         if not anywhere(exchange.comm, after != before):
             return False
         self.primal_space = replace(self.primal_space, reinforcement=after)
-        local = self._local_solvers(self.fields.cells(self._partition.coordinates))
+        local = self._local_solvers(self._cells())
         self.solver.use(local, self.constraints)
         self.elements.forget()
         return True
@@ -167,6 +218,8 @@ class DecomposedForm:
         local = self.local
         changed = np.zeros(local.count, bool)
         changed[self.subdomain[self.elements.refresh()]] = True
+        if self._balanced and self._follow_units():
+            changed[:] = True
         # One subdomain stands for each kind, and if it is unchanged it has its matrix.
         kinds = self.elements.kinds(local, self.subdomain)
         order = np.lexsort((changed, kinds))

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import ufl
 
 from fd_bddc import _firedrake
 from fd_bddc.common import Floats, Indices, Mask, event, fingerprint, offsets, ranges
@@ -61,7 +61,7 @@ class _Memory:
         changed |= nodes is None
         return True
 
-    def _compress(self) -> Any:
+    def _compress(self) -> bytes | Mask | Floats:
         if self._source.relative:
             return fingerprint(self.values)
         truth = self.values == 1
@@ -75,9 +75,10 @@ class ElementMatrices:
     Cell integrals are evaluated on demand. Other integrals are few, so their sums are stored.
     """
 
-    def __init__(self, form: Any, fields: Fields, parameters: dict[str, Any] | None) -> None:
+    def __init__(self, form: ufl.Form, fields: Fields,
+                 parameters: dict[str, object] | None) -> None:
         self.size = fields.cell_unknowns(fields.on_mesh, slice(0)).shape[1]
-        self._cells = fields.mesh.cell_set.size
+        self.cells = _firedrake.owned_cells(fields.mesh)
         self.submesh_fields = SubmeshFields(form, fields, parameters) if fields.on_submesh else None
         kernels = _firedrake.element_kernels(form, fields.on_mesh, fields.on_mesh, parameters)
         self._cell_kernels = [k for k in kernels if k.runs_over_cells_of(fields.mesh)]
@@ -90,13 +91,15 @@ class ElementMatrices:
         self._stored_cells, self._targets = np.unique(
             np.concatenate([np.empty(0, int), *targets]), return_inverse=True)
         self._stored = np.zeros((len(self._stored_cells), self.size, self.size))
-        self._stored_index = np.full(self._cells if targets else 0, -1, np.int32)
+        self._stored_index = np.full(self.cells if targets else 0, -1, np.int32)
         self._stored_index[self._stored_cells] = np.arange(len(self._stored_cells))
         self._inputs = [source for kernel in self._cell_kernels for source in kernel.inputs]
         self._seen: dict[int, _Memory] = {}
         self._labels: dict[int, Indices] = {}
         self._springs: list[Spring] = []
         self._sprung: set[int] = set()
+        #: A factor for each entry of a matrix, which changes the units of its rows and columns.
+        self.factors: Floats | None = None
 
     def forget(self) -> None:
         """Make the next `refresh` report every cell."""
@@ -111,7 +114,7 @@ class ElementMatrices:
     @event("BDDCFindChanges")
     def refresh(self) -> Mask:
         """Read the form's coefficients. Returns the cells whose matrices may have changed."""
-        changed = np.full(self._cells, not self._seen)
+        changed = np.full(self.cells, not self._seen)
         changed[list(self._sprung)] = True
         self._sprung.clear()
         for index, source in enumerate(self._inputs):
@@ -151,19 +154,9 @@ class ElementMatrices:
             _, kinds = np.unique(kinds * local.count + labels, return_inverse=True)
         return kinds
 
-    @event("BDDCElements")
-    def add_to(self, matrices: Floats, cells: Indices) -> Floats:
-        """Add the matrices of these cells, as of the last `refresh`, to an array."""
-        for kernel in self._cell_kernels:
-            kernel.add_to(matrices, cells)
-        if len(self._stored):
-            index = self._stored_index.take(cells)
-            rows = np.flatnonzero(index >= 0)
-            matrices[rows] += self._stored[index[rows]]
-        for spring in self._springs:
-            for row in np.flatnonzero(cells == spring.cell):
-                spring.add_to(matrices[row])
-        return matrices
+    def in_own_units(self, cells: Indices) -> Floats:
+        """The matrices of some cells as of the last `refresh`, without `factors` and springs."""
+        return self._add_integrals(np.zeros((len(cells), self.size, self.size)), cells)
 
     def batches(self, subdomains: Indices, cells: Indices,
                 first_cell: Indices) -> Iterator[tuple[Indices, Floats]]:
@@ -178,4 +171,23 @@ class ElementMatrices:
         bounds = [*np.flatnonzero(np.diff(starts[:-1] // batch_cells, prepend=-1)), len(sizes)]
         for first, last in zip(bounds, bounds[1:], strict=False):
             batch = subdomains[first:last]
-            yield batch, self.add_to(scratch, cells[ranges(first_cell[batch], sizes[first:last])])
+            yield batch, self._fill(scratch, cells[ranges(first_cell[batch], sizes[first:last])])
+
+    def _fill(self, zeros: Floats, cells: Indices) -> Floats:
+        matrices = self._add_integrals(zeros, cells)
+        if self.factors is not None:
+            matrices[:len(cells)] *= self.factors
+        for spring in self._springs:
+            for row in np.flatnonzero(cells == spring.cell):
+                spring.add_to(matrices[row])
+        return matrices
+
+    @event("BDDCElements")
+    def _add_integrals(self, matrices: Floats, cells: Indices) -> Floats:
+        for kernel in self._cell_kernels:
+            kernel.add_to(matrices, cells)
+        if len(self._stored):
+            index = self._stored_index.take(cells)
+            rows = np.flatnonzero(index >= 0)
+            matrices[rows] += self._stored[index[rows]]
+        return matrices

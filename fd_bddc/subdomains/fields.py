@@ -1,18 +1,20 @@
 """Sorts a form's fields by how they are eliminated, and numbers their unknowns."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 
 from fd_bddc import _firedrake
+from fd_bddc._firedrake import Space
 from fd_bddc.common import Floats, Indices, Mask, anywhere, interleave, offsets
-from fd_bddc.substructuring.exchange import Exchange
+from fd_bddc.subdomains.nodes import Nodes
 from fd_bddc.substructuring.layout import Cells
 
 _NODAL_FAMILIES = ("Lagrange", "Q", "Kong-Mulder-Veldhuizen")
+_ALL = slice(None)
 
 
 def refusal(cause: str, alternative: str = "Use pc_type: lu") -> ValueError:
@@ -20,7 +22,7 @@ def refusal(cause: str, alternative: str = "Use pc_type: lu") -> ValueError:
     return ValueError(f"fd_bddc.BDDC cannot take {cause}. {alternative}.")
 
 
-def _check_form(form: Any, bcs: Sequence[Any]) -> None:
+def _check_form(form: ufl.Form, bcs: Sequence[fd.DirichletBC]) -> None:
     if np.issubdtype(fd.PETSc.ScalarType, np.complexfloating):
         raise refusal("complex numbers", "Write real and imaginary parts as two fields in a real "
                       "build of Firedrake, or use pc_type: lu")
@@ -60,7 +62,7 @@ class Fields:
     fields follow in turn; `on_submesh` lists those that live on another mesh, such as a boundary.
     """
 
-    def __init__(self, form: Any, bcs: Sequence[Any]) -> None:
+    def __init__(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC]) -> None:
         _check_form(form, bcs)
         self.space = form.arguments()[0].function_space()
         spaces = list(self.space)
@@ -68,15 +70,17 @@ class Fields:
         if not self.continuous:
             raise refusal("a form with no continuous field to carry the interface",
                           "Use pc_type: bjacobi or lu")
-        self.nodal_space = V = spaces[self.continuous[0]]
-        self.mesh = V.mesh()
-        if any(spaces[i].mesh() is not self.mesh or spaces[i].node_set is not V.node_set
-               for i in self.continuous):
-            raise refusal("continuous fields of different degrees, or on different meshes",
+        self.mesh = spaces[self.continuous[0]].mesh()
+        if any(spaces[i].mesh() is not self.mesh for i in self.continuous):
+            raise refusal("continuous fields on different meshes",
                           "Use it on the blocks of pc_type: fieldsplit, or use pc_type: lu")
-        if anywhere(self.mesh.comm, [
-                not np.array_equal(spaces[i].cell_node_map().values, V.cell_node_map().values)
-                for i in self.continuous if spaces[i].cell_node_map() is not V.cell_node_map()]):
+        self.nodes = Nodes({i: spaces[i] for i in self.continuous})
+        #: A space of the highest degree.
+        self.nodal_space = self.nodes.groups[0].space
+        tables = [(_firedrake.cell_nodes(spaces[i]), _firedrake.cell_nodes(group.space))
+                  for group in self.nodes.groups for i in group.members[1:]]
+        if anywhere(self.mesh.comm, [not (np.may_share_memory(*pair) or np.array_equal(*pair))
+                                     for pair in tables]):
             raise refusal("continuous fields whose variants number a cell's nodes differently",
                           "Give them the same variant, or use pc_type: lu")
         self.has_discontinuous = len(self.continuous) < len(spaces)
@@ -85,10 +89,9 @@ class Fields:
         if len({spaces[i].mesh() for i in self.on_submesh}) > 1:
             raise refusal("fields on more than one submesh", "Join the submeshes into one")
 
-        self.exchange = Exchange(self.mesh.comm, V.node_set.size, _firedrake.ghost_numbers(V))
-        self.count = sum(spaces[i].block_size for i in self.continuous)
+        self.exchange, self.count = self.nodes.exchange, self.nodes.count
         self._nodal_size = self.exchange.size * self.count
-        sizes = np.array([U.node_set.size * U.block_size for U in spaces])
+        sizes = np.array([_firedrake.owned_nodes(U) * U.block_size for U in spaces])
         starts = offsets(sizes)
         self._in_vector = [slice(*starts[i:i + 2]) for i in range(len(spaces))]
         sizes[self.continuous] = 0
@@ -100,44 +103,66 @@ class Fields:
         self.fixed = self._find_fixed(bcs)
         self._fixed_unknowns = np.flatnonzero(self.fixed)
 
-    def cell_unknowns(self, fields: Sequence[int], cells: Any = slice(None)) -> Indices:
+    def cell_unknowns(self, fields: Sequence[int], cells: Indices | slice = _ALL) -> Indices:
         """Where the unknowns of the owned cells stand in a work vector, in a kernel's order."""
-        columns, component = {}, 0
-        for i, U in enumerate(self.space):
-            nodes = U.cell_node_map().values[cells] if i in fields else np.empty((0, 0), int)
+        columns: list[Indices] = []
+        for i in fields:
+            nodes = _firedrake.cell_nodes(self.space[i])[cells]
             if i in self.continuous:
-                columns[i] = (nodes[..., None] * self.count + component + np.arange(U.block_size)
-                              ).reshape(len(nodes), nodes.shape[1] * U.block_size)
-                component += U.block_size
+                group, own = self.nodes.place(i)
+                places = group.numbers(nodes)[..., None] * self.count + np.arange(self.count)[own]
+                columns.append(places.reshape(len(nodes), places.shape[1] * places.shape[2]))
             else:
-                columns[i] = interleave(nodes, U.block_size) + int(self._work_starts[i])
-        return np.hstack([columns[i] for i in fields])
+                columns.append(interleave(nodes, self.space[i].block_size)
+                               + int(self._work_starts[i]))
+        return np.hstack(columns)
 
-    def cells(self, coordinates: Any) -> Cells:
+    def nodal_rows(self) -> Indices:
+        """The row of an element matrix for each of a cell's nodes, and each field."""
+        rows = self._element_rows()
+        return np.vstack([np.hstack([
+            rows[i].reshape(-1, self.space[i].block_size // group.copies) for i in group.members])
+            for group in self.nodes.groups])
+
+    def cells(self, coordinates: fd.Function, late_groups: Mask) -> Cells:
         """The rank's own cells, as the local solvers take them."""
-        nodes = self.nodal_space.cell_node_map().values
-        spaces = [self.space[i] for i in self.on_mesh]
-        starts = offsets(np.array([U.cell_node_map().arity * U.block_size for U in spaces]))
-        rows = {i: np.arange(*starts[k:k + 2]) for k, i in enumerate(self.on_mesh)}
+        nodes, rows = self.nodes.in_cells(), self._element_rows()
         own = [i for i in self.on_mesh if i not in self.continuous]
-        nodal = np.hstack([rows[i].reshape(nodes.shape[1], -1) for i in self.continuous])
+        late = np.zeros(len(self.fixed), bool)
+        for group, is_late in zip(self.nodes.groups, late_groups, strict=True):
+            late[group.owned] = late[group.ghosts] = is_late
         return Cells(
             nodes=nodes,
             unknowns=self.cell_unknowns(own) if own else np.empty((len(nodes), 0), int),
-            position=np.concatenate([nodal.ravel(), *(rows[i] for i in own)]),
-            coordinates=self.at_nodes(coordinates), fixed=self.fixed,
-            late=np.zeros(len(self.fixed), bool))
+            position=np.concatenate([self.nodal_rows().ravel(), *(rows[i] for i in own)]),
+            coordinates=self.at_nodes(coordinates), fixed=self.fixed, late=late)
 
     def in_own_cells(self) -> Mask:
         """Whether each node lies in one of the rank's own cells."""
-        return np.bincount(self.nodal_space.cell_node_map().values.ravel(),
-                           minlength=self.exchange.size) > 0
+        return np.bincount(self.nodes.in_cells().ravel(), minlength=self.exchange.size) > 0
 
     def in_a_cell(self, node: int) -> tuple[int, tuple[int, ...]]:
         """One of the rank's cells at a node, and the rows of the node's fields in its matrix."""
-        cell = int((self.nodal_space.cell_node_map().values == node).any(axis=1).argmax())
-        unknowns = self.cell_unknowns(self.on_mesh, [cell])[0].tolist()
-        return cell, tuple(unknowns.index(node * self.count + f) for f in range(self.count))
+        cell, place = np.argwhere(self.nodes.in_cells() == node)[0]
+        return int(cell), tuple(self.nodal_rows()[place].tolist())
+
+    def on_boundary(self) -> Mask:
+        """Whether each node lies on the boundary of the mesh. Collective."""
+        marks = np.zeros(self.exchange.size, np.int32)
+        for group in self.nodes.groups:
+            marks[group.numbers(_firedrake.boundary_nodes(group.space))] = 1
+        return self.exchange.combine(marks, MPI.MAX) > 0
+
+    def at_nodes(self, coordinates: fd.Function) -> Floats:
+        """A coordinate field's values at the nodes."""
+        def at_nodes_of(V: Space) -> Floats:
+            values, element = coordinates, V.ufl_element()
+            if not _firedrake.same_nodes(coordinates.function_space(), V):
+                W = fd.VectorFunctionSpace(self.mesh, (element.sub_elements or [element])[0])
+                values = fd.Function(W).interpolate(coordinates)
+            return values.dat.data_ro_with_halos.reshape(-1, self.mesh.geometric_dimension)
+
+        return self.nodes.spread(at_nodes_of)
 
     def nodal_part(self, work: Floats) -> Floats:
         """A view of a work vector's continuous unknowns, with a row for each node."""
@@ -168,20 +193,25 @@ class Fields:
         for part, place in self._parts(vector, work) if work is not vector else ():
             part[...] = place
 
+    def _element_rows(self) -> dict[int, Indices]:
+        """The rows of an element matrix that belong to each space on the mesh."""
+        starts = offsets(np.array([self.cell_unknowns([i], slice(0)).shape[1]
+                                   for i in self.on_mesh]))
+        return {i: np.arange(*starts[k:k + 2]) for k, i in enumerate(self.on_mesh)}
+
     def _parts(self, vector: Floats, work: Floats) -> list[tuple[Floats, Floats]]:
         """Matching views of the two vectors, for each field."""
-        nodal = work[:self.exchange.owned * self.count].reshape(-1, self.count)
         parts = []
-        for i, U in enumerate(self.space):
-            part = vector[self._in_vector[i]]
+        for i, within in enumerate(self._in_vector):
             if i in self.continuous:
-                parts.append((part.reshape(-1, U.block_size), nodal[:, :U.block_size]))
-                nodal = nodal[:, U.block_size:]
+                group, own = self.nodes.place(i)
+                place = self.nodal_part(work)[group.owned, own]
             else:
-                parts.append((part, work[self._work_starts[i]:self._work_starts[i + 1]]))
+                place = work[self._work_starts[i]:self._work_starts[i + 1]]
+            parts.append((vector[within].reshape(place.shape), place))
         return parts
 
-    def _find_fixed(self, bcs: Sequence[Any]) -> Mask:
+    def _find_fixed(self, bcs: Sequence[fd.DirichletBC]) -> Mask:
         marks = fd.Function(self.space)
         for bc in bcs:
             bc.set(marks, 1)
@@ -190,14 +220,7 @@ class Fields:
                                      if i not in self.continuous]):
             raise refusal("a Dirichlet condition on a discontinuous field")
         nodal = np.zeros((self.exchange.size, self.count), np.int32)
-        nodal[:self.exchange.owned] = np.hstack([fixed[i].reshape(-1, self.space[i].block_size)
-                                                 for i in self.continuous])
+        for i in self.continuous:
+            group, own = self.nodes.place(i)
+            nodal[group.owned, own] = fixed[i].reshape(-1, own.stop - own.start)
         return self.exchange.broadcast(nodal) != 0
-
-    def at_nodes(self, coordinates: Any) -> Floats:
-        """A coordinate field's values at the nodes."""
-        if coordinates.function_space().node_set is not self.nodal_space.node_set:
-            element = self.nodal_space.ufl_element()
-            V = fd.VectorFunctionSpace(self.mesh, (element.sub_elements or [element])[0])
-            coordinates = fd.Function(V).interpolate(coordinates)
-        return coordinates.dat.data_ro_with_halos.reshape(-1, self.mesh.geometric_dimension)

@@ -12,8 +12,12 @@ from fd_bddc.substructuring.layout import Cells, Interface
 
 
 @event("BDDCInterface")
-def find_interface(cells: Cells, subdomain: Indices, exchange: Exchange) -> Interface:
-    """The interface of the rank's subdomains. `exchange` is that of all nodes."""
+def find_interface(cells: Cells, subdomain: Indices, exchange: Exchange,
+                   also: Mask | None = None) -> Interface:
+    """The interface of the rank's subdomains. `exchange` is that of all nodes.
+
+    The nodes marked in `also` are put on it even if they have only one sharer.
+    """
     comm = exchange.comm
     count = int(subdomain.max(initial=-1)) + 1
     first = comm.exscan(count) or 0
@@ -23,6 +27,8 @@ def find_interface(cells: Cells, subdomain: Indices, exchange: Exchange) -> Inte
     sharers = (np.bincount(more[:, 0], minlength=exchange.size) + touched).astype(np.int32)
     # A ghost that one subdomain has to itself must still reach its owner.
     sharers[exchange.owned:] *= 2
+    if also is not None:
+        sharers[also] = 2
     on_interface = exchange.combine(sharers, MPI.MAX) > 1
     on_interface &= ~reduce(np.logical_and, cells.fixed.T)
     on_interface[exchange.owned:] &= touched[exchange.owned:]

@@ -1,8 +1,7 @@
 """Eliminates discontinuous fields that live on a submesh, such as a boundary control."""
 
-from typing import Any
-
 import numpy as np
+import ufl
 
 from fd_bddc import _firedrake
 from fd_bddc.common import Floats, Indices, anywhere
@@ -13,13 +12,15 @@ from fd_bddc.substructuring.errors import SingularOperatorError
 class SubmeshFields:
     """Each cell of the submesh couples to one cell of the mesh, its parent, by [[·, B], [C, D]]."""
 
-    def __init__(self, form: Any, fields: Fields, parameters: dict[str, Any] | None) -> None:
+    def __init__(self, form: ufl.Form, fields: Fields,
+                 parameters: dict[str, object] | None) -> None:
         inner, outer = fields.on_submesh, fields.on_mesh
         submesh = fields.space[inner[0]].mesh()
         self._comm = submesh.comm
         #: The cell of the mesh under each owned cell of the submesh.
         self.parents = _firedrake.parent_cells(submesh, fields.mesh)
-        if anywhere(self._comm, (self.parents < 0) | (self.parents >= fields.mesh.cell_set.size)):
+        cells = _firedrake.owned_cells(fields.mesh)
+        if anywhere(self._comm, (self.parents < 0) | (self.parents >= cells)):
             raise refusal("a submesh whose cells are not on the ranks of their parents")
         self._own = fields.cell_unknowns(inner)
         self._coupled = fields.cell_unknowns(outer, self.parents)
