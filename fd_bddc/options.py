@@ -10,9 +10,9 @@ from petsc4py import PETSc
 PREFIX = "fd_bddc_"
 #: Options that begin with these go to a PETSc KSP.
 DELEGATED = ("ksp_", "coarse_")
-_CHOICES = {"type": ("bddc", "bnn"), "primal": ("corners", "edges", "moments", "auto"),
+_CHOICES = {"type": ("bddc", "bnn"), "primal": ("corners", "edges", "moments", "adaptive", "auto"),
             "local": ("coupled", "decoupled", "auto"), "scaling": ("stiffness", "deluxe", "auto")}
-_PAPER = {"local": "coupled", "scaling": "stiffness"}
+_PAPER = {"local": "coupled", "scaling": "stiffness", "levels": "2"}
 _COMMON_KSP_OPTIONS = ("ksp_type", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_monitor",
                        "ksp_converged_reason", "ksp_gmres_restart", "ksp_pc_side", "ksp_norm_type",
                        "coarse_ksp_type", "coarse_ksp_rtol", "coarse_pc_type",
@@ -37,15 +37,17 @@ class Options:
     primal: str = "auto"
     local: str | None = None
     scaling: str | None = None
+    levels: str | None = None
     subdomain_size: int | None = None
+    threshold: float = 8.0
 
     @property
     def follows_paper(self) -> bool:
         """Whoever names the method or its primal space is studying it, and gets it as published."""
-        return self.type is not None or self.primal != "auto"
+        return self.type is not None or self.primal not in ("auto", "adaptive")
 
     def chosen(self, name: str) -> str:
-        """The value of ``local`` or ``scaling``, with its default filled in."""
+        """The value of ``local``, ``scaling`` or ``levels``, with its default filled in."""
         value = getattr(self, name)
         if self.type == "bnn" or (value is None and self.follows_paper):
             return _PAPER[name]
@@ -67,6 +69,13 @@ class Options:
                 raise ValueError(f"{PREFIX}subdomain_size = {given['subdomain_size']!r} is not a "
                                  "positive integer. Give H/h, the cells across a subdomain.")
             given["subdomain_size"] = int(size)
+        if "levels" in given:
+            given["levels"] = levels = str(given["levels"]).removesuffix(".0")
+            if levels != "auto" and not (levels.isdecimal() and int(levels) >= 2):
+                raise ValueError(f"{PREFIX}levels = {levels!r} is not a number of levels. Give 2, "
+                                 "a larger integer, or auto.")
+        if "threshold" in given:
+            given["threshold"] = _threshold(given["threshold"])
         for name in sorted(given.keys() & _CHOICES):
             check_choice(PREFIX + name, given[name], _CHOICES[name])
         for name, value in _PAPER.items() if given.get("type") == "bnn" else ():
@@ -74,6 +83,16 @@ class Options:
                 raise ValueError(f"{PREFIX}{name} = {given[name]!r} is for BDDC only. Remove it, "
                                  f"or {PREFIX}type: bnn.")
         return cls(**given)
+
+
+def _threshold(value: Any) -> float:
+    try:
+        if float(value) > 1:
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{PREFIX}threshold = {value!r} is not a number above 1. Give the largest "
+                     "eigenvalue that needs no constraint.")
 
 
 def in_database(prefix: str) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 
 import firedrake as fd
+import numpy as np
 from petsc4py import PETSc
 
 from fd_bddc import _firedrake
@@ -30,7 +31,11 @@ class BDDC(fd.PCBase):
     fd_bddc_type
         ``bddc`` (default), or ``bnn`` for balancing Neumann–Neumann.
     fd_bddc_primal
-        ``auto`` (default), ``corners``, ``edges`` or ``moments``.
+        ``auto`` (default), ``corners``, ``edges``, ``moments`` or ``adaptive``.
+    fd_bddc_threshold
+        The largest eigenvalue on an interface class that needs no adaptive constraint.
+    fd_bddc_levels
+        ``2``, a larger integer, or ``auto`` (default).
     fd_bddc_local
         ``coupled`` for the paper's exact local solves, ``decoupled`` to factorise the state
         operator alone, or ``auto`` (default) to choose for each subdomain.
@@ -43,8 +48,8 @@ class BDDC(fd.PCBase):
     fd_bddc_coarse_*
         The KSP of the assembled coarse problem. Without any, a direct method is used.
 
-    Naming ``fd_bddc_type`` or a primal space makes the other defaults those of the paper.
-    A DG0 function in ``appctx["fd_bddc_partition"]`` chooses the subdomains by hand.
+    Naming ``fd_bddc_type`` or one of the paper's primal spaces makes the other defaults those of
+    the paper. A DG0 function in ``appctx["fd_bddc_partition"]`` chooses the subdomains by hand.
     """
 
     _decomposed: DecomposedForm
@@ -129,8 +134,12 @@ class BDDC(fd.PCBase):
 
     def _paper_form(self, pc: PETSc.PC) -> DecomposedForm:
         """A copy with the paper's local problems: exact, and with the kernels that they have."""
-        copy = self._decompose(pc, replace(self._decomposed.options, local="coupled",
-                                           scaling="stiffness"))
+        options = replace(self._decomposed.options, local="coupled", scaling="stiffness",
+                          levels="2")
+        # It has adaptive constraints if the original has, and only then.
+        copy = self._decompose(pc, replace(options, primal="adaptive")
+                               if self._decomposed.primal_space.adaptive
+                               else replace(options, threshold=np.inf))
         copy.factorise(singular=self._nullspace.is_declared)
         return copy
 

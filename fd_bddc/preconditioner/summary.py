@@ -1,9 +1,12 @@
 """What ``ksp_view`` prints of the preconditioner."""
 
+from itertools import count
+
 import numpy as np
 from petsc4py import PETSc
 
 from fd_bddc.subdomains.decomposed_form import DecomposedForm
+from fd_bddc.subdomains.levels import CoarseLevel
 from fd_bddc.substructuring.bddc import TwoLevelBDDC
 from fd_bddc.substructuring.condensed_coarse import CondensedCoarseProblem
 
@@ -34,6 +37,14 @@ def view_decomposition(decomposed: DecomposedForm, viewer: PETSc.Viewer) -> None
         deluxe = solver.method.averaging.deluxe_classes[:classes.exchange.owned]
         line(f"interface classes: {classes.exchange.global_size}, with deluxe scaling: "
              f"{total(deluxe)}")
+    if added := total([np.bincount(decomposed.constraints.node_class, weight != 0) > 0
+                       for weight in decomposed.primal_space.adaptive]):
+        line(f"adaptive constraints: {added}, for the threshold {decomposed.options.threshold:g}")
+    above, levels = solver, count(2)
+    while above.method and isinstance(above.method.coarse, CoarseLevel):
+        above = above.method.coarse.solver
+        line(f"level {next(levels)}: {total(above.local.count)} subdomains, on "
+             f"{total(above.local.count > 0)} ranks")
     coarse = solver.method.coarse
     line(f"coarse unknowns: {coarse.restriction.exchange.global_size * local.fields}"
          + (", eliminated by nested dissection within each rank"

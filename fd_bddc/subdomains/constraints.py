@@ -46,6 +46,14 @@ class PrimalSpace:
     """Which component of its group each node is. One class holds them all."""
     fluxes: list[Floats]
     """For each pressure, the weights of the net flux out of each of a node's sharers."""
+    adaptive: tuple[Floats, ...] = ()
+    """Weights that an eigenproblem has asked for, on the rank that owns their class."""
+
+    @classmethod
+    def plain(cls, name: str, dimension: int, nodes: int) -> "PrimalSpace":
+        """The space on so many interface nodes, of which nothing else is known."""
+        return cls(name, dimension, np.zeros(nodes, bool), True, True, np.empty((nodes, 0)),
+                   *np.zeros((3, nodes), np.int32), [])
 
 
 @event("BDDCConstraints")
@@ -93,7 +101,7 @@ def primal_constraints(cells: Cells, interface: Interface,
             weights.add((x - x[member][node_class]) * component[:, None], moments)
     for flux in space.fluxes:
         weights.add(flux, np.maximum(multiplicity[member] - 1, 1))
-    for motion in space.motions.T:
+    for motion in *space.motions.T, *space.adaptive:
         weights.add(motion[:, None], one)
 
     owned_classes = int(mine[member].sum())

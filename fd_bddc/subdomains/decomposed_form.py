@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -19,9 +20,10 @@ from fd_bddc.subdomains.constraints import (
 from fd_bddc.subdomains.element_matrices import ElementMatrices
 from fd_bddc.subdomains.fields import Fields
 from fd_bddc.subdomains.interface import find_interface
+from fd_bddc.subdomains.levels import next_level
 from fd_bddc.subdomains.partition import Partition
 from fd_bddc.subdomains.saddle_point import Survey, require_pressure_level, stranded_pressures
-from fd_bddc.substructuring.errors import SingularOperatorError, TooFewConstraints
+from fd_bddc.substructuring.errors import BetterConstraints, SingularOperatorError, TooFewConstraints
 from fd_bddc.substructuring.layout import Cells
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 from fd_bddc.substructuring.nodal_solver import NodalSolver
@@ -78,8 +80,9 @@ class DecomposedForm:
             fluxes = survey.fluxes(cells.nodes, self.subdomain, self.interface)
         self.elements.forget()
         self.primal_space = self._primal_space(motions, fluxes)
-        self.solver = NodalSolver(self._local_solvers(cells), self.constraints,
-                                  fields.mesh.topological_dimension, options, prefix)
+        dimension = fields.mesh.topological_dimension
+        self.solver = NodalSolver(self._local_solvers(cells), self.constraints, dimension, options,
+                                  prefix, partial(next_level, options, dimension, prefix))
         self._work = None if fields.in_place else np.empty(fields.work_size)
 
     @property
@@ -100,6 +103,9 @@ class DecomposedForm:
                     if self.solver.doubtful:
                         self._explain_kernel()
                     return
+                except BetterConstraints as better:
+                    adaptive = (*self.primal_space.adaptive, *better.weights.T)
+                    self._constrain(replace(self.primal_space, adaptive=adaptive, corners=True))
                 except TooFewConstraints as error:
                     if not singular:
                         self._explain_kernel()
@@ -179,7 +185,7 @@ class DecomposedForm:
         rotations = fields.count * max(group.copies for group in fields.nodes.groups) >= dimension
         columns: list[Floats] = [np.empty((len(nodes), 0))]
         corners = True
-        if name == "auto":
+        if name in ("auto", "adaptive"):
             # In 3D the moments' larger coarse problem costs more than the iterations they save.
             name = "moments" if dimension < 3 or rotations else "edges"
             # Off a grid, so do corners: there are more of them than of faces.
@@ -207,11 +213,14 @@ class DecomposedForm:
                                  MPI.MAX)
         if not anywhere(exchange.comm, after != before):
             return False
-        self.primal_space = replace(self.primal_space, reinforcement=after)
+        self._constrain(replace(self.primal_space, reinforcement=after))
+        return True
+
+    def _constrain(self, space: PrimalSpace) -> None:
+        self.primal_space = space
         local = self._local_solvers(self._cells())
         self.solver.use(local, self.constraints)
         self.elements.forget()
-        return True
 
     def _assemble(self) -> None:
         """Subdomains in which no coefficient changed are left alone."""

@@ -1,6 +1,8 @@
 """The paper's two-level preconditioner for the interface system."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from mpi4py import MPI
@@ -14,6 +16,7 @@ from fd_bddc.substructuring.condensed_coarse import CondensedCoarseProblem
 from fd_bddc.substructuring.errors import SingularOperatorError, TooFewConstraints
 from fd_bddc.substructuring.exchange import Restriction
 from fd_bddc.substructuring.layout import Constraints
+from fd_bddc.substructuring.local_solvers import LocalSolvers
 from fd_bddc.substructuring.schur import SchurComplement
 
 # A motion that is nearly free, and jumps by this fraction of its size between two subdomains, is
@@ -23,21 +26,40 @@ _TORN = 1e-3
 _STALE = 0.03
 
 
+class Level(Protocol):
+    """A further level, which solves a coarse problem inexactly."""
+
+    restriction: Restriction
+
+    @property
+    def ksp(self) -> PETSc.KSP | None: ...
+
+    def factorise(self) -> bool: ...
+
+    def solve(self, broken: Floats, transpose: bool) -> Floats: ...
+
+
+#: Makes the level above some subdomains, given their R_i for primal vectors, if there is to be one.
+NextLevel = Callable[[Restriction, LocalSolvers], Level | None]
+
+
 class TwoLevelBDDC:
     """Σ_i W_i (S_ΔΔ^i)⁻¹ W_iᵀ + (W H_Π) S_0⁻¹ (W H_Π)ᵀ.
 
     S_0 is assembled only for a KSP that has options under `prefix`, or if it needs MUMPS's pivots.
+    If there is a `next_level`, that stands in for S_0⁻¹ for as long as it can be factorised.
     """
 
-    coarse: CoarseProblem | CondensedCoarseProblem
+    coarse: CoarseProblem | CondensedCoarseProblem | Level
 
     def __init__(self, schur: SchurComplement, constraints: Constraints, scaling: str,
-                 prefix: str) -> None:
+                 prefix: str, next_level: NextLevel) -> None:
         assert constraints.exchange is not None
         self.schur, self._prefix = schur, prefix
         local = schur.local
         self.averaging = Averaging(local, schur.restriction, constraints, scaling)
         self._primal = Restriction(constraints.exchange, local.broken_constraints, local.fields)
+        self._level = next_level(self._primal, local)
         self._has_options = any(key.startswith(prefix) for key in PETSc.Options().getAll())
         #: The count of state factors and the `_coarse_diagonal`, at the last sound factorisation.
         self._factorised: tuple[int, Floats] | None = None
@@ -107,7 +129,10 @@ class TwoLevelBDDC:
     def _factorise_coarse(self, units: Floats, singular: bool) -> Verdict | None:
         """By our own method if that proves right, else by PETSc. None if it cannot be tested."""
         local = self.schur.local
-        symmetric = bool(local.symmetric.all())
+        if self._level and not singular and self._level.factorise():
+            self.coarse = self._level
+            return None
+        self._level, symmetric = None, bool(local.symmetric.all())
         if not (singular or self._has_options) and self._condensed.factorise(symmetric):
             self.coarse = self._condensed
             verdict = verify_coarse(self.coarse.solve, self._primal, local, units)

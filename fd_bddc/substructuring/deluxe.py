@@ -8,8 +8,7 @@ and coefficients that vary along them.
 import numpy as np
 from mpi4py import MPI
 
-from fd_bddc.common import Floats, Mask, event, offsets, ranges
-from fd_bddc.substructuring.exchange import Exchange
+from fd_bddc.common import Floats, Mask, event
 from fd_bddc.substructuring.layout import Constraints
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 
@@ -26,12 +25,7 @@ class DeluxeWeights:
         self._kernels, classes = local.kernels, constraints.classes
         assert classes is not None
         sizes = classes.sizes * wanted * width
-        starts = offsets(sizes.astype(np.int64) ** 2)
-        owned = int(starts[classes.exchange.owned])
-        numbers = classes.exchange.broadcast((local.comm.exscan(owned) or 0) + starts[:-1])
-        ghosts = slice(classes.exchange.owned, None)
-        entries = Exchange(local.comm, owned, ranges(numbers[ghosts], np.diff(starts)[ghosts]))
-
+        starts, entries = classes.blocks(sizes)
         first_entry = np.where(wanted, starts[:-1], -1).astype(np.int32)
         place, sums = classes.place[local.broken_nodes], np.zeros(entries.size)
         self._kernels.add_class_blocks(local.handle, first_entry, place, width, sums)

@@ -1,6 +1,6 @@
-"""The ways in which the algebra can fail."""
+"""The ways in which the algebra can fail, or ask for other constraints."""
 
-from fd_bddc.common import Mask
+from fd_bddc.common import Floats, Mask
 
 
 class SingularOperatorError(ArithmeticError):
@@ -20,3 +20,11 @@ class TooFewConstraints(SingularOperatorError):
     def __init__(self, message: str, nodes: Mask) -> None:
         super().__init__(message)
         self.nodes = nodes
+
+
+class BetterConstraints(Exception):
+    """Asks for the constraints with these weights, which have a row for each interface node."""
+
+    def __init__(self, weights: Floats) -> None:
+        super().__init__()
+        self.weights = weights

@@ -109,3 +109,30 @@ class Restriction:
         """Rᵀ x."""
         sums = self.sum_on_rank(broken).reshape(-1, self.fields)
         return self.exchange.reduce(sums)[:self.exchange.owned].reshape(-1)
+
+
+class Gathering:
+    """Moves the `count` items of each rank to the first rank of its `team`, in order, and back.
+
+    The ranks of a team are consecutive, so the items keep their global numbers.
+    """
+
+    def __init__(self, comm: MPI.Comm, team: int, count: int) -> None:
+        teams, counts = np.array(comm.allgather((team, count))).T
+        members, starts = np.flatnonzero(teams == team), offsets(counts)
+        #: The global number of the rank's first item, and how many it holds after `gather`.
+        self.first = int(starts[comm.rank])
+        self.count = int(counts[members].sum()) if members[0] == comm.rank else 0
+        self._exchange = Exchange(comm, count, self.first + np.arange(count, max(self.count, count)))
+
+    def gather(self, values: NDArray[Any]) -> NDArray[Any]:
+        if self._exchange.comm.size == 1:
+            return values
+        gathered = np.empty((self._exchange.size, *values.shape[1:]), values.dtype)
+        gathered[:len(values)] = values
+        return self._exchange.broadcast(gathered)[:self.count]
+
+    def scatter(self, gathered: Floats) -> Floats:
+        values = np.zeros((self._exchange.size, *gathered.shape[1:]))
+        values[:self.count] = gathered
+        return self._exchange.reduce(values)[:self._exchange.owned]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fd_bddc.common import Floats, Indices, Mask
+from fd_bddc.common import Floats, Indices, Mask, offsets, ranges
 from fd_bddc.substructuring.exchange import Exchange
 
 
@@ -59,6 +59,13 @@ class Classes:
     place: Indices
     """For each interface node, its number within its class, the same on all ranks."""
     exchange: Exchange
+
+    def blocks(self, sizes: Indices) -> tuple[Indices, Exchange]:
+        """For a square matrix on each class: where its entries start, and their exchange."""
+        starts, comm = offsets(sizes.astype(np.int64) ** 2), self.exchange.comm
+        owned, ghosts = int(starts[self.exchange.owned]), slice(self.exchange.owned, None)
+        numbers = self.exchange.broadcast((comm.exscan(owned) or 0) + starts[:-1])
+        return starts, Exchange(comm, owned, ranges(numbers[ghosts], np.diff(starts)[ghosts]))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The subdomain matrices of one rank, their factors, and their solves."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from enum import IntEnum
 from math import prod
 
@@ -12,6 +12,7 @@ from fd_bddc.substructuring.kernels import solver_kernels
 from fd_bddc.substructuring.layout import Cells, Constraints, Interface
 
 _ALL = -1
+_AT_ONCE = 16
 _NO_MEMORY = ("fd_bddc ran out of memory for its subdomains. Use more ranks, or another "
               "fd_bddc_subdomain_size.")
 
@@ -88,10 +89,16 @@ class LocalSolvers:
 
         #: Whether each item of a broken interface vector is late. None if no rank has late nodes.
         self.broken_late = cells.late[broken_nodes] if anywhere(self.comm, cells.late) else None
-        #: For each of the rank's constraints, whether its class has late nodes only.
-        self.late_constraints = np.repeat(
-            np.bincount(constraints.node_class, ~cells.late[interface.nodes],
-                        len(constraints.first) - 1) == 0, np.diff(constraints.first))
+
+        def class_mean(values: Floats | Mask) -> Floats:
+            counts, node_class = np.diff(constraints.first), constraints.node_class
+            sums, sizes = (np.bincount(node_class, v, len(counts)) for v in (values, None))
+            return np.repeat(sums / np.maximum(sizes, 1), counts)
+
+        #: For each of the rank's constraints: whether its class has late nodes only, and its centre.
+        self.late_constraints = class_mean(cells.late[interface.nodes]) == 1
+        self.constraint_points = np.column_stack(
+            [class_mean(axis) for axis in cells.coordinates[interface.nodes].T])
 
         # What `assemble` finds.
         self.distinct_matrices = 0
@@ -181,6 +188,14 @@ class LocalSolvers:
         diagonal, row_sum = np.empty((2, len(self.broken_nodes)))
         self.kernels.interface_rows(self.handle, entry, diagonal, row_sum)
         return diagonal, row_sum
+
+    def state_schur_complements(self, width: int) -> Iterator[Floats]:
+        """Each S_i as a dense matrix, of the state operator if `width` is half the fields."""
+        for first in range(0, self.count, _AT_ONCE):
+            sizes = self.interface_sizes[first:first + _AT_ONCE].astype(np.int64) * width
+            entries = self.kernels.schur_complements(self.handle, first, first + len(sizes), width)
+            for size, matrix in zip(sizes, np.split(entries, offsets(sizes ** 2)[1:-1]), strict=True):
+                yield matrix.reshape(size, size)
 
     def constraint_sizes(self) -> Floats:
         """For each item of a broken primal vector, the magnitude of its nodes' diagonal blocks."""

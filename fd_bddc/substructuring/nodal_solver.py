@@ -8,14 +8,17 @@ from petsc4py import PETSc
 
 from fd_bddc.common import Floats, anywhere, event, reason_name
 from fd_bddc.options import Options
-from fd_bddc.substructuring.bddc import TwoLevelBDDC
+from fd_bddc.substructuring.adaptive import adaptive_weights
+from fd_bddc.substructuring.bddc import NextLevel, TwoLevelBDDC
 from fd_bddc.substructuring.bnn import BalancingNeumannNeumann
 from fd_bddc.substructuring.coupling import decoupled_subdomains
 from fd_bddc.substructuring.errors import (
+    BetterConstraints,
     InterfaceSolveError,
     SingularOperatorError,
     TooFewConstraints,
 )
+from fd_bddc.substructuring.hardness import Examinations, amplifies
 from fd_bddc.substructuring.krylov import KrylovSolver, Operator
 from fd_bddc.substructuring.layout import Constraints
 from fd_bddc.substructuring.local_solvers import LocalSolvers, Status
@@ -48,9 +51,10 @@ class NodalSolver:
     method: TwoLevelBDDC | BalancingNeumannNeumann | None
 
     def __init__(self, local: LocalSolvers, constraints: Constraints, dimension: int,
-                 options: Options, prefix: str) -> None:
+                 options: Options, prefix: str, next_level: NextLevel) -> None:
         self._dimension, self._options, self._prefix = dimension, options, prefix
-        self._choice = options.chosen("local")
+        self._choice, self._next_level = options.chosen("local"), next_level
+        self._scaling, self._examinations = options.chosen("scaling"), Examinations()
         self.use(local, constraints)
         self._on_interface, self._on_whole = (KrylovSolver(local.comm, size, prefix) for size in (
             local.interface.exchange.owned * local.fields, self.schur.whole_size))
@@ -81,10 +85,11 @@ class NodalSolver:
     def use(self, local: LocalSolvers, constraints: Constraints) -> None:
         """Take the same subdomains with other constraints. Those that join none are BNN's."""
         self.local, self.schur, self.method = local, SchurComplement(local), None
+        self._constraints = constraints
         self._measure, prefix = ResidualMeter(self.schur), self._prefix + "coarse_"
         if local.interface.exchange.global_size and constraints.exchange:
-            self.method = TwoLevelBDDC(self.schur, constraints, self._options.chosen("scaling"),
-                                       prefix)
+            self.method = TwoLevelBDDC(self.schur, constraints, self._scaling, prefix,
+                                       self._next_level)
         elif local.interface.exchange.global_size:
             self.method = BalancingNeumannNeumann(self.schur, prefix)
 
@@ -100,6 +105,10 @@ class NodalSolver:
                 f"The operator is singular: the constants of continuous field {pinned.argmin()} "
                 "lie in its kernel. Give that field a boundary condition, or pass the nullspace.")
         loose = self.ksp.getType() != "preonly" and self.ksp.rtol > _TIGHT
+        adapts = can_constrain and self._options.primal in ("auto", "adaptive")
+        adapts &= isinstance(self.method, TwoLevelBDDC) and local.broken_late is None
+        if adapts and self._options.primal == "adaptive" and self._examinations.is_due(local):
+            self._adapt()
         local.factorise(decoupled_subdomains(local, self._choice, self._dimension, loose))
         self.exact = not anywhere(local.comm, local.decoupled)
         if can_constrain and anywhere(local.comm, local.status):
@@ -114,6 +123,15 @@ class NodalSolver:
         if self.doubtful:
             warnings.warn(f"{SINGULAR} The solution may not be unique.", RuntimeWarning,
                           stacklevel=1)
+        elif (adapts and not self._options.follows_paper and self._examinations.is_due(local)
+              and amplifies(self.schur, self._precondition, self._units, self._options.threshold / 2)):
+            self._adapt()
+
+    def _adapt(self) -> None:
+        """Ask the caller for adaptive constraints. They count on deluxe scaling."""
+        self._scaling = "deluxe" if self._scaling == "auto" else self._scaling
+        raise BetterConstraints(
+            adaptive_weights(self.local, self._constraints, self._options.threshold))
 
     def solve(self, nodal: Floats, transpose: bool, iterate: bool) -> None:
         """Replace a right-hand side, with a row for each node, by the solution. Ghosts are not set.

@@ -116,6 +116,8 @@ class Factors {
   bool symmetric() const { return schur.symmetric; }
   bool sound() const { return dual_is_sound && std::count(poor.begin(), poor.end(), true) == 0; }
 
+  const Square<Real>& schur_complement() const { return schur; }
+
   // The block of the Schur complement on one interface class.
   void class_block(int c, double* block) const {
     if (schur.n) copy_class_block(c, schur, block);
