@@ -65,7 +65,9 @@ def test_counts_do_not_follow_the_contrast():
 
 def test_the_papers_constraints_are_what_a_channel_defeats():
     a = diffusion(channels(fd.UnitSquareMesh(64, 64), 1e6))
-    assert 3 * count(a) < count(a, {"fd_bddc_primal": "moments"})
+    assert count(a) <= 15
+    with pytest.raises(fd.ConvergenceError):
+        solved(a, {"fd_bddc_primal": "moments", "ksp_max_it": 45})
 
 
 def test_anisotropy_and_a_nearly_incompressible_body():

@@ -124,12 +124,14 @@ class NodalSolver:
             warnings.warn(f"{SINGULAR} The solution may not be unique.", RuntimeWarning,
                           stacklevel=1)
         elif (adapts and not self._options.follows_paper and self._examinations.is_due(local)
-              and amplifies(self.schur, self._precondition, self._units, self._options.threshold / 2)):
+              and amplifies(self.schur, self._precondition, self._units, self._options.threshold)):
             self._adapt()
 
     def _adapt(self) -> None:
         """Ask the caller for adaptive constraints. They count on deluxe scaling."""
         self._scaling = "deluxe" if self._scaling == "auto" else self._scaling
+        if self._options.chosen("levels") == "auto":
+            self._next_level = lambda *_: None  # Further levels do not adapt.
         raise BetterConstraints(
             adaptive_weights(self.local, self._constraints, self._options.threshold))
 
