@@ -41,8 +41,9 @@ def diffusion(kappa):
 def channels(mesh, contrast):
     """Winding strips in 2D, and fibres in 3D."""
     def conducts(x, y, z=None):
-        across = abs(np.sin(23 * y + 4 * np.sin(4 * x)))
-        return across < 0.35 if z is None else (abs(np.sin(9 * y)) < 0.5) & (abs(np.sin(9 * z)) < 0.5)
+        if z is None:
+            return abs(np.sin(23 * y + 4 * np.sin(4 * x))) < 0.35
+        return (abs(np.sin(9 * y)) < 0.5) & (abs(np.sin(9 * z)) < 0.5)
 
     return by_cell(mesh, lambda *x: np.where(conducts(*x), contrast, 1.0))
 
@@ -83,7 +84,6 @@ def test_anisotropy_and_a_nearly_incompressible_body():
 
 @pytest.mark.parametrize("threshold", [1.5, 4, 30])
 def test_the_threshold_bounds_the_spectrum(threshold):
-    """The theorem's constant is the square of the number of a subdomain's edges."""
     mesh = fd.UnitSquareMesh(18, 18)
     kappa = by_cell(mesh, lambda x, y: 10 ** np.random.default_rng(0).uniform(-3, 3, len(x)))
     solver = solved(diffusion(kappa), {"fd_bddc_primal": "adaptive", "fd_bddc_subdomain_size": 6,

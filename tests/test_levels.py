@@ -33,9 +33,9 @@ def convection(mesh, wind=5):
 @pytest.mark.parallel([1, 3])
 def test_control_problems():
     for mesh, size in (plate(30), 3), (fd.UnitCubeMesh(12, 12, 12), 2):
+        options = {"fd_bddc_subdomain_size": size, "fd_bddc_ksp_rtol": 1e-10}
         two, three, four = (
-            assert_right(distributed(mesh), {"fd_bddc_subdomain_size": size, "fd_bddc_levels": levels,
-                                             "fd_bddc_ksp_rtol": 1e-10}).history
+            assert_right(distributed(mesh), options | {"fd_bddc_levels": levels}).history
             for levels in (2, 3, 4))
         most = max(step.linear_iterations for step in two)
         assert max(step.linear_iterations for step in three + four) <= 2 * most
@@ -43,7 +43,8 @@ def test_control_problems():
 
 @pytest.mark.parallel([1, 6])
 def test_each_level_is_smaller_and_on_no_more_ranks(capfd):
-    solver = assert_solves(*convection(plate(20)), {"fd_bddc_subdomain_size": 3, "fd_bddc_levels": 4})
+    solver = assert_solves(*convection(plate(20)),
+                           {"fd_bddc_subdomain_size": 3, "fd_bddc_levels": 4})
     pc = solver.snes.ksp.pc
     counts = np.array(subdomains_by_level(pc))
     assert len(counts) == 3 and (2 * counts[1:].sum(axis=1) < counts[:-1].sum(axis=1)).all()

@@ -23,7 +23,11 @@ from fd_bddc.subdomains.interface import find_interface
 from fd_bddc.subdomains.levels import next_level
 from fd_bddc.subdomains.partition import Partition
 from fd_bddc.subdomains.saddle_point import Survey, require_pressure_level, stranded_pressures
-from fd_bddc.substructuring.errors import BetterConstraints, SingularOperatorError, TooFewConstraints
+from fd_bddc.substructuring.errors import (
+    BetterConstraints,
+    SingularOperatorError,
+    TooFewConstraints,
+)
 from fd_bddc.substructuring.layout import Cells
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 from fd_bddc.substructuring.nodal_solver import NodalSolver

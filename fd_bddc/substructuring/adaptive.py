@@ -1,14 +1,15 @@
 """Adaptive primal constraints: the jumps across a class that cost the average too much energy.
 
-Let z be a jump of the subdomains' values across an interface class F. With deluxe weights, averaging
-it away adds about zᵀ P z of energy, while the subdomains can make it with as little as zᵀ Q z:
+Let z be a jump of the subdomains' values across an interface class F. With deluxe weights,
+averaging it away adds about zᵀ P z of energy, while the subdomains can make it with as little as
+zᵀ Q z:
 
     P⁻¹ = Σ_i (S_i,FF)⁻¹,    Q⁻¹ = Σ_i (S_i⁻¹)_FF
 
-BDDC's condition number is bounded by a multiple of the largest λ in P z = λ Q z, among the jumps that
-the constraints allow. So each eigenvector above a threshold becomes a constraint, with the weights
-P z. Pechstein and Dohrmann (ETNA 46, 2017) prove this for positive definite problems. An optimality
-system takes the constraints of its state operator, for state and adjoint alike.
+BDDC's condition number is bounded by a multiple of the largest λ in P z = λ Q z, among the jumps
+that the constraints allow. So each eigenvector above a threshold becomes a constraint, with the
+weights P z. The bound is a theorem for positive definite problems. An optimality system takes the
+constraints of its state operator, for state and adjoint alike.
 """
 
 from collections.abc import Iterator
@@ -72,7 +73,7 @@ def _local_terms(local: LocalSolvers, constraints: Constraints, sizes: Indices,
         inverse = _inverse(S)
         order = np.lexsort((constraints.classes.place[nodes], constraints.node_class[nodes]))
         node_class = constraints.node_class[nodes[order]]
-        for members in np.split(order, np.flatnonzero(np.diff(node_class)) + 1) if len(nodes) else ():
+        for members in np.split(order, np.flatnonzero(np.diff(node_class, prepend=-1)))[1:]:
             if sizes[c := constraints.node_class[nodes[members[0]]]]:
                 rows = interleave(members, width)
                 block = rows[:, None], rows
@@ -82,7 +83,8 @@ def _local_terms(local: LocalSolvers, constraints: Constraints, sizes: Indices,
 def _new_weights(inverse_P: Floats, inverse_Q: Floats, present: Floats, threshold: float) -> Floats:
     """Orthonormal weights on the nodes of one class, orthogonal to those that are `present`."""
     nodes, count = present.shape
-    allowed = np.kron(np.linalg.qr(present, "complete").Q[:, count:], np.eye(len(inverse_P) // nodes))
+    allowed = np.kron(np.linalg.qr(present, "complete").Q[:, count:],
+                      np.eye(len(inverse_P) // nodes))
     P, Q = (allowed.T @ _inverse(inverse) @ allowed for inverse in (inverse_P, inverse_Q))
     try:
         inverse_values, vectors = linalg.eigh(Q, P)

@@ -123,7 +123,7 @@ class Gathering:
         #: The global number of the rank's first item, and how many it holds after `gather`.
         self.first = int(starts[comm.rank])
         self.count = int(counts[members].sum()) if members[0] == comm.rank else 0
-        self._exchange = Exchange(comm, count, self.first + np.arange(count, max(self.count, count)))
+        self._exchange = Exchange(comm, count, self.first + np.arange(count, self.count))
 
     def gather(self, values: NDArray[Any]) -> NDArray[Any]:
         if self._exchange.comm.size == 1:

@@ -47,7 +47,8 @@ def amplifies(schur: SchurComplement, precondition: Callable[[Floats, Floats, bo
         schur.multiply_whole(error, image, False, units)
         precondition(image, image, False, 1 / units)
         error -= image
-        before, size = size, comm.allreduce(max(error.max(initial=0), -error.min(initial=0)), MPI.MAX)
+        largest = max(error.max(initial=0), -error.min(initial=0))
+        before, size = size, comm.allreduce(largest, MPI.MAX)
         if size > threshold * before or not size > 1.5 * before:
             break
     return bool(size > threshold * before)

@@ -95,7 +95,7 @@ class LocalSolvers:
             sums, sizes = (np.bincount(node_class, v, len(counts)) for v in (values, None))
             return np.repeat(sums / np.maximum(sizes, 1), counts)
 
-        #: For each of the rank's constraints: whether its class has late nodes only, and its centre.
+        #: For each constraint: whether its class has late nodes only, and the class's centre.
         self.late_constraints = class_mean(cells.late[interface.nodes]) == 1
         self.constraint_points = np.column_stack(
             [class_mean(axis) for axis in cells.coordinates[interface.nodes].T])
@@ -194,7 +194,8 @@ class LocalSolvers:
         for first in range(0, self.count, _AT_ONCE):
             sizes = self.interface_sizes[first:first + _AT_ONCE].astype(np.int64) * width
             entries = self.kernels.schur_complements(self.handle, first, first + len(sizes), width)
-            for size, matrix in zip(sizes, np.split(entries, offsets(sizes ** 2)[1:-1]), strict=True):
+            matrices = np.split(entries, offsets(sizes ** 2)[1:-1])
+            for size, matrix in zip(sizes, matrices, strict=True):
                 yield matrix.reshape(size, size)
 
     def constraint_sizes(self) -> Floats:
