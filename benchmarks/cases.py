@@ -20,6 +20,8 @@ class Case:
     """Whose data the problem has. Experiment 3 solves on every mesh from the coarsest on."""
     alpha: float = 1e-4
     jittered: bool = False
+    contrast: float = 1
+    """The conductivity of winding channels, over that of the rest."""
     parallel: bool = False
     """Whether fd_bddc is also run on two ranks."""
 
@@ -69,6 +71,7 @@ CASES = {
     "experiment2": replace(_GRID, experiment=2),
     "experiment3": replace(_GRID, experiment=3, alpha=0.1),
     "tiny-alpha": replace(_GRID, alpha=1e-8),
+    "channels": replace(_PLATE, contrast=1e6, solvers=("bddc", "multigrid", "amg", "mumps2")),
     "small-alpha": replace(_GRID, alpha=1e-6),
     "jittered": replace(_GRID, jittered=True),
     "cube": replace(_GRID, geometry="cube", n=48, coarsest=6),

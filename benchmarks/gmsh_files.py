@@ -30,7 +30,8 @@ def mesh_file(case: Case) -> Path:
         return path
     if not shutil.which("gmsh"):
         raise GmshError(f"Meshing the {case.geometry} needs the program gmsh, which is not on the "
-                        "PATH. Install it with `apt-get install gmsh`, or from https://gmsh.info.")
+                        "PATH. Install it with `apt-get install gmsh`, with `conda install -c "
+                        "conda-forge gmsh`, or from https://gmsh.info.")
     path.parent.mkdir(parents=True, exist_ok=True)
     # Under another name first, so that an interrupted run leaves no half of a mesh.
     draft = path.with_suffix(f".{os.getpid()}.msh")

@@ -13,6 +13,7 @@ import tempfile
 import time
 
 from firedrake import COMM_WORLD, PETSc
+from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
 from benchmarks import meshes, ours, peers
@@ -44,6 +45,12 @@ def timed(case: Case, solver: str, options: peers.Parameters) -> Result:
     # The peers carry Experiment 3's solution from mesh to mesh by prolongation.
     levels = meshes.build(case, hierarchy=solver in GEOMETRIC
                           or (case.experiment == 3 and solver in peers.PARAMETERS))
+    return timed_on(levels, case, solver, options)
+
+
+def timed_on(levels: list[MeshGeometry], case: Case, solver: str,
+             options: peers.Parameters) -> Result:
+    """`timed`, on meshes that are there already."""
     gc.collect()  # What the meshes and the warm-up left behind.
     with PETSc.Log.Stage(f"Measurement {next(_STAGES)}") as stage:
         COMM_WORLD.barrier()

@@ -37,13 +37,15 @@ class Problem:
     sigma: float = 0
     state_bound: float | None = None
     gamma: float | None = None
+    kappa: Expr | float = 1
 
     def for_fd_bddc(self) -> ControlProblem:
         V = fd.FunctionSpace(self.mesh, "CG", 1)
         return ControlProblem(
             V, target=self.target, alpha=self.alpha, beta=self.beta, sigma=self.sigma,
-            control_bounds=self.bounds or (None, None), state_bounds=(None, self.state_bound),
-            gamma=self.gamma, control_on=fd.ds if self.on_boundary else fd.dx,
+            kappa=self.kappa, control_bounds=self.bounds or (None, None),
+            state_bounds=(None, self.state_bound), gamma=self.gamma,
+            control_on=fd.ds if self.on_boundary else fd.dx,
             bcs=None if self.on_boundary else fd.DirichletBC(V, 0, "on_boundary"))
 
     @property
@@ -56,7 +58,7 @@ class Problem:
 
     def elliptic(self, y: Expr, v: Expr) -> Form:
         """The state operator."""
-        form = fd.inner(fd.grad(y), fd.grad(v)) * fd.dx
+        form = self.kappa * fd.inner(fd.grad(y), fd.grad(v)) * fd.dx
         return form + self.sigma * y * v * LUMPED if self.sigma else form
 
     def control(self, p: Expr) -> Expr:
@@ -79,10 +81,20 @@ class Problem:
         return 0 if self.state_bound is None else fd.max_value(y - self.state_bound, 0)
 
 
+def channels(mesh: MeshGeometry, contrast: float) -> fd.Function:
+    """A conductivity with thin channels. They end short of the boundary, so none is held at 0."""
+    x, y = fd.SpatialCoordinate(mesh)
+    inside = fd.max_value(abs(x - 0.5), abs(y - 0.5)) < 0.45
+    conducts = fd.And(inside, abs(fd.sin(41 * y + 9 * fd.sin(5 * x))) < 0.3)
+    return fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(
+        fd.conditional(conducts, contrast, 1))
+
+
 def problems(case: Case, meshes: list[MeshGeometry]) -> list[Problem]:
     """Those that are solved in turn, each starting from the solution of the one before."""
     if case.experiment == 1:
-        return [Problem(meshes[-1], wave(meshes[-1]), case.alpha, 1.8e-3, (-30, 30))]
+        kappa = channels(meshes[-1], case.contrast) if case.contrast != 1 else 1
+        return [Problem(meshes[-1], wave(meshes[-1]), case.alpha, 1.8e-3, (-30, 30), kappa=kappa)]
     if case.experiment == 2:
         return [Problem(meshes[-1], wave(meshes[-1]), case.alpha, 1.8e-3, (-2, 3),
                         on_boundary=True, sigma=1e-2)]

@@ -10,7 +10,7 @@ from firedrake import conditional, ds, dx, grad, inner
 from firedrake.cython.dmcommon import create_halo_exchange_sf
 
 from fd_bddc import _firedrake
-from fd_bddc.common import fingerprint
+from fd_bddc.common.fingerprint import fingerprint
 from fd_bddc.substructuring.condensed_coarse import CondensedCoarseProblem
 
 # With no outer iteration, a subdomain that had another's factors would show in the answer.

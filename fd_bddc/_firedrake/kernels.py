@@ -16,7 +16,8 @@ from tsfc.kernel_args import CoordinatesKernelArg
 
 from fd_bddc._firedrake.meshes import cells_under, map_values
 from fd_bddc._firedrake.types import Mesh
-from fd_bddc.common import Floats, Indices, anywhere
+from fd_bddc.common.arrays import Floats, Indices
+from fd_bddc.common.collective import anywhere
 
 _SHAPE_QUANTITIES = (ufl.CellVolume, ufl.CellDiameter, ufl.Circumradius, ufl.MinCellEdgeLength,
                      ufl.MaxCellEdgeLength, ufl.FacetArea, ufl.FacetNormal, ufl.CellNormal,

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from pyop2 import op2
 
 from fd_bddc._firedrake.types import Mesh
-from fd_bddc.common import Indices
+from fd_bddc.common.arrays import Indices
 
 
 def markers(mesh: Mesh, integral_type: str) -> list[int]:

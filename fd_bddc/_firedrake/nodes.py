@@ -9,7 +9,7 @@ import ufl
 from pyop2 import op2
 
 from fd_bddc._firedrake.types import Mesh, Space
-from fd_bddc.common import Floats, Indices, Mask
+from fd_bddc.common.arrays import Floats, Indices, Mask
 
 
 def owned_nodes(V: Space) -> int:

@@ -4,7 +4,7 @@ import numpy as np
 from firedrake.cython import dmcommon
 
 from fd_bddc._firedrake.types import Mesh
-from fd_bddc.common import Floats, Indices
+from fd_bddc.common.arrays import Floats, Indices
 
 
 def cell_regions(mesh: Mesh) -> Indices:

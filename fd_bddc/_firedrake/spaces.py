@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from pyop2 import op2
 
 from fd_bddc._firedrake.types import Mesh, Space
-from fd_bddc.common import Indices, ranges
+from fd_bddc.common.arrays import Indices, ranges
 
 
 def is_restricted(V: Space) -> bool:

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Mesh
-from fd_bddc.common import Floats, Indices, Mask, interleave
+from fd_bddc.common.arrays import Floats, Indices, Mask, interleave
 from fd_bddc.diagnostics.paper_form import PaperForm
 from fd_bddc.diagnostics.subdomain import Subdomain
 from fd_bddc.newton.solver import SemismoothNewton
@@ -27,8 +27,9 @@ class Decomposition(Sequence[Subdomain]):
     """The subdomains of a solver that uses `fd_bddc.BDDC`, and has taken a step.
 
     The solver is a `SemismoothNewton`, a Firedrake solver, or a PETSc KSP or PC. The matrices are
-    those of its latest linear system, and change when it solves again. In parallel only `labels`
-    is available.
+    those of its latest linear system, and change when it solves again. They belong to a copy with
+    the paper's exact local problems, so looking leaves the solver as it is. In parallel only
+    `labels` is available.
     """
 
     def __init__(self, solver: object) -> None:
@@ -43,6 +44,8 @@ class Decomposition(Sequence[Subdomain]):
         self._paper = PaperForm(context._paper_form(pc))
         self._form = self._paper.form
         self._method = self._form.solver.method
+        original = context._decomposed
+        self._is_deluxe = original.deluxe_classes[original.constraints.node_class]
         self._local, self._fields = self._form.local, self._form.fields
 
     def __len__(self) -> int:
@@ -69,6 +72,9 @@ class Decomposition(Sequence[Subdomain]):
             verdict = "holds" if self.graph_condition else "fails"
             text += (f"\n  {len(self.interface)} interface unknowns, {self.coarse_size} coarse "
                      f"unknowns; the graph condition {verdict}")
+            if (added := self._form.adaptive_counts).any():
+                text += (f"\n  {added.sum()} adaptive constraints, on {np.count_nonzero(added)} of "
+                         f"{len(added)} interface classes")
         return text
 
     @property
@@ -133,6 +139,18 @@ class Decomposition(Sequence[Subdomain]):
         return self._form.corners.copy()
 
     @property
+    def adaptive_constraints(self) -> Indices:
+        """For each interface node, how many constraints an eigenproblem has added to its class."""
+        self._paper.require_bddc()
+        return self._form.adaptive_counts[self._form.constraints.node_class]
+
+    @property
+    def is_deluxe(self) -> Mask:
+        """Whether the solver averages with deluxe weights at each interface node."""
+        self._paper.require_bddc()
+        return self._is_deluxe.copy()
+
+    @property
     def coarse_size(self) -> int:
         """The number of coarse unknowns: one for each primal constraint and continuous field."""
         self._paper.require_bddc()
@@ -143,13 +161,14 @@ class Decomposition(Sequence[Subdomain]):
         if not 0 <= index < self.coarse_size:
             raise ValueError(f"index = {index} is no coarse unknown. Give one from 0 to "
                              f"{self.coarse_size - 1}.")
-        assert self._method
+        assert isinstance(self._method, TwoLevelBDDC)
+        self._form.follow_coefficients()
         local, schur = self._local, self._form.solver.schur
         primal = interleave(local.broken_constraints, local.fields) == index
-        broken = local.solve_dual(np.zeros_like(self._paper.weights), 1.0 * primal, False)
+        broken = local.solve_dual(np.zeros(len(local.broken_nodes) * local.fields), 1.0 * primal,
+                                  False)
         whole, work = np.zeros(schur.whole_size), np.zeros(self._fields.work_size)
-        schur.extend(whole, schur.restriction.assemble(self._paper.weights * broken), False,
-                     np.ones(local.fields))
+        schur.extend(whole, self._method.averaging.average(broken), False, np.ones(local.fields))
         schur.to_nodal(whole, self._fields.nodal_part(work))
         self._form.extend_to_discontinuous(work, False)
         function = fd.Function(self._fields.space, name=f"coarse basis function {index}")
@@ -175,6 +194,7 @@ class Decomposition(Sequence[Subdomain]):
         if len(free) > _DENSE_LIMIT:
             raise ValueError(f"The interface has {len(free)} unknowns, and dense matrices are "
                              f"formed for up to {_DENSE_LIMIT}. Use a coarser mesh.")
+        self._form.follow_coefficients()
         columns = [apply(np.eye(1, len(self._free), j)[0], False)[free] for j in free]
         return np.array(columns).reshape(len(free), len(free)).T
 

@@ -4,9 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from fd_bddc.common import Floats, Indices, Mask
+from fd_bddc.common.arrays import Floats, Indices, Mask
 from fd_bddc.subdomains.decomposed_form import DecomposedForm
 from fd_bddc.substructuring.bddc import TwoLevelBDDC
+from fd_bddc.substructuring.scaling import interface_stiffness, stiffness_weights
 
 
 class PaperForm:
@@ -28,14 +29,16 @@ class PaperForm:
     def singular(self) -> Mask:
         """Whether each local operator has a field's constants in its kernel."""
         self.require_serial()
+        self.form.follow_coefficients()
         return np.asarray(self.form.local.constant_kernel.any(axis=1))
 
     @property
     def weights(self) -> Floats:
-        """The averaging weight of each entry of a broken vector."""
-        method = self.form.solver.method
+        """The paper's averaging weight of each entry of a broken vector."""
+        self.form.follow_coefficients()
+        method, local = self.form.solver.method, self.form.local
         if isinstance(method, TwoLevelBDDC):
-            return method.averaging.diagonal
+            return np.repeat(stiffness_weights(local, interface_stiffness(local)), local.fields)
         return method.weights if method else np.empty(0)
 
     @cached_property

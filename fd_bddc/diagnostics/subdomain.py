@@ -6,7 +6,7 @@ import numpy as np
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Mesh
-from fd_bddc.common import Floats, Indices, interleave
+from fd_bddc.common.arrays import Floats, Indices, interleave
 from fd_bddc.diagnostics.paper_form import PaperForm
 
 
@@ -111,6 +111,7 @@ class Subdomain:
     def _columns(self, items: Indices, broken: Indices,
                  apply: Callable[[Floats, int], Floats]) -> Floats:
         """Apply a local operator to this subdomain's unit vectors in a broken vector."""
+        self._form.follow_coefficients()
         fields = self._local.fields
         rows = interleave(self._nodes, fields)[self._free]
         columns = [apply(np.eye(1, len(broken) * fields, j)[0], self.index)[rows]
@@ -129,6 +130,7 @@ class Subdomain:
 
     def _elements(self) -> list[tuple[Indices, Floats]]:
         """Element matrices that sum to K_i, each kind with its unknowns."""
+        self._form.follow_coefficients()
         fields, elements, cells = self._form.fields, self._form.elements, self.cells
         kinds = [(fields.cell_unknowns(fields.on_mesh, cells),
                   elements.in_own_units(cells))]

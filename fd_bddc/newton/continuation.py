@@ -7,7 +7,7 @@ import firedrake as fd
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Mesh
-from fd_bddc.common import collect_garbage
+from fd_bddc.common.collective import collect_garbage
 from fd_bddc.newton.solver import SemismoothNewton
 from fd_bddc.problems.problem import Problem
 from fd_bddc.progress import progress

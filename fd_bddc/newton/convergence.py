@@ -4,7 +4,7 @@ import numpy as np
 from firedrake import ConvergenceError
 from mpi4py import MPI
 
-from fd_bddc.common import Floats
+from fd_bddc.common.arrays import Floats
 from fd_bddc.newton.options import NewtonOptions
 from fd_bddc.newton.system import Iterate, OptimalitySystem
 from fd_bddc.problems.laws import ControlLaw, in_blocks, pointwise

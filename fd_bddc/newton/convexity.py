@@ -1,6 +1,6 @@
 """How much of a nonlinear problem's curvature its model keeps."""
 
-from fd_bddc.common import Floats
+from fd_bddc.common.arrays import Floats
 from fd_bddc.newton.system import OptimalitySystem
 
 NEWTON, GAUSS_NEWTON, _MOST_DAMPED = 0, 1, 12

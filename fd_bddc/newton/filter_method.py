@@ -12,7 +12,7 @@ from itertools import islice
 
 import numpy as np
 
-from fd_bddc.common import Floats
+from fd_bddc.common.arrays import Floats
 from fd_bddc.newton.convergence import LOCAL, relative
 from fd_bddc.newton.convexity import GAUSS_NEWTON, NEWTON, Convexity
 from fd_bddc.newton.steps import Patience, Stepper

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from fd_bddc.common import Floats
+from fd_bddc.common.arrays import Floats
 from fd_bddc.newton.system import Iterate, OptimalitySystem
 from fd_bddc.problems.datum import Values
 

@@ -8,7 +8,8 @@ from firedrake import ConvergenceError
 from mpi4py import MPI
 from scipy.optimize import brentq
 
-from fd_bddc.common import Floats, Indices, anywhere
+from fd_bddc.common.arrays import Floats, Indices
+from fd_bddc.common.collective import anywhere
 from fd_bddc.newton.system import Iterate, OptimalitySystem
 from fd_bddc.problems.datum import Values
 

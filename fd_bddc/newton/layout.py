@@ -5,7 +5,8 @@ import numpy as np
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression, Space
-from fd_bddc.common import Floats, Indices, anywhere
+from fd_bddc.common.arrays import Floats, Indices
+from fd_bddc.common.collective import anywhere
 from fd_bddc.problems.conditions import Path
 
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import brentq
 
-from fd_bddc.common import Floats, Indices, event
+from fd_bddc.common.arrays import Floats, Indices
+from fd_bddc.common.events import event
 from fd_bddc.newton.system import Iterate, OptimalitySystem
 from fd_bddc.problems.laws import ControlLaw, StateLaw, in_blocks, pointwise, restricted
 

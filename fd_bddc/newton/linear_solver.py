@@ -9,15 +9,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from fd_bddc import _firedrake
-from fd_bddc.common import (
-    Floats,
-    Indices,
-    anywhere,
-    event,
-    mumps_lacks_memory,
-    mumps_needs_workspace,
-    reason_name,
-)
+from fd_bddc.common.arrays import Floats, Indices
+from fd_bddc.common.collective import anywhere
+from fd_bddc.common.events import event
+from fd_bddc.common.petsc_failures import mumps_lacks_memory, mumps_needs_workspace, reason_name
 from fd_bddc.newton.forms import OptimalityForms
 from fd_bddc.newton.layout import Layout
 

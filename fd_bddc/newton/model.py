@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Space
-from fd_bddc.common import Floats, anywhere, offsets
+from fd_bddc.common.arrays import Floats, offsets
+from fd_bddc.common.collective import anywhere
 from fd_bddc.newton.forms import OptimalityForms
 from fd_bddc.problems.datum import Values
 from fd_bddc.problems.sampling import is_scalar_p1, lumped

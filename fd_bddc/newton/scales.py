@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from fd_bddc.common import Floats
+from fd_bddc.common.arrays import Floats
 from fd_bddc.newton.model import Model
 from fd_bddc.problems.datum import Values
 from fd_bddc.problems.statement import Tracking

@@ -6,7 +6,8 @@ import petsctools
 from petsc4py import PETSc
 from pyadjoint import no_annotations, stop_annotating
 
-from fd_bddc.common import collect_garbage, event
+from fd_bddc.common.collective import collect_garbage
+from fd_bddc.common.events import event
 from fd_bddc.newton.forms import OptimalityForms
 from fd_bddc.newton.iteration import iterate
 from fd_bddc.newton.linear_solver import LinearSolver

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fd_bddc.common import Floats, anywhere
+from fd_bddc.common.arrays import Floats
+from fd_bddc.common.collective import anywhere
 from fd_bddc.newton import convergence
 from fd_bddc.newton.interior_point import interior_point_steps
 from fd_bddc.newton.kernel import Kernel

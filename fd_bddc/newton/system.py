@@ -8,7 +8,9 @@ import numpy as np
 from mpi4py import MPI
 
 from fd_bddc import _firedrake
-from fd_bddc.common import Floats, Indices, anywhere, event
+from fd_bddc.common.arrays import Floats, Indices
+from fd_bddc.common.collective import anywhere
+from fd_bddc.common.events import event
 from fd_bddc.newton.forms import OptimalityForms
 from fd_bddc.newton.model import Model
 from fd_bddc.newton.scales import ProbedScales, Scales, TrackingScales

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fd_bddc import _firedrake
-from fd_bddc.common import event
+from fd_bddc.common.events import event
 from fd_bddc.options import PREFIX, Options, check_delegated, in_database
 from fd_bddc.preconditioner import outer_solve
 from fd_bddc.preconditioner.nullspace import Nullspace, near_null_vectors
@@ -133,13 +133,17 @@ class BDDC(fd.PCBase):
         self.initialized = False
 
     def _paper_form(self, pc: PETSc.PC) -> DecomposedForm:
-        """A copy with the paper's local problems: exact, and with the kernels that they have."""
-        options = replace(self._decomposed.options, local="coupled", scaling="stiffness",
-                          levels="2")
-        # It has adaptive constraints if the original has, and only then.
-        copy = self._decompose(pc, replace(options, primal="adaptive")
-                               if self._decomposed.primal_space.adaptive
-                               else replace(options, threshold=np.inf))
+        """A copy with the paper's local problems: exact, and with the kernels that they have.
+
+        It has adaptive constraints, and the scaling that they count on, only if the original has.
+        """
+        options = replace(self._decomposed.options, local="coupled", levels="2")
+        if self._decomposed.primal_space.adaptive:
+            options = replace(options, primal="adaptive")
+        else:
+            options = replace(options, threshold=np.inf,
+                              scaling="deluxe" if options.scaling == "deluxe" else "stiffness")
+        copy = self._decompose(pc, options)
         copy.factorise(singular=self._nullspace.is_declared)
         return copy
 

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from fd_bddc.common import Floats
+from fd_bddc.common.arrays import Floats
 from fd_bddc.subdomains.element_matrices import Spring
 from fd_bddc.subdomains.fields import Fields
 

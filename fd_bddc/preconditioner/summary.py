@@ -3,12 +3,13 @@
 from itertools import count
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from fd_bddc.subdomains.decomposed_form import DecomposedForm
 from fd_bddc.subdomains.levels import CoarseLevel
-from fd_bddc.substructuring.bddc import TwoLevelBDDC
 from fd_bddc.substructuring.condensed_coarse import CondensedCoarseProblem
+from fd_bddc.substructuring.nodal_solver import NodalSolver
 
 
 def view_decomposition(decomposed: DecomposedForm, viewer: PETSc.Viewer) -> None:
@@ -18,6 +19,13 @@ def view_decomposition(decomposed: DecomposedForm, viewer: PETSc.Viewer) -> None
     def total(values: object) -> int:
         return local.comm.allreduce(int(np.sum(np.asarray(values))))
 
+    def largest(level: NodalSolver) -> int:
+        return local.comm.allreduce(level.local.node_counts.max(initial=0), MPI.MAX) * local.fields
+
+    def coarse_unknowns(level: NodalSolver) -> int:
+        exchange = level.method and level.method.coarse.restriction.exchange
+        return exchange.global_size * local.fields if exchange else 0
+
     def line(text: str) -> None:
         viewer.printfASCII(f"  {text}\n")
 
@@ -25,7 +33,8 @@ def view_decomposition(decomposed: DecomposedForm, viewer: PETSc.Viewer) -> None
          f"type: bddc, primal constraints: {decomposed.primal_space.name}")
     line(f"subdomains: {total(local.count)}, H/h: {decomposed.size}, distinct local "
          f"factorisations: {total(local.group.max(initial=-1) + 1)}")
-    line(f"local solves: {total(~local.decoupled)} coupled, {total(local.decoupled)} decoupled")
+    line(f"local solves: {total(~local.decoupled)} coupled, {total(local.decoupled)} decoupled, "
+         f"with up to {largest(solver)} unknowns each")
     if pivoted := total(local.pivoted):
         line(f"subdomains that needed real pivoting: {pivoted}")
     if reinforced := total(decomposed.primal_space.reinforcement[:shared.owned] > 0):
@@ -33,22 +42,22 @@ def view_decomposition(decomposed: DecomposedForm, viewer: PETSc.Viewer) -> None
     line(f"interface unknowns: {shared.global_size * local.fields}")
     if not solver.method:
         return
-    if isinstance(solver.method, TwoLevelBDDC) and (classes := decomposed.constraints.classes):
-        deluxe = solver.method.averaging.deluxe_classes[:classes.exchange.owned]
+    if classes := decomposed.constraints.classes:
+        deluxe = decomposed.deluxe_classes[:classes.exchange.owned]
         line(f"interface classes: {classes.exchange.global_size}, with deluxe scaling: "
              f"{total(deluxe)}")
-    if added := total([np.bincount(decomposed.constraints.node_class, weight != 0) > 0
-                       for weight in decomposed.primal_space.adaptive]):
-        line(f"adaptive constraints: {added}, for the threshold {decomposed.options.threshold:g}")
-    above, levels = solver, count(2)
+    if added := total(counts := decomposed.adaptive_counts):
+        line(f"adaptive constraints: {added}, on {total(counts > 0)} classes, for the threshold "
+             f"{decomposed.options.threshold:g}")
+    coarse, above, levels = solver.method.coarse, solver, count(2)
+    line(f"coarse unknowns: {coarse_unknowns(solver)}"
+         + (", eliminated by nested dissection within each rank"
+            if isinstance(coarse, CondensedCoarseProblem) else ""))
     while above.method and isinstance(above.method.coarse, CoarseLevel):
         above = above.method.coarse.solver
         line(f"level {next(levels)}: {total(above.local.count)} subdomains, on "
-             f"{total(above.local.count > 0)} ranks")
-    coarse = solver.method.coarse
-    line(f"coarse unknowns: {coarse.restriction.exchange.global_size * local.fields}"
-         + (", eliminated by nested dissection within each rank"
-            if isinstance(coarse, CondensedCoarseProblem) else ""))
+             f"{total(above.local.count > 0)} ranks, with up to {largest(above)} unknowns each, "
+             f"and {coarse_unknowns(above)} coarse unknowns")
     for name, ksp in (("interface" if solver.exact else "whole system", solver.ksp),
                       ("coarse", coarse.ksp)):
         if ksp is not None:

@@ -7,7 +7,8 @@ import numpy as np
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Space
-from fd_bddc.common import Floats, Indices, anywhere, raise_together
+from fd_bddc.common.arrays import Floats, Indices
+from fd_bddc.common.collective import anywhere, raise_together
 from fd_bddc.problems.control_space import check_markers
 from fd_bddc.problems.datum import describe
 

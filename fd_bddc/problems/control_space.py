@@ -9,7 +9,8 @@ import ufl
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression, Mesh
-from fd_bddc.common import Floats, Mask, anywhere
+from fd_bddc.common.arrays import Floats, Mask
+from fd_bddc.common.collective import anywhere
 from fd_bddc.problems.form_analysis import is_affine
 
 

@@ -11,7 +11,9 @@ from ufl.domain import extract_domains
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression, Mesh
-from fd_bddc.common import Floats, Mask, anywhere, fingerprint, raise_together
+from fd_bddc.common.arrays import Floats, Mask
+from fd_bddc.common.collective import anywhere, raise_together
+from fd_bddc.common.fingerprint import fingerprint
 from fd_bddc.problems.interpolations import Interpolations
 
 #: A datum at the rank's own points, or one number if it is the same at all.

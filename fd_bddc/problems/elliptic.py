@@ -11,7 +11,9 @@ from ufl.algorithms import expand_derivatives
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression, Space
-from fd_bddc.common import Floats, Indices, anywhere, event
+from fd_bddc.common.arrays import Floats, Indices
+from fd_bddc.common.collective import anywhere
+from fd_bddc.common.events import event
 from fd_bddc.problems.conditions import Conditions
 from fd_bddc.problems.control_space import ControlSpace
 from fd_bddc.problems.datum import Datum, Values, describe

@@ -9,7 +9,7 @@ from ufl.algorithms import extract_coefficients
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Space
-from fd_bddc.common import Floats
+from fd_bddc.common.arrays import Floats
 from fd_bddc.problems.control_space import check_markers, check_subdomain_data
 from fd_bddc.problems.datum import describe
 from fd_bddc.problems.form_analysis import holds

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fd_bddc.common import Floats, Indices, Mask
+from fd_bddc.common.arrays import Floats, Indices, Mask
 from fd_bddc.problems.datum import Values
 
 CONTROL_SETS = ("positive", "negative", "zero", "lower", "upper")

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from fd_bddc._firedrake import Mesh, Space
-from fd_bddc.common import Mask
+from fd_bddc.common.arrays import Mask
 from fd_bddc.problems.control_space import ControlSpace
 from fd_bddc.problems.datum import Datum, Sampler, Values, describe
 from fd_bddc.problems.laws import ControlLaw, StateLaw

@@ -7,7 +7,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression, Mesh, Space
-from fd_bddc.common import Floats, anywhere
+from fd_bddc.common.arrays import Floats
+from fd_bddc.common.collective import anywhere
 
 
 def lumped(mesh: Mesh) -> ufl.Measure:

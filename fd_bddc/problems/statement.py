@@ -7,7 +7,7 @@ import firedrake as fd
 import ufl
 
 from fd_bddc._firedrake import Space
-from fd_bddc.common import Floats, Indices
+from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.problems.conditions import Conditions
 from fd_bddc.problems.control_space import ControlSpace
 from fd_bddc.problems.datum import Values

@@ -10,7 +10,9 @@ from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 
 from fd_bddc import _firedrake
-from fd_bddc.common import Floats, anywhere, event
+from fd_bddc.common.arrays import Floats
+from fd_bddc.common.collective import anywhere
+from fd_bddc.common.events import event
 from fd_bddc.problems import form_checks
 from fd_bddc.problems.conditions import Conditions
 from fd_bddc.problems.control_space import ControlSpace

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fd_bddc._firedrake import Mesh
-from fd_bddc.common import Floats, Indices
+from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.pyplot.geometry import corners, vertex_numbers
 
 

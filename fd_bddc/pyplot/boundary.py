@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import StepPatch
 
-from fd_bddc.common import Floats
+from fd_bddc.common.arrays import Floats
 from fd_bddc.pyplot.arcs import arcs
 from fd_bddc.pyplot.arguments import require_drawable, require_solution
 from fd_bddc.pyplot.canvas import given_or_new, next_colour

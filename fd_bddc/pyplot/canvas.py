@@ -13,7 +13,7 @@ from matplotlib.image import AxesImage
 from matplotlib.legend import Legend
 
 from fd_bddc._firedrake import Mesh
-from fd_bddc.common import Floats, Indices
+from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.problems.datum import describe
 from fd_bddc.pyplot.arguments import listed_axes
 from fd_bddc.pyplot.geometry import borders, corners, is_curve, is_interval

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 
 from fd_bddc._firedrake import Mesh, cell_nodes
-from fd_bddc.common import Floats, Indices
+from fd_bddc.common.arrays import Floats, Indices
 
 # By the number of a cell's vertices. A quadrilateral's are in tensor-product order.
 _SIDES = {2: [(0, 0), (1, 1)], 3: [(0, 1), (1, 2), (2, 0)], 4: [(0, 1), (1, 3), (3, 2), (2, 0)]}

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.pyplot import FunctionPlotter
 
-from fd_bddc.common import Floats
+from fd_bddc.common.arrays import Floats
 from fd_bddc.pyplot.geometry import (
     at_vertices,
     components,

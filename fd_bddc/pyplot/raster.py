@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fd_bddc.common import Floats, Indices, ranges
+from fd_bddc.common.arrays import Floats, Indices, ranges
 from fd_bddc.pyplot.pieces import Pieces
 
 _PIXELS = 1024  # Along the longer side of the mesh's bounding box.

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from fd_bddc._firedrake import Mesh
-from fd_bddc.common import Floats, Indices
+from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.diagnostics import Decomposition
 from fd_bddc.pyplot.arguments import require_decomposition, require_drawable
 from fd_bddc.pyplot.canvas import (
@@ -33,10 +33,12 @@ def plot_subdomains(decomposition: Decomposition, *, axes: Axes | None = None,
     """Draw the subdomains with the edges and corners between them, and number them if few.
 
     The shade says whether a subdomain is singular, or else whether it is anchored or floating.
+    The nodes of an edge that has adaptive constraints are marked.
 
     Returns
     -------
-    The image of the subdomains, the edges, and the corners unless there are none.
+    The image of the subdomains, the edges, the corners unless there are none, and likewise the
+    nodes with adaptive constraints.
     """
     require_decomposition(decomposition)
     mesh = decomposition.mesh
@@ -49,9 +51,14 @@ def plot_subdomains(decomposition: Decomposition, *, axes: Axes | None = None,
     marks: list[Artist] = [draw_borders(axes, mesh, labels, color=BLUE, linewidth=1.8 * scale,
                                         label="edge", clip_on=False, zorder=3)]
     with suppress(ValueError):  # Balancing Neumann–Neumann has no corners.
+        if decomposition.is_deluxe.any():
+            marks[0].set(label="edge, deluxe")
         if len(points := decomposition.interface_points[decomposition.is_corner]):
             marks += axes.plot(*_in_picture(mesh, points).T, "o", color=VERMILION, label="corner",
                                markersize=7 * scale, markeredgewidth=0, clip_on=False, zorder=4)
+        if len(points := decomposition.interface_points[decomposition.adaptive_constraints > 0]):
+            marks += axes.plot(*_in_picture(mesh, points).T, "s", color="black", label="adaptive",
+                               markersize=3.5 * scale, markeredgewidth=0, clip_on=False, zorder=3.5)
     if count <= _MOST_NUMBERS:
         centres = _in_picture(mesh, corners(mesh).mean(axis=1))
         for number in range(count):

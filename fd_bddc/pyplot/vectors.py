@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.image import AxesImage
 
-from fd_bddc.common import Floats
+from fd_bddc.common.arrays import Floats
 from fd_bddc.pyplot.canvas import paint
 from fd_bddc.pyplot.pieces import Pieces
 from fd_bddc.pyplot.raster import Raster, rasterise

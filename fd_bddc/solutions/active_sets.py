@@ -6,7 +6,7 @@ import firedrake as fd
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Space
-from fd_bddc.common import Floats, Indices, Mask
+from fd_bddc.common.arrays import Floats, Indices, Mask
 from fd_bddc.problems.laws import CONTROL_SETS, STATE_SETS
 
 

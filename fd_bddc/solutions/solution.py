@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fd_bddc import _firedrake
-from fd_bddc.common import anywhere
+from fd_bddc.common.collective import anywhere
 from fd_bddc.problems.laws import NO_SET
 from fd_bddc.solutions import storage
 from fd_bddc.solutions.active_sets import ActiveSets

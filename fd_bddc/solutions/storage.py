@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from fd_bddc.common import raise_together
+from fd_bddc.common.collective import raise_together
 
 FORMAT_VERSION = 2
 _GROUP = "/fd_bddc"

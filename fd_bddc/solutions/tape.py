@@ -13,7 +13,7 @@ from pyadjoint.block_variable import BlockVariable
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from fd_bddc import _firedrake
-from fd_bddc.common import anywhere
+from fd_bddc.common.collective import anywhere
 from fd_bddc.solutions.solution import Solution
 
 

@@ -9,7 +9,9 @@ from mpi4py import MPI
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Mesh, Space
-from fd_bddc.common import Floats, Indices, anywhere, event
+from fd_bddc.common.arrays import Floats, Indices
+from fd_bddc.common.collective import anywhere
+from fd_bddc.common.events import event
 from fd_bddc.native import Library
 from fd_bddc.problems.sampling import is_scalar_p1
 from fd_bddc.solutions.solution import Solution

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fd_bddc.common import Floats, Indices, Mask
+from fd_bddc.common.arrays import Floats, Indices, Mask
 
 # What is left of a function after the earlier weights are taken out is dropped if its square is
 # below the first fraction of what it varied by, or below the second of its size, as round-off is.

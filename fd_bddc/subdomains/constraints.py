@@ -7,7 +7,8 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from fd_bddc.common import Floats, Indices, Mask, event, offsets, ranges
+from fd_bddc.common.arrays import Floats, Indices, Mask, offsets, ranges
+from fd_bddc.common.events import event
 from fd_bddc.subdomains.class_weights import ClassWeights
 from fd_bddc.subdomains.interface import find_classes
 from fd_bddc.substructuring.exchange import Exchange
@@ -52,8 +53,10 @@ class PrimalSpace:
     @classmethod
     def plain(cls, name: str, dimension: int, nodes: int) -> "PrimalSpace":
         """The space on so many interface nodes, of which nothing else is known."""
-        return cls(name, dimension, np.zeros(nodes, bool), True, True, np.empty((nodes, 0)),
-                   *np.zeros((3, nodes), np.int32), [])
+        zeros = np.zeros(nodes, np.int32)
+        return cls(name, dimension, on_boundary=zeros > 0, corners=True, rotations=True,
+                   motions=np.empty((nodes, 0)), reinforcement=zeros, groups=zeros,
+                   components=zeros, fluxes=[])
 
 
 @event("BDDCConstraints")

@@ -9,7 +9,9 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from fd_bddc.common import Floats, Mask, anywhere, event
+from fd_bddc.common.arrays import Floats, Indices, Mask
+from fd_bddc.common.collective import anywhere
+from fd_bddc.common.events import event
 from fd_bddc.options import Options
 from fd_bddc.subdomains.constraints import (
     PrimalSpace,
@@ -23,6 +25,7 @@ from fd_bddc.subdomains.interface import find_interface
 from fd_bddc.subdomains.levels import next_level
 from fd_bddc.subdomains.partition import Partition
 from fd_bddc.subdomains.saddle_point import Survey, require_pressure_level, stranded_pressures
+from fd_bddc.substructuring.bddc import TwoLevelBDDC
 from fd_bddc.substructuring.errors import (
     BetterConstraints,
     SingularOperatorError,
@@ -93,6 +96,22 @@ class DecomposedForm:
     def local(self) -> LocalSolvers:
         return self.solver.local
 
+    @property
+    def adaptive_counts(self) -> Indices:
+        """For each interface class that the rank owns, how many adaptive constraints it has."""
+        node_class = self.constraints.node_class
+        counts = np.zeros(len(self.constraints.first) - 1, int)
+        for weight in self.primal_space.adaptive:
+            counts[np.unique(node_class[weight != 0])] += 1
+        return counts
+
+    @property
+    def deluxe_classes(self) -> Mask:
+        """Whether each interface class has deluxe weights."""
+        if isinstance(self.solver.method, TwoLevelBDDC):
+            return self.solver.method.averaging.deluxe_classes
+        return np.zeros(len(self.constraints.first) - 1, bool)
+
     def factorise(self, singular: bool) -> None:
         """Follow the form's coefficients, and add constraints where these prove too few.
 
@@ -118,6 +137,11 @@ class DecomposedForm:
         except BaseException:
             self.elements.forget()
             raise
+
+    def follow_coefficients(self) -> None:
+        """Factorise again, with the same constraints, if a coefficient has changed."""
+        if anywhere(self.local.comm, self._assemble()):
+            self.solver.factorise(self._singular, can_constrain=False)
 
     def keep_own_units(self) -> None:
         """From now on the local matrices are the form's own, whatever the units of its fields."""
@@ -226,8 +250,8 @@ class DecomposedForm:
         self.solver.use(local, self.constraints)
         self.elements.forget()
 
-    def _assemble(self) -> None:
-        """Subdomains in which no coefficient changed are left alone."""
+    def _assemble(self) -> Mask:
+        """Assemble the subdomains in which a coefficient has changed, and return which they are."""
         local = self.local
         changed = np.zeros(local.count, bool)
         changed[self.subdomain[self.elements.refresh()]] = True
@@ -240,3 +264,4 @@ class DecomposedForm:
         new = np.unique(chosen[changed[chosen]])
         local.assemble(self.elements.batches(new, local.cells, local.first_cell),
                        np.where(changed, chosen, np.arange(local.count)))
+        return changed

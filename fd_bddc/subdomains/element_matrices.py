@@ -7,7 +7,9 @@ import numpy as np
 import ufl
 
 from fd_bddc import _firedrake
-from fd_bddc.common import Floats, Indices, Mask, event, fingerprint, offsets, ranges
+from fd_bddc.common.arrays import Floats, Indices, Mask, offsets, ranges
+from fd_bddc.common.events import event
+from fd_bddc.common.fingerprint import fingerprint
 from fd_bddc.subdomains.fields import Fields
 from fd_bddc.subdomains.submesh_fields import SubmeshFields
 from fd_bddc.substructuring.local_solvers import LocalSolvers

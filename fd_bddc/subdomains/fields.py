@@ -9,7 +9,8 @@ from mpi4py import MPI
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Space
-from fd_bddc.common import Floats, Indices, Mask, anywhere, interleave, offsets
+from fd_bddc.common.arrays import Floats, Indices, Mask, interleave, offsets
+from fd_bddc.common.collective import anywhere
 from fd_bddc.subdomains.nodes import Nodes
 from fd_bddc.substructuring.layout import Cells
 

@@ -5,7 +5,9 @@ from functools import reduce
 import numpy as np
 from mpi4py import MPI
 
-from fd_bddc.common import Indices, Mask, anywhere, event
+from fd_bddc.common.arrays import Indices, Mask
+from fd_bddc.common.collective import anywhere
+from fd_bddc.common.events import event
 from fd_bddc.subdomains.kernels import mesh_kernels
 from fd_bddc.substructuring.exchange import Exchange
 from fd_bddc.substructuring.layout import Cells, Interface

@@ -13,7 +13,9 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
-from fd_bddc.common import Floats, Indices, anywhere, event, offsets, ranges
+from fd_bddc.common.arrays import Floats, Indices, offsets, ranges
+from fd_bddc.common.collective import anywhere
+from fd_bddc.common.events import event
 from fd_bddc.options import Options
 from fd_bddc.subdomains.constraints import PrimalSpace, primal_constraints
 from fd_bddc.subdomains.interface import find_interface

@@ -7,7 +7,7 @@ import numpy as np
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Space
-from fd_bddc.common import Indices, interleave
+from fd_bddc.common.arrays import Indices, interleave
 from fd_bddc.substructuring.exchange import Exchange
 
 

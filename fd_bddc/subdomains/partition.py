@@ -9,7 +9,8 @@ from mpi4py import MPI
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Mesh, Space
 from fd_bddc._firedrake.plex import cell_regions, first_vertices
-from fd_bddc.common import Floats, Indices, event
+from fd_bddc.common.arrays import Floats, Indices
+from fd_bddc.common.events import event
 from fd_bddc.native import Library
 from fd_bddc.subdomains.kernels import mesh_kernels
 

@@ -7,7 +7,8 @@ fields adds to it. Everything here is read from element matrices. docs/flow.md g
 import numpy as np
 from scipy import sparse
 
-from fd_bddc.common import Floats, Indices, Mask, event
+from fd_bddc.common.arrays import Floats, Indices, Mask
+from fd_bddc.common.events import event
 from fd_bddc.subdomains.element_matrices import ElementMatrices
 from fd_bddc.subdomains.fields import Fields
 from fd_bddc.substructuring.errors import SingularOperatorError

@@ -4,7 +4,8 @@ import numpy as np
 import ufl
 
 from fd_bddc import _firedrake
-from fd_bddc.common import Floats, Indices, anywhere
+from fd_bddc.common.arrays import Floats, Indices
+from fd_bddc.common.collective import anywhere
 from fd_bddc.subdomains.fields import Fields, refusal
 from fd_bddc.substructuring.errors import SingularOperatorError
 

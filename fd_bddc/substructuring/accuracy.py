@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from fd_bddc.common import Floats, event
+from fd_bddc.common.arrays import Floats
+from fd_bddc.common.events import event
 from fd_bddc.substructuring.exchange import Restriction
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 

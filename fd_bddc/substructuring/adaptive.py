@@ -17,7 +17,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg
 
-from fd_bddc.common import Floats, Indices, event, interleave, offsets
+from fd_bddc.common.arrays import Floats, Indices, interleave, offsets
+from fd_bddc.common.events import event
 from fd_bddc.substructuring.coupling import state_fields
 from fd_bddc.substructuring.layout import Constraints
 from fd_bddc.substructuring.local_solvers import LocalSolvers
@@ -47,9 +48,10 @@ def adaptive_weights(local: LocalSolvers, constraints: Constraints, threshold: f
     by_class = np.lexsort((classes.place, constraints.node_class))
     first_node = offsets(np.bincount(constraints.node_class))
     found = []
-    for c in np.flatnonzero(sizes[:classes.exchange.owned]):
-        nodes, inverses = by_class[first_node[c]:first_node[c + 1]], sums[starts[c]:starts[c + 1]].T
-        found.append((nodes, _new_weights(*inverses.reshape(2, sizes[c], sizes[c]),
+    for c in np.flatnonzero(sizes[:classes.exchange.owned]).tolist():
+        nodes = by_class[first_node[c]:first_node[c + 1]]
+        inverse_P, inverse_Q = sums[starts[c]:starts[c + 1]].T.reshape(2, sizes[c], sizes[c])
+        found.append((nodes, _new_weights(inverse_P, inverse_Q,
                                           constraints.weights[nodes, :counts[c]], threshold)))
     table = np.zeros((len(by_class), max(local.comm.allgather(
         max((weights.shape[1] for _, weights in found), default=0)))))

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fd_bddc.common import Floats, Mask, anywhere
+from fd_bddc.common.arrays import Floats, Mask
+from fd_bddc.common.collective import anywhere
 from fd_bddc.substructuring.coupling import state_fields
 from fd_bddc.substructuring.deluxe import DeluxeWeights
 from fd_bddc.substructuring.exchange import Restriction

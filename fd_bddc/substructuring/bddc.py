@@ -8,7 +8,9 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from fd_bddc.common import Floats, anywhere, event, offsets
+from fd_bddc.common.arrays import Floats, offsets
+from fd_bddc.common.collective import anywhere
+from fd_bddc.common.events import event
 from fd_bddc.substructuring.accuracy import Verdict, verify_coarse
 from fd_bddc.substructuring.averaging import Averaging
 from fd_bddc.substructuring.coarse import CoarseProblem

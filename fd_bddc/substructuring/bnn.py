@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from fd_bddc.common import Floats, event, offsets
+from fd_bddc.common.arrays import Floats, offsets
+from fd_bddc.common.events import event
 from fd_bddc.substructuring.coarse import CoarseProblem
 from fd_bddc.substructuring.exchange import Exchange, Restriction
 from fd_bddc.substructuring.scaling import interface_stiffness, stiffness_weights

@@ -3,15 +3,11 @@
 import numpy as np
 from petsc4py import PETSc
 
-from fd_bddc.common import (
-    Floats,
-    Indices,
-    anywhere,
-    interleave,
+from fd_bddc.common.arrays import Floats, Indices, interleave, offsets, ranges
+from fd_bddc.common.collective import anywhere
+from fd_bddc.common.petsc_failures import (
     mumps_lacks_memory,
     mumps_needs_workspace,
-    offsets,
-    ranges,
     reason_name,
     uses_mumps,
 )

@@ -3,7 +3,8 @@
 import numpy as np
 from petsc4py import PETSc
 
-from fd_bddc.common import Floats, anywhere, interleave, offsets, together
+from fd_bddc.common.arrays import Floats, interleave, offsets
+from fd_bddc.common.collective import anywhere, together
 from fd_bddc.substructuring.coarse import CoarseProblem
 from fd_bddc.substructuring.exchange import Restriction
 from fd_bddc.substructuring.local_solvers import LocalSolvers

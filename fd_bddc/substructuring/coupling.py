@@ -7,7 +7,8 @@ beside A if the *strength* H² √(‖L‖ ‖N‖) / κ is, which for the paper
 import numpy as np
 from mpi4py import MPI
 
-from fd_bddc.common import Floats, Mask, anywhere
+from fd_bddc.common.arrays import Floats, Mask
+from fd_bddc.common.collective import anywhere
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 
 # Up to this strength the extra iterations cost less than exact factors in every Newton step.

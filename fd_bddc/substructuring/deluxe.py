@@ -8,7 +8,8 @@ and coefficients that vary along them.
 import numpy as np
 from mpi4py import MPI
 
-from fd_bddc.common import Floats, Mask, event
+from fd_bddc.common.arrays import Floats, Mask
+from fd_bddc.common.events import event
 from fd_bddc.substructuring.layout import Constraints
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 

@@ -1,6 +1,6 @@
 """The ways in which the algebra can fail, or ask for other constraints."""
 
-from fd_bddc.common import Floats, Mask
+from fd_bddc.common.arrays import Floats, Mask
 
 
 class SingularOperatorError(ArithmeticError):

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from fd_bddc.common import Floats, Indices, interleave, offsets
+from fd_bddc.common.arrays import Floats, Indices, interleave, offsets
 from fd_bddc.substructuring.kernels import solver_kernels
 
 _UNITS = {"float64": MPI.DOUBLE, "int32": MPI.INT, "int64": MPI.INT64_T}

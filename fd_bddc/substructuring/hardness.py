@@ -5,7 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from mpi4py import MPI
 
-from fd_bddc.common import Floats, anywhere, event
+from fd_bddc.common.arrays import Floats
+from fd_bddc.common.collective import anywhere
+from fd_bddc.common.events import event
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 from fd_bddc.substructuring.scaling import interface_stiffness
 from fd_bddc.substructuring.schur import SchurComplement

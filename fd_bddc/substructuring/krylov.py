@@ -6,7 +6,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
-from fd_bddc.common import Floats
+from fd_bddc.common.arrays import Floats
 from fd_bddc.substructuring.kernels import solver_kernels
 
 #: ``operator(x, y, transpose, factors)`` sets y = D A D x, where D has a factor for each field.

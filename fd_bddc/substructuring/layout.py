@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fd_bddc.common import Floats, Indices, Mask, offsets, ranges
+from fd_bddc.common.arrays import Floats, Indices, Mask, offsets, ranges
 from fd_bddc.substructuring.exchange import Exchange
 
 

@@ -6,7 +6,9 @@ from math import prod
 
 import numpy as np
 
-from fd_bddc.common import Floats, Indices, Mask, anywhere, event, offsets, raise_together, together
+from fd_bddc.common.arrays import Floats, Indices, Mask, offsets
+from fd_bddc.common.collective import anywhere, raise_together, together
+from fd_bddc.common.events import event
 from fd_bddc.substructuring.errors import SingularOperatorError
 from fd_bddc.substructuring.kernels import solver_kernels
 from fd_bddc.substructuring.layout import Cells, Constraints, Interface

@@ -6,7 +6,10 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from fd_bddc.common import Floats, anywhere, event, reason_name
+from fd_bddc.common.arrays import Floats
+from fd_bddc.common.collective import anywhere
+from fd_bddc.common.events import event
+from fd_bddc.common.petsc_failures import reason_name
 from fd_bddc.options import Options
 from fd_bddc.substructuring.adaptive import adaptive_weights
 from fd_bddc.substructuring.bddc import NextLevel, TwoLevelBDDC
@@ -129,7 +132,7 @@ class NodalSolver:
 
     def _adapt(self) -> None:
         """Ask the caller for adaptive constraints. They count on deluxe scaling."""
-        self._scaling = "deluxe" if self._scaling == "auto" else self._scaling
+        self._scaling = "stiffness" if self._options.scaling == "stiffness" else "deluxe"
         if self._options.chosen("levels") == "auto":
             self._next_level = lambda *_: None  # Further levels do not adapt.
         raise BetterConstraints(

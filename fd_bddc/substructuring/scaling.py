@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fd_bddc.common import Floats
+from fd_bddc.common.arrays import Floats
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 
 

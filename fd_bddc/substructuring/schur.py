@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fd_bddc.common import Floats, event
+from fd_bddc.common.arrays import Floats
+from fd_bddc.common.events import event
 from fd_bddc.substructuring.exchange import Restriction
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fd_bddc.common import Floats
+from fd_bddc.common.arrays import Floats
 from fd_bddc.substructuring.schur import SchurComplement
 
 #: An error may exceed the Krylov tolerance by this factor, which covers a sound preconditioner's

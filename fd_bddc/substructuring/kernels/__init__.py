@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.linalg import cython_blas, cython_lapack
 
-from fd_bddc.common import Indices
+from fd_bddc.common.arrays import Indices
 from fd_bddc.native import Library
 
 # The parameters with which blas.hpp calls them, all by address.

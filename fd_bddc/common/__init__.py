@@ -1,0 +1,1 @@
+"""Helpers that every layer uses, in a module for each subject."""

@@ -1,0 +1,27 @@
+"""The types of arrays, and arithmetic on indices."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Indices = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
+
+
+def offsets(sizes: Indices) -> Indices:
+    """Where consecutive runs of these sizes start, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+
+
+def ranges(starts: Indices, sizes: Indices) -> Indices:
+    """``concatenate([arange(start, start + size), ...])``."""
+    first = offsets(sizes)
+    return np.arange(first[-1]) + np.repeat(starts - first[:-1], sizes)
+
+
+def interleave(nodes: Indices, fields: int) -> Indices:
+    """The unknowns of some nodes, in a numbering with the fields of a node adjacent."""
+    unknowns = np.stack([nodes * fields + field for field in range(fields)], axis=-1)
+    return unknowns.reshape(*nodes.shape[:-1], nodes.shape[-1] * fields)

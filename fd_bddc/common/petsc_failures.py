@@ -1,0 +1,22 @@
+"""Reads the codes by which PETSc and MUMPS say why a solve ended."""
+
+from petsc4py import PETSc
+
+
+def reason_name(reason: int) -> str:
+    """PETSc's name for a KSP's converged reason."""
+    return next(name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
+
+
+def uses_mumps(pc: PETSc.PC) -> bool:
+    return pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
+
+
+def mumps_needs_workspace(pc: PETSc.PC) -> bool:
+    """Whether a factorisation failed only because pivoting outgrew MUMPS's ICNTL(14)."""
+    return uses_mumps(pc) and pc.getFactorMatrix().getMumpsInfog(1) in (-8, -9, -14, -15, -17, -20)
+
+
+def mumps_lacks_memory(pc: PETSc.PC) -> bool:
+    """Whether a factorisation failed because an allocation did."""
+    return uses_mumps(pc) and pc.getFactorMatrix().getMumpsInfog(1) in (-5, -7, -13, -19)
