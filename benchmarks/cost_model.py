@@ -1,97 +1,103 @@
 """Fit the cost model of docs/performance.md, and predict: ``python -m benchmarks.cost_model``."""
 
+import re
 import tempfile
-from dataclasses import dataclass, replace
-from typing import Any
-
-import numpy as np
-from scipy.optimize import nnls
+from dataclasses import dataclass
+from math import log2, sqrt
+from statistics import geometric_mean
 
 from benchmarks.launch import Launcher, Result
+from benchmarks.report import header
 
-COARSE_EVENTS = "BDDCCoarseFactor", "BDDCCoarseSolve"
 LATENCY = 5e-6  # Assumed of a cluster's network, in seconds.
-# (n, H/h). The first three give the local work, and all give the coarse problem.
-SERIAL = (256, 16), (512, 16), (1024, 16), (1024, 8), (1024, 4)
-PREDICTED = (1024, 16), (2048, 32), (4096, 32), (8192, 32)
+# As `fd_bddc_levels: auto` has them in 2D.
+GROUP, MANY_SUBDOMAINS, MANY_RANKS = 64, 10_000, 64
+# The prediction is for H/h = 16 and this many subdomains on each rank, as at n = 1024.
+SHARE = 4096
 
 
 @dataclass(frozen=True)
 class Model:
-    """T = t₀ + e (c N + a S) / P + b S^1.5 + L (m + r) log₂ P, with e = 1 on one rank."""
+    """The time of Experiment 1 on P ranks, each of which has SHARE subdomains."""
 
-    t0: float
-    c: float
+    setup: float
+    """Seconds for all but the iterations and the coarse levels."""
+    iteration: float
+    """Seconds for each iteration, less the coarse levels."""
+    k: float
+    """Iterations with two levels."""
+    g: float
+    """The factor by which a further level raises them."""
     a: float
+    """Seconds for each cell of a level above the first."""
     b: float
+    """Seconds for a direct solve of S cells, over S^1.5."""
     m: float
+    """Messages of the busiest rank, for each iteration and level."""
     r: float
-    e: float = 1
+    """Reductions, likewise."""
+    e: float
+    """How much slower a rank is beside another than alone."""
 
-    def shared(self, n: int, size: int) -> float:
-        return self.c * n ** 2 + self.a * (n / size) ** 2
-
-    def unshared(self, n: int, size: int, ranks: Any) -> Any:
-        return self.t0 + self.b * (n / size) ** 3 + LATENCY * (self.m + self.r) * np.log2(ranks)
-
-    def seconds(self, n: int, size: int, ranks: Any) -> Any:
-        return (np.where(ranks > 1, self.e, 1) * self.shared(n, size) / ranks
-                + self.unshared(n, size, ranks))
-
-
-def fit(terms: Any, values: Any) -> Any:
-    """Non-negative coefficients of the terms, with the least relative errors."""
-    return nnls(np.array(terms, float) / np.array(values)[:, None], np.ones(len(values)))[0]
-
-
-def coarse_seconds(result: Result) -> float:
-    return sum(result["phases"][event] for event in COARSE_EVENTS)
+    def predict(self, ranks: int) -> tuple[int, float, float]:
+        """The levels, iterations and seconds."""
+        cells, busy, levels, coarse = SHARE * ranks, ranks, 2, 0.0
+        while cells > MANY_SUBDOMAINS or busy > MANY_RANKS:
+            coarse += self.a * max(cells / busy, GROUP)
+            cells, levels = cells // GROUP, levels + 1
+            busy = min(busy, cells)
+        iterations = self.k * self.g ** (levels - 2)
+        work = self.setup + iterations * self.iteration + coarse + self.b * cells ** 1.5
+        waiting = LATENCY * iterations * (levels - 1) * (self.m + self.r * log2(ranks))
+        return levels, iterations, self.e * work + waiting if ranks > 1 else work
 
 
-def print_table(header: str, rows: list[str]) -> None:
-    print(f"\n| {header} |", "| --- " * (header.count("|") + 1) + "|",
-          *(f"| {row} |" for row in rows), sep="\n")
+def measure(n: int, ranks: int, *options: str) -> Result:
+    result = Launcher(None).measure("experiment1", "bddc", n, ranks, options)
+    if "failure" in result:
+        raise SystemExit(f"n = {n} on {ranks} ranks: {result['failure']}")
+    return result
+
+
+def traffic() -> tuple[float, float]:
+    """Print what three levels send and factorise, with 128² cells a rank. Returns m and r."""
+    print(header("ranks", "iterations", "messages", "MB", "reductions", "largest subdomain",
+                 "largest on level 2", "last level"))
+    for ranks in 4, 9, 16:
+        with tempfile.NamedTemporaryFile("r") as view:
+            result = measure(round(128 * sqrt(ranks)), ranks, "fd_bddc_subdomain_size=8",
+                             "fd_bddc_levels=3", f"ksp_view=:{view.name}")
+            sizes = re.findall(r"(\d+)(?: unknowns each| coarse unknowns)", view.read())[-3:]
+        sent, iterations = result["traffic"], result["iterations"]
+        print(f"| {ranks} | {iterations} | {sent['messages']:.0f} | {sent['bytes'] / 1e6:.2f} | "
+              f"{sent['reductions']:.0f} | {' | '.join(sizes)} |", flush=True)
+    return sent["messages"] / iterations / 2, sent["reductions"] / iterations / 2
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as cache:
-        def measure(n: int, size: int, ranks: int = 1) -> Result:
-            result = Launcher(cache).measure("experiment1", "bddc", n, ranks,
-                                             [f"fd_bddc_subdomain_size={size}"])
-            if "failure" in result:
-                raise SystemExit(f"n = {n} on {ranks} ranks: {result['failure']}")
-            return result
+    m, r = traffic()
+    alone, pair = measure(512, 1), measure(720, 2)
+    # Imported last, since a process that has started MPI cannot call mpiexec.
+    from benchmarks.levels import study
 
-        serial = {key: measure(*key) for key in SERIAL}
-        pair = measure(1024, 16, ranks=2)
-        parallel = {ranks: measure(256, 16, ranks) for ranks in (2, 4, 8)}
-
-    t0, c = fit([(1, n ** 2) for n, _ in SERIAL[:3]],
-                [serial[key]["seconds"] - coarse_seconds(serial[key]) for key in SERIAL[:3]])
-    a, b = fit([((n / size) ** 2, (n / size) ** 3) for n, size in SERIAL],
-               [coarse_seconds(result) for result in serial.values()])
-    m, r = (fit([[np.log2(ranks)] for ranks in parallel],
-                [result["traffic"][name] for result in parallel.values()])[0]
-            for name in ("messages", "reductions"))
-    model = Model(t0, c, a, b, m, r)
-    model = replace(model, e=2 * (pair["seconds"] - model.unshared(1024, 16, 2))
-                    / model.shared(1024, 16))
-    print(", ".join(f"{name} = {value:.3g}" for name, value in vars(model).items()))
-
-    print_table("n | H/h | subdomains | seconds | coarse problem | its fit", [
-        f"{n} | {size} | {(n // size) ** 2:,} | {result['seconds']:.2f} | "
-        f"{coarse_seconds(result):.3f} | {a * (n / size) ** 2 + b * (n / size) ** 3:.3f}"
-        for (n, size), result in serial.items()])
-    print_table("ranks | iterations | messages | MB | reductions", [
-        "{} | {} | {messages:.0f} | {:.2f} | {reductions:.0f}".format(
-            ranks, result["iterations"], result["traffic"]["bytes"] / 1e6, **result["traffic"])
-        for ranks, result in parallel.items()])
-    rows, ranks = [], np.arange(1, 10_000)
-    for n, size in PREDICTED:
-        seconds = model.seconds(n, size, ranks)
-        end = np.argmax(seconds < 2 * model.unshared(n, size, ranks))
-        rows.append(f"{n} | {size} | {seconds[0]:.1f} | {ranks[end]} | {seconds[end]:.1f}")
-    print_table("n | H/h | seconds on one rank | ranks where scaling ends | seconds there", rows)
+    serial = study("experiment1")
+    plain, phases = serial[16, 2], serial[16, 2]["phases"]
+    iterating = phases["BDDCApply"] - phases["BDDCCoarseSolve"]
+    model = Model(
+        setup=plain["seconds"] - plain["coarse"] - iterating,
+        iteration=iterating / plain["iterations"], k=plain["iterations"],
+        g=geometric_mean(result["iterations"] / serial[size, levels - 1]["iterations"]
+                         for (size, levels), result in serial.items() if levels > 2),
+        a=geometric_mean(serial[size, 4]["coarse"] / (1024 / size) ** 2 for size in (4, 16)),
+        b=plain["coarse"] / SHARE ** 1.5, m=m, r=r,
+        e=2 * (pair["seconds"] / pair["nodes"]) / (alone["seconds"] / alone["nodes"]))
+    print("\n" + ", ".join(f"{name} = {value:.3g}" for name, value in vars(model).items()))
+    print("\nPredictions\n\n" + header("ranks", "nodes", "levels", "iterations", "seconds",
+                                       "efficiency"))
+    for ranks in 1, 10, 100, 1000, 10_000:
+        levels, iterations, seconds = model.predict(ranks)
+        print(f"| {ranks:,} | {ranks * SHARE * 16 ** 2:.0e} | {levels} | {iterations:.0f} | "
+              f"{seconds:.1f} | {model.predict(1)[2] / seconds:.0%} |")
 
 
 if __name__ == "__main__":

@@ -32,6 +32,8 @@ class Result(TypedDict, total=False):
 
     failure: str
     seconds: float
+    coarse: float
+    """The seconds of all levels above the first."""
     compilation: float
     gigabytes: float
     nodes: int
@@ -79,7 +81,9 @@ class Launcher:
 
     def _environment(self) -> dict[str, str]:
         environment = {**os.environ, "OMP_NUM_THREADS": "1",
-                       "OMPI_MCA_rmaps_base_oversubscribe": "1"}
+                       "OMPI_MCA_rmaps_base_oversubscribe": "1",  # Open MPI 4, and then 5.
+                       "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+                       "OMPI_MCA_mpi_yield_when_idle": "1"}
         if self.cache:
             environment |= {"PYOP2_CACHE_DIR": f"{self.cache}/pyop2",
                             "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": f"{self.cache}/tsfc"}

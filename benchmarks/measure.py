@@ -23,6 +23,7 @@ from benchmarks.problems import Outcome, Problem, problems
 
 #: The names of fd_bddc's PETSc events begin with these.
 EVENT_PREFIXES = ("ControlProblem", "Newton", "BDDC")
+COARSE_EVENTS = ("BDDCLevelDecompose", "BDDCCoarseFactor", "BDDCCoarseSolve")
 _STAGES = itertools.count()
 
 
@@ -66,6 +67,7 @@ def timed_on(levels: list[MeshGeometry], case: Case, solver: str,
     traffic = {name: largest("BDDCApply", quantity) for name, quantity in (
         ("messages", "numMessages"), ("bytes", "messageLength"), ("reductions", "numReductions"))}
     return {**outcome._asdict(), "seconds": seconds, "traffic": traffic,
+            "coarse": sum(phases.get(event, 0) for event in COARSE_EVENTS),
             "nodes": levels[-1].coordinates.function_space().dim() // case.dimension,
             "phases": {event: spent for event, spent in phases.items() if spent}}
 

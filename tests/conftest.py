@@ -2,21 +2,29 @@
 
 import os
 import subprocess
+import sys
 from functools import partial
+from pathlib import Path
 
 import pytest
 
 os.environ.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
 os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+# A rank that waits for another to compile should leave its core to the other worker.
+os.environ.setdefault("OMPI_MCA_threads_pthreads_yield_strategy", "nanosleep")
 os.environ.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
 os.environ.setdefault("MPLBACKEND", "agg")
+# The tests' forms are many and their meshes small, so compiling the forms takes most of the time.
+os.environ.setdefault("PYOP2_CFLAGS", "-O1")
 
 # A worker of pytest-xdist must not take itself for the MPI process that started it.
 if "PYTEST_XDIST_WORKER" in os.environ and "_PYTEST_MPI_CHILD_PROCESS" not in os.environ:
     for name in os.environ.keys() - os.environ["FD_BDDC_CLEAN_VARIABLES"].split():
         if name.startswith(("OMPI_", "ORTE_", "OPAL_", "PMIX_", "PRTE_")):
             del os.environ[name]
+    # mpi-pytest reads from this how to start pytest on more ranks, and warns of a worker's "-c".
+    sys.argv[0] = str(Path(pytest.__file__).with_name("__main__.py"))
 os.environ.setdefault("FD_BDDC_CLEAN_VARIABLES", " ".join(os.environ))
 
 

@@ -108,6 +108,13 @@ def test_a_facet_counts_once_however_often_it_is_named(V):
     assert objectives[1:] == pytest.approx(objectives[:1] * 2, rel=1e-9)
 
 
+@pytest.mark.parallel(3)
+def test_markers_that_some_ranks_lack():
+    V = fd.FunctionSpace(fd.RectangleMesh(24, 3, 8, 1), "CG", 1)
+    ends = solved(V, sigma=1, control_on=ds((1, 2))).control.function_space().mesh()
+    assert fd.assemble(1 * dx(ends)) == pytest.approx(2)
+
+
 def test_a_reaction_on_some_vertices_anchors_the_state(V):
     wall = conditional(fd.SpatialCoordinate(V.mesh())[0] < 1e-9, 32, 0)
     data = {"target": 1, "alpha": 1e-3, "source": 1, "control_bounds": (0.1, 2), "sigma": wall}

@@ -91,6 +91,13 @@ def test_coefficient(script):
     assert assemble(script.solution.control * dx) == approx(assemble(script.truth * dx), rel=0.05)
 
 
+def test_flow(script):
+    assert script.before.dat.data_ro.min() < -0.02 and script.after.dat.data_ro.min() > -0.002
+    acting = script.values.any(axis=1)
+    assert 0 < acting.mean() < 0.2 and script.centres[acting, 0].max() < 3
+    assert max(step.linear_iterations for step in script.solution.history) > 1
+
+
 def test_elasticity(script):
     sideways, up = script.values[np.argsort(script.centres[:, 0])].T
     assert not sideways.any() and (np.diff(1 * (up > 0)) == 1).sum() == 3

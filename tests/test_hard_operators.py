@@ -8,9 +8,12 @@ import pytest
 from checks import BDDC, LU, assert_close, assert_right
 from firedrake import Constant, div, dx, grad, inner, sym
 from linear_systems import by_cell, unstructured
+from matplotlib.figure import Figure
 from paper_problems import distributed
 
 from fd_bddc import SemismoothNewton
+from fd_bddc.diagnostics import Decomposition
+from fd_bddc.pyplot import plot_subdomains
 
 DEFAULTS = {key: value for key, value in BDDC.items() if key != "fd_bddc_subdomain_size"}
 TO_1E_8 = DEFAULTS | {"ksp_rtol": 1e-8}
@@ -115,6 +118,22 @@ def test_only_an_operator_that_needs_them_gets_constraints(capfd):
     solver._problem.u.zero()
     solver.solve()
     assert added(solver, capfd) > 0 and solver.snes.getLinearSolveIterations() <= 20
+
+
+def test_a_decomposition_and_its_picture_show_what_was_added(capfd):
+    mesh = fd.UnitSquareMesh(32, 32)
+    kappa = by_cell(mesh, lambda x, y: np.where((abs(x - 0.5) < 0.4) & (abs(y - 0.3) < 0.04),
+                                                1e6, 1.0))
+    solver = solved(diffusion(kappa), {"fd_bddc_subdomain_size": 16})
+    decomposition = Decomposition(solver)
+    assert added(solver, capfd) == 1 and "1 adaptive constraints, on 1 of" in repr(decomposition)
+    # The channel crosses the lower half of the line x = ½, and nothing else.
+    x, y = decomposition.interface_points.T
+    marked = decomposition.adaptive_constraints > 0
+    assert marked.sum() == 15 and (x[marked] == 0.5).all() and (y[marked] < 0.5).all()
+    assert decomposition.is_deluxe[marked].all() and decomposition.spectrum().real.max() < 8
+    *_, markers = plot_subdomains(decomposition, axes=Figure().subplots())
+    assert np.array_equal(markers.get_xydata(), decomposition.interface_points[marked])
 
 
 def test_control_problem_in_channels():

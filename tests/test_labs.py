@@ -225,6 +225,27 @@ def test_solution6_your_own_equation(solution):
     assert not zero.control.dat.data_ro.any()
 
 
+def test_lab7_a_channel(lab):
+    found = lab(7, "ratios", "repaired", "distance", "iterations", "second",
+                largest="list(largest.values())", on_channel="height[F][abs(weights) > 0.05]",
+                added="adaptive.adaptive_constraints.max().item()",
+                adapted="adaptive.spectrum().real[-1]")
+    assert found.largest[0] < 2 and found.largest[2] > 50 * found.largest[1] > 100
+    assert found.ratios[-1] >= 0.99 * found.largest[2] and max(found.ratios[-2], found.second) < 8
+    assert found.repaired == approx(found.ratios[-2])
+    assert found.on_channel == approx([9 / 32, 10 / 32, 11 / 32])
+    assert found.added == 1 and found.adapted < 2 and found.distance < 1e-2
+    assert found.iterations["default"] < 15 and found.iterations["the paper's"] > 60
+
+
+def test_solution7_a_channel(solution):
+    found = solution(7)
+    assert found.large == {"edges": 3, "moments": 3, "adaptive": 0} and found.added == 3
+    assert max(found.largest.values()) < 3
+    assert (np.diff(found.sizes) <= 0).all() and (np.diff(found.counts) >= 0).all()
+    assert found.counts[-1] > 2 * found.counts[1]
+
+
 def test_run_lets_root_open_the_labs(tmp_path):
     """A JupyterLab that only prints its arguments comes first on the path."""
     (tmp_path / "jupyterlab.py").write_text("import sys; print(*sys.argv[1:])")

@@ -32,13 +32,13 @@ def convection(mesh, wind=5):
 
 @pytest.mark.parallel([1, 3])
 def test_control_problems():
-    for mesh, size in (plate(30), 3), (fd.UnitCubeMesh(12, 12, 12), 2):
+    for mesh, size in (plate(30), 3), (fd.UnitCubeMesh(15, 15, 15), 3):
         options = {"fd_bddc_subdomain_size": size, "fd_bddc_ksp_rtol": 1e-10}
         two, three, four = (
-            assert_right(distributed(mesh), options | {"fd_bddc_levels": levels}).history
+            max(step.linear_iterations for step in
+                assert_right(distributed(mesh), options | {"fd_bddc_levels": levels}).history)
             for levels in (2, 3, 4))
-        most = max(step.linear_iterations for step in two)
-        assert max(step.linear_iterations for step in three + four) <= 2 * most
+        assert three <= 2 * two and four <= three + 2
 
 
 @pytest.mark.parallel([1, 6])

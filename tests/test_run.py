@@ -1,4 +1,4 @@
-"""./run says when it finds a Firedrake that the package does not support, and goes on."""
+"""./run warns of a Firedrake that the package does not support, and chooses how to build one."""
 
 import configparser
 import os
@@ -41,3 +41,41 @@ def test_the_script_builds_a_version_that_is_required():
                  if line.startswith("firedrake"))
     script = (ROOT / "scripts" / "install-firedrake").read_text("utf-8")
     assert re.search(r"firedrake_version=(\S+)", script)[1] in required.specifier
+
+
+def install(tmp_path, route=""):
+    """Run the installer with a micromamba that only notes its arguments, and fails if told to."""
+    tool = tmp_path / "tools" / "micromamba"
+    tool.parent.mkdir(exist_ok=True)
+    tool.write_text(f'#!/bin/sh\necho "$*" >> {tmp_path}/calls\necho solving\n'
+                    f'test ! -e {tmp_path}/offline\n')
+    tool.chmod(0o755)
+    return subprocess.run(
+        [ROOT / "scripts" / "install-firedrake", tmp_path / "environment"], capture_output=True,
+        text=True, env={"PATH": f"{tool.parent}:/usr/bin:/bin", "FD_BDDC_ROUTE": route})
+
+
+def test_conda_is_chosen_where_it_is_on_the_path_and_a_build_resumes(tmp_path):
+    (tmp_path / "offline").touch()
+    failed = install(tmp_path)
+    assert failed.returncode and "solving" in failed.stderr and "same command" in failed.stderr
+    assert "--override-channels --channel conda-forge" in (tmp_path / "calls").read_text()
+
+    # The first step now succeeds. The second fails, since nothing was really installed.
+    (tmp_path / "offline").unlink()
+    install(tmp_path)
+    assert re.search(r"\[1/4\].*already done", install(tmp_path).stdout)
+    assert len((tmp_path / "calls").read_text().splitlines()) == 2
+    assert not (tmp_path / "environment" / "ready").exists()
+    assert "holds a build begun with conda" in install(tmp_path, "apt").stderr
+
+
+def test_a_finished_environment_stays_in_use(tmp_path):
+    (tmp_path / "environment").mkdir()
+    (tmp_path / "environment" / "ready").touch()
+    assert install(tmp_path).returncode == 0 and not (tmp_path / "calls").exists()
+
+
+def test_an_unknown_route_is_named(tmp_path):
+    process = install(tmp_path, "brew")
+    assert process.returncode and "FD_BDDC_ROUTE is 'brew'. Set it to" in process.stderr

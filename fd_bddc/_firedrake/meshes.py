@@ -72,7 +72,7 @@ def boundary_submesh(mesh: Mesh, markers: str | tuple[int, ...]) -> Mesh:
     """
     plex = mesh.topology_dm
     if not plex.getCoordinatesLocalized():
-        return fd.Submesh(mesh, mesh.topological_dimension - 1, markers)
+        return _facet_submesh(mesh, markers)
     layout, values = plex.getCellCoordinateDM(), plex.getCellCoordinatesLocal()
     periodicity = plex.getPeriodicity()
     try:
@@ -80,12 +80,28 @@ def boundary_submesh(mesh: Mesh, markers: str | tuple[int, ...]) -> Mesh:
         ctypes.CDLL(PETSc.__file__).DMSetPeriodicity(ctypes.c_void_p(plex.handle), None, None, None)
         plex.setCellCoordinateDM(PETSc.DM())
         plex.setCellCoordinatesLocal(PETSc.Vec())
-        return fd.Submesh(mesh, mesh.topological_dimension - 1, markers)
+        return _facet_submesh(mesh, markers)
     finally:
         plex.setCellCoordinateDM(layout)
         plex.setCellCoordinatesLocal(values)
         if periodicity[0] is not None:
             plex.setPeriodicity(*periodicity)
+
+
+def _facet_submesh(mesh: Mesh, markers: str | tuple[int, ...]) -> Mesh:
+    """Firedrake's own union of several markers fails on a rank that lacks one of them."""
+    plex, dimension, label = mesh.topology_dm, mesh.topological_dimension - 1, "fd_bddc_submesh"
+    if isinstance(markers, str):
+        return fd.Submesh(mesh, dimension, markers)
+    plex.createLabel(label)
+    try:
+        for marker in markers:
+            if plex.getStratumSize(dmcommon.FACE_SETS_LABEL, marker):
+                facets = plex.getStratumIS(dmcommon.FACE_SETS_LABEL, marker)
+                plex.getLabel(label).insertIS(facets, 1)
+        return fd.Submesh(mesh, dimension, 1, label_name=label)
+    finally:
+        plex.removeLabel(label)
 
 
 def copy_boundary_coordinates(mesh: Mesh, boundary: Mesh) -> None:

@@ -60,7 +60,7 @@ class LinearSolver:
     """
 
     def __init__(self, forms: OptimalityForms, given: Mapping[str, object], prefix: str | None,
-                 appctx: dict[str, object] | None) -> None:
+                 appctx: dict[str, object] | None, chooses_tolerance: bool) -> None:
         self._forms, self._prefix, self._appctx = forms, prefix, dict(appctx or {})
         given = {key: value for key, value in given.items() if not key.startswith("snes_")}
         self._given, self._unread = given, set(given) - _READ_IN_PYTHON
@@ -68,6 +68,14 @@ class LinearSolver:
         self._may_fall_back = not any(key.startswith(_CHOOSING) for key in given)
         #: Whether the user names a variant of the paper's method, and so compares its counts.
         self.is_studied = bool({"fd_bddc_type", "fd_bddc_primal"} & given.keys())
+        #: Whether the Krylov tolerance bounds the true residual, and so Newton's next one. That
+        #: needs fewer iterations, but serves only a linear problem with no 1/γ in its residual.
+        self.bounds_residual = (
+            chooses_tolerance and not self.is_studied and forms.expansion.exact
+            and forms.statement.uniform_gamma is None and "fd_bddc_ksp_type" in self._parameters
+            and not any(key.startswith("fd_bddc_ksp_") for key in given))
+        if self.bounds_residual:
+            self._parameters["fd_bddc_ksp_type"] = "fgmres"
         # Any other solver is given the paper's system, whose fields its options may name.
         self._reduced = forms.expansion.reducible and all(
             self._parameters.get(key) == value for key, value in _SUBSTRUCTURING.items())
@@ -183,7 +191,7 @@ class LinearSolver:
     def _fall_back(self) -> None:
         given = self._given | {"pc_type": "lu"}
         self._parameters = linear_defaults(given, self._forms.mesh.topological_dimension) | given
-        self._may_fall_back = False
+        self._may_fall_back = self.bounds_residual = False
 
     def _warn_of_unread_options(self, ksp: PETSc.KSP) -> None:
         """PETSc ignores an option that it does not know. By the first solve's end, that shows."""

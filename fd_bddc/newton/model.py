@@ -45,7 +45,7 @@ class Model:
         self._assemble_action = _firedrake.assembler(forms.action)
 
     def total(self, values: ArrayLike) -> float:
-        return self.comm.allreduce(float(np.sum(values)))
+        return self.comm.allreduce(float(np.asarray(values).sum()))
 
     def norms(self, values: Floats) -> Floats:
         """The discrete L² norm of each field of a state or an adjoint."""

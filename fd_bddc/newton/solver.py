@@ -56,7 +56,8 @@ class SemismoothNewton:
         self._options = NewtonOptions.parse(given)
         Options.parse(given)
         self._forms = OptimalityForms(problem._statement)
-        self._linear = LinearSolver(self._forms, given, options_prefix, appctx)
+        self._linear = LinearSolver(self._forms, given, options_prefix, appctx,
+                                    self._options.ksp_ew)
         self._last: tuple[OptimalitySystem, Iterate, list[Step]] | None = None
 
     def __repr__(self) -> str:

@@ -163,9 +163,11 @@ class Stepper:
         enough = self.options.rtol / (self.residual or 1)
         exact = self.system.forms.expansion.exact
         if exact and not self._linear.is_studied:
+            loosest, loose, margin = ((5e-2, 1e-2, 1e-1) if self._linear.bounds_residual
+                                      else (1e-3, 1e-4, 1e-2))
             if far or self._changes > _MANY_CHANGES:
-                return 1e-3 if far else 1e-4
-            return float(np.clip(1e-2 * enough, 1e-10, 1e-3))
+                return loosest if far else loose
+            return float(np.clip(margin * enough, 1e-10, margin / 10))
         # Tighter for a study of the counts, and for a nonlinear problem, whose steps are dearer.
         # Such a step can at best square the residual.
         least = 0 if exact else 1e-5 * self.residual

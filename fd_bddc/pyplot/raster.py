@@ -24,7 +24,8 @@ def rasterise(pieces: Pieces) -> Raster:
     """Sample triangles or quadrilaterals at the centres of pixels."""
     points, values = pieces
     x, y = points[..., 0], points[..., 1]
-    left, right, bottom, top = extent = (x.min(), x.max(), y.min(), y.max())
+    left, right, bottom, top = extent = (float(x.min()), float(x.max()), float(y.min()),
+                                         float(y.max()))
     width, height = right - left, top - bottom
     columns, rows = (max(round(_PIXELS * size / max(width, height)), _FEWEST_PIXELS)
                      for size in (width, height))

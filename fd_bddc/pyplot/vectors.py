@@ -59,7 +59,7 @@ def _on_grid(rasters: Sequence[Raster]) -> tuple[Floats, Floats, float]:
 def _along_curve(pieces: Sequence[Pieces]) -> tuple[Floats, Floats, float]:
     """As `_on_grid`, for one segment in each square of a grid that the curve meets."""
     points = pieces[0].points
-    size = np.ptp(points, axis=(0, 1)).max()
+    size = float(np.ptp(points, axis=(0, 1)).max())
     middles = points.mean(axis=1)
     _, chosen = np.unique(np.rint(middles * (_ARROWS / size)), axis=0, return_index=True)
     vectors = np.column_stack([component.values.mean(axis=1) for component in pieces])

@@ -4,6 +4,8 @@ A *pressure* is any group of nodes whose own diagonal is small beside what elimi
 fields adds to it. Everything here is read from element matrices. docs/flow.md gives the reasons.
 """
 
+import math
+
 import numpy as np
 from scipy import sparse
 
@@ -86,7 +88,7 @@ class Survey:
                 matrices = self._elements.in_own_units(cells[some])
                 terms[some] = matrices[:, self._rows[mine, test]].sum(axis=1)[
                     :, self._rows[velocity, trial]]
-            flux, size = (np.bincount(entry, values, np.prod(shape)).reshape(shape) for values
+            flux, size = (np.bincount(entry, values, math.prod(shape)).reshape(shape) for values
                           in (terms[cell, column], abs(terms).max(axis=1, initial=0)[cell]))
             flux = np.where(abs(flux) > _CANCELLED * size, flux, 0.0)
             found.append(interface.exchange.combine(flux))

@@ -1,0 +1,205 @@
+# ---
+# jupyter:
+#   jupytext:
+#     notebook_metadata_filter: -jupytext.text_representation.jupytext_version
+#     text_representation:
+#       extension: .py
+#       format_name: percent
+#       format_version: '1.3'
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # Lab 7: a channel, and the eigenvector that repairs it
+#
+# In lab 4 one average on each edge was enough to make BDDC nearly exact. That holds as long as the
+# conductivity $\kappa$ is roughly constant in each subdomain. Here a thin channel, which conducts
+# $10^4$ times as well as its surroundings, runs from one subdomain into the next. We solve only the
+# state equation $-\nabla\cdot(\kappa\nabla y)=1$. An optimality system has the same trouble, and
+# takes the same cure for its state and its adjoint.
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+from firedrake import (
+    And,
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    LinearVariationalProblem,
+    LinearVariationalSolver,
+    SpatialCoordinate,
+    TestFunction,
+    TrialFunction,
+    UnitSquareMesh,
+    conditional,
+    dx,
+    grad,
+    inner,
+    sin,
+)
+from scipy.linalg import eigh, inv, null_space
+
+from fd_bddc.diagnostics import Decomposition
+from fd_bddc.pyplot import plot_field, plot_subdomains
+
+
+def solved(mesh, conducts, contrast, **options):
+    """A solver that has run GMRES with BDDC, and the conductivity."""
+    V = FunctionSpace(mesh, "CG", 1)
+    kappa = Function(FunctionSpace(mesh, "DG", 0)).interpolate(conditional(conducts, contrast, 1))
+    y, v = TrialFunction(V), TestFunction(V)
+    problem = LinearVariationalProblem(kappa * inner(grad(y), grad(v)) * dx, v * dx, Function(V),
+                                       DirichletBC(V, 0, "on_boundary"))
+    solver = LinearVariationalSolver(problem, solver_parameters={
+        "mat_type": "matfree", "ksp_type": "gmres", "ksp_rtol": 1e-8, "ksp_gmres_restart": 500,
+        "pc_type": "python", "pc_python_type": "fd_bddc.BDDC", "fd_bddc_subdomain_size": 16,
+        **options})
+    solver.solve()
+    return solver, kappa
+
+
+# %% [markdown]
+# ## 1. One large eigenvalue
+#
+# We take four subdomains, and the paper's coarse space: the corner and the four edge averages.
+
+# %%
+mesh = UnitSquareMesh(32, 32)
+x = SpatialCoordinate(mesh)
+channel = And(abs(x[0] - 0.5) < 0.375, abs(x[1] - 0.3125) < 0.03125)
+
+largest = {}
+for contrast in (1, 1e2, 1e4):
+    solver, kappa = solved(mesh, channel, contrast, fd_bddc_primal="edges")
+    paper = Decomposition(solver)
+    second, largest[contrast] = paper.spectrum().real[-2:]
+    print(f"contrast {contrast:5g}: the largest eigenvalues are {largest[contrast]:.2f} and "
+          f"{second:.2f}")
+
+_, axes = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
+plot_field(kappa, axes=axes[0])
+axes[0].set_title(r"$\kappa$")
+plot_subdomains(paper, axes=axes[1])
+plt.show()
+
+# %% [markdown]
+# One eigenvalue of the preconditioned operator grows with the contrast. Here is why. The local
+# solves let the two halves of the channel take different temperatures, as long as the *average*
+# over their edge $F$ agrees. That costs little energy, since each half is evenly warm. The
+# averaging then gives the channel's nodes on $F$ a value between the two, and so puts a steep
+# gradient into the channel, where gradients are dear.
+#
+# ## 2. The worst jump
+#
+# Let $z$ be the jump between the two sides of $F$. We compare two energies, both made of the Schur
+# complements $S_i$ of lab 4:
+#
+# - Averaging the jump away, while all other interface values stay as they are, adds $z^TPz$.
+# - The subdomains can make that jump for as little as $z^TQz$, if the other values may follow.
+#
+# $$P^{-1}=\sum_i(S_{i,FF})^{-1},\qquad Q^{-1}=\sum_i(S_i^{-1})_{FF}.$$
+#
+# The worst jump is the one with the largest ratio $\lambda$, so it solves $Pz=\lambda Qz$. We look
+# for it among the jumps that the constraint allows, which have the average zero.
+
+# %%
+sides = [subdomain for subdomain in paper
+         if subdomain.submesh().coordinates.dat.data_ro[:, 1].max() < 0.6]
+# The unknowns of the lower edge from the bottom up, less the corner, which is primal already.
+V = FunctionSpace(mesh, "CG", 1)
+height = Function(V).interpolate(x[1]).dat.data_ro
+F = np.intersect1d(sides[0].interface, sides[1].interface)
+F = F[np.argsort(height[F])][:-1]
+
+
+def on_edge(subdomain):
+    """Where the unknowns F stand in the subdomain's interface."""
+    return [list(subdomain.interface).index(unknown) for unknown in F]
+
+
+def block(matrix, subdomain):
+    return matrix[np.ix_(on_edge(subdomain), on_edge(subdomain))]
+
+
+P = inv(sum(inv(block(side.schur_complement, side)) for side in sides))
+Q = inv(sum(block(inv(side.schur_complement), side) for side in sides))
+
+
+def worst_jumps(constraints):
+    """The ratios, in ascending order, and the jumps, among those that these rows send to zero."""
+    allowed = null_space(constraints)
+    ratios, vectors = eigh(allowed.T @ P @ allowed, allowed.T @ Q @ allowed)
+    return ratios, allowed @ vectors
+
+
+average = np.ones(len(F))
+ratios, jumps = worst_jumps([average])
+z = jumps[:, -1] / jumps[abs(jumps[:, -1]).argmax(), -1]
+print(f"the largest ratios are {ratios[-1]:.2f} and {ratios[-2]:.2f}")
+
+# %% [markdown]
+# Again there is one large number, and it bounds BDDC's largest eigenvalue. The eigenvectors are
+# orthogonal in $P$. So the constraint $(Pz)^T\,\text{jump}=0$ forbids this one, and leaves the
+# others alone. Its weights $Pz$ are, very nearly, an average over the channel.
+
+# %%
+weights = P @ z / abs(P @ z).max()
+repaired = worst_jumps([average, weights])[0][-1]
+print(f"with the new constraint, the largest ratio is {repaired:.2f}")
+
+_, axes = plt.subplots(layout="constrained")
+axes.axvspan(0.28125, 0.34375, color="0.9", label="the channel")
+axes.plot(height[F], z, "o-", label="the worst jump $z$")
+axes.plot(height[F], weights, "s--", label="the weights $Pz$")
+axes.set(xlabel="height on the edge")
+axes.legend()
+plt.show()
+
+# %% [markdown]
+# ## 3. Adaptive constraints
+#
+# `fd_bddc_primal: adaptive` solves this eigenproblem on every edge, and adds a constraint for each
+# ratio above `fd_bddc_threshold`. It finds one. Our weights are a combination of its constraints on
+# that edge.
+
+# %%
+adaptive = Decomposition(solved(mesh, channel, 1e4, fd_bddc_primal="adaptive")[0])
+side = adaptive[sides[0].index]
+theirs = side.constraints[:, on_edge(side)]
+distance = np.linalg.norm(null_space(theirs).T @ weights) / np.linalg.norm(weights)
+print(adaptive)
+print(f"largest eigenvalue: {adaptive.spectrum().real[-1]:.2f}")
+print(f"distance of our weights from its constraints: {distance:.0e}")
+
+# %% [markdown]
+# GMRES gets rid of one stray eigenvalue in an iteration or two. But a real medium has hundreds of
+# crossings, and each brings its own. The default options notice that, and adapt by themselves.
+
+# %%
+fine = UnitSquareMesh(128, 128)
+x = SpatialCoordinate(fine)
+winding = abs(sin(23 * x[1] + 4 * sin(4 * x[0]))) < 0.35
+iterations = {}
+for name, options in ("the paper's", {"fd_bddc_primal": "edges"}), ("default", {}):
+    solver, kappa = solved(fine, winding, 1e4, **options)
+    iterations[name] = solver.snes.getLinearSolveIterations()
+    print(f"{name} constraints: {iterations[name]} iterations")
+
+_, axes = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
+plot_field(kappa, axes=axes[0])
+axes[0].set_title(r"$\kappa$")
+plot_subdomains(Decomposition(solver), axes=axes[1])
+plt.show()
+
+# %% [markdown]
+# ## Exercises
+#
+# 1. Let three channels cross the lower edge. How many large eigenvalues do `edges` and `moments`
+#    have, and how many constraints does `adaptive` add?
+# 2. Let the channel end at the edge, so that it lies in one subdomain. Are the paper's constraints
+#    enough? What does `fd_bddc_scaling: deluxe` change?
+# 3. On the winding channels, vary `fd_bddc_threshold` from 2 to 1000. What is traded for what?
