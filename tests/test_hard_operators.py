@@ -122,12 +122,12 @@ def test_only_an_operator_that_needs_them_gets_constraints(capfd):
 
 def test_a_decomposition_and_its_picture_show_what_was_added(capfd):
     mesh = fd.UnitSquareMesh(32, 32)
-    kappa = by_cell(mesh, lambda x, y: np.where((abs(x - 0.5) < 0.4) & (abs(y - 0.3) < 0.04),
-                                                1e6, 1.0))
+    kappa = by_cell(mesh, lambda x, y: np.where(
+        (abs(np.maximum(abs(x - 0.5), abs(y - 0.5)) - 0.2) < 0.04) & (y < 0.6), 1e6, 1.0))
     solver = solved(diffusion(kappa), {"fd_bddc_subdomain_size": 16})
     decomposition = Decomposition(solver)
     assert added(solver, capfd) == 1 and "1 adaptive constraints, on 1 of" in repr(decomposition)
-    # The channel crosses the lower half of the line x = ½, and nothing else.
+    # The channel is a U. Only at its bottom does it run on to another edge on both sides.
     x, y = decomposition.interface_points.T
     marked = decomposition.adaptive_constraints > 0
     assert marked.sum() == 15 and (x[marked] == 0.5).all() and (y[marked] < 0.5).all()

@@ -226,12 +226,13 @@ def test_solution6_your_own_equation(solution):
 
 
 def test_lab7_a_channel(lab):
-    found = lab(7, "ratios", "repaired", "distance", "iterations", "second",
+    found = lab(7, "ratios", "repaired", "distance", "iterations", "second", "third",
                 largest="list(largest.values())", on_channel="height[F][abs(weights) > 0.05]",
                 added="adaptive.adaptive_constraints.max().item()",
                 adapted="adaptive.spectrum().real[-1]")
     assert found.largest[0] < 2 and found.largest[2] > 50 * found.largest[1] > 100
-    assert found.ratios[-1] >= 0.99 * found.largest[2] and max(found.ratios[-2], found.second) < 8
+    assert found.second > found.largest[2] / 2 and max(found.ratios[-2], found.third) < 8
+    assert found.ratios[-1] == approx(found.largest[2], rel=0.01)
     assert found.repaired == approx(found.ratios[-2])
     assert found.on_channel == approx([9 / 32, 10 / 32, 11 / 32])
     assert found.added == 1 and found.adapted < 2 and found.distance < 1e-2
@@ -240,8 +241,8 @@ def test_lab7_a_channel(lab):
 
 def test_solution7_a_channel(solution):
     found = solution(7)
-    assert found.large == {"edges": 3, "moments": 3, "adaptive": 0} and found.added == 3
-    assert max(found.largest.values()) < 3
+    assert found.large == {"edges": 6, "moments": 6, "adaptive": 0} and found.added == 3
+    assert found.largest < 3
     assert (np.diff(found.sizes) <= 0).all() and (np.diff(found.counts) >= 0).all()
     assert found.counts[-1] > 2 * found.counts[1]
 

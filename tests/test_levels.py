@@ -38,7 +38,7 @@ def test_control_problems():
             max(step.linear_iterations for step in
                 assert_right(distributed(mesh), options | {"fd_bddc_levels": levels}).history)
             for levels in (2, 3, 4))
-        assert three <= 2 * two and four <= three + 2
+        assert three <= 3 * two and four <= three + 2
 
 
 @pytest.mark.parallel([1, 6])

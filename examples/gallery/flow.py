@@ -11,7 +11,7 @@ from fd_bddc.pyplot import plot_field
 
 # A channel, less the step [0, 1] × [0, ½]. Submesh gives the new wall the next free marker.
 INLET, OUTLET, FLOOR, CEILING, STEP = 1, 2, 3, 4, 5
-channel = fd.RectangleMesh(100, 20, 5, 1)
+channel = fd.RectangleMesh(64, 16, 4, 1)
 x = fd.SpatialCoordinate(channel)
 fluid = fd.Function(fd.FunctionSpace(channel, "DG", 0))
 fluid.interpolate(fd.conditional(fd.And(x[0] < 1, x[1] < 0.5), 0, 1))
@@ -32,8 +32,8 @@ fd.solve(stokes == 0, z, bcs)
 creeping = z.sub(0).copy(deepcopy=True)
 fd.solve(F == 0, z, bcs)
 problem = VariationalControlProblem(F, inner(w - creeping, w - creeping) / 2 * dx, state=z,
-                                    control=u, bcs=bcs, alpha=2e-3, beta=1e-2,
-                                    control_bounds=(-3, 3))
+                                    control=u, bcs=bcs, alpha=5e-2, beta=2e-2,
+                                    control_bounds=(-1, 1))
 solution = SemismoothNewton(problem).solve()
 print(solution)
 
@@ -48,10 +48,10 @@ def stream_function(velocity):
 
 
 before, after = (stream_function(state.sub(0)) for state in (z, solution.state))
-_, axes = plt.subplots(3, figsize=(8, 5.4), layout="constrained")
+_, axes = plt.subplots(3, figsize=(8, 6), layout="constrained")
 for panel, psi, title in zip(axes, (before, after), ("without", "with"), strict=False):
     tricontour(psi, levels=np.linspace(0.005, 0.328, 12), colors="tab:blue", axes=panel)
-    tricontour(psi, levels=[-0.02, -0.014, -0.008, -0.002], colors="tab:red", linestyles="solid",
+    tricontour(psi, levels=[-0.014, -0.008, -0.002], colors="tab:red", linestyles="solid",
                axes=panel)
     panel.set(title=f"streamlines {title} forces", aspect="equal")
 plot_field(solution.control, axes=axes[2])

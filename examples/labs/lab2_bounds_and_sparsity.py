@@ -55,7 +55,8 @@ alpha, beta = Constant(1e-4), Constant(1.8e-3)
 problem = ControlProblem(
     V, target=sin(2 * pi * x[0]) * sin(2 * pi * x[1]) * exp(2 * x[0]) / 6,
     alpha=alpha, beta=beta, control_bounds=(-30, 30), bcs=DirichletBC(V, 0, "on_boundary"))
-solver = SemismoothNewton(problem)
+# By default the first linear solves are rough. We want to watch Newton with exact ones.
+solver = SemismoothNewton(problem, {"ksp_rtol": 1e-10})
 solution = solver.solve()
 print(solution)
 plot_solution(solution)

@@ -17,7 +17,7 @@
 #
 # In lab 4 one average on each edge was enough to make BDDC nearly exact. That holds as long as the
 # conductivity $\kappa$ is roughly constant in each subdomain. Here a thin channel, which conducts
-# $10^4$ times as well as its surroundings, runs from one subdomain into the next. We solve only the
+# $10^4$ times as well as its surroundings, runs in a ring through four subdomains. We solve only the
 # state equation $-\nabla\cdot(\kappa\nabla y)=1$. An optimality system has the same trouble, and
 # takes the same cure for its state and its adjoint.
 
@@ -25,7 +25,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
 from firedrake import (
-    And,
     DirichletBC,
     Function,
     FunctionSpace,
@@ -39,6 +38,7 @@ from firedrake import (
     dx,
     grad,
     inner,
+    max_value,
     sin,
 )
 from scipy.linalg import eigh, inv, null_space
@@ -63,22 +63,22 @@ def solved(mesh, conducts, contrast, **options):
 
 
 # %% [markdown]
-# ## 1. One large eigenvalue
+# ## 1. Two large eigenvalues
 #
 # We take four subdomains, and the paper's coarse space: the corner and the four edge averages.
 
 # %%
 mesh = UnitSquareMesh(32, 32)
 x = SpatialCoordinate(mesh)
-channel = And(abs(x[0] - 0.5) < 0.375, abs(x[1] - 0.3125) < 0.03125)
+channel = abs(max_value(abs(x[0] - 0.5), abs(x[1] - 0.5)) - 0.1875) < 0.03125
 
 largest = {}
 for contrast in (1, 1e2, 1e4):
     solver, kappa = solved(mesh, channel, contrast, fd_bddc_primal="edges")
     paper = Decomposition(solver)
-    second, largest[contrast] = paper.spectrum().real[-2:]
-    print(f"contrast {contrast:5g}: the largest eigenvalues are {largest[contrast]:.2f} and "
-          f"{second:.2f}")
+    third, second, largest[contrast] = paper.spectrum().real[-3:]
+    print(f"contrast {contrast:5g}: the largest eigenvalues are {largest[contrast]:.2f}, "
+          f"{second:.2f} and {third:.2f}")
 
 _, axes = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
 plot_field(kappa, axes=axes[0])
@@ -87,15 +87,16 @@ plot_subdomains(paper, axes=axes[1])
 plt.show()
 
 # %% [markdown]
-# One eigenvalue of the preconditioned operator grows with the contrast. Here is why. The local
-# solves let the two halves of the channel take different temperatures, as long as the *average*
-# over their edge $F$ agrees. That costs little energy, since each half is evenly warm. The
-# averaging then gives the channel's nodes on $F$ a value between the two, and so puts a steep
-# gradient into the channel, where gradients are dear.
+# Two eigenvalues of the preconditioned operator grow with the contrast. Here is why. The local
+# solves let the four pieces of the ring take different temperatures, as long as the *average* over
+# each edge agrees. That costs little energy, since each piece is evenly warm. The averaging then
+# gives the ring's nodes on an edge a value between those of its two sides. So a piece gets different
+# values at its two ends, and a gradient along the channel, where gradients are dear. That happens
+# whenever two opposite pieces differ, and there are two such pairs.
 #
 # ## 2. The worst jump
 #
-# Let $z$ be the jump between the two sides of $F$. We compare two energies, both made of the Schur
+# Let $z$ be the jump between the two sides of the lower edge $F$. We compare two energies, both made of the Schur
 # complements $S_i$ of lab 4:
 #
 # - Averaging the jump away, while all other interface values stay as they are, adds $z^TPz$.
@@ -142,7 +143,7 @@ z = jumps[:, -1] / jumps[abs(jumps[:, -1]).argmax(), -1]
 print(f"the largest ratios are {ratios[-1]:.2f} and {ratios[-2]:.2f}")
 
 # %% [markdown]
-# Again there is one large number, and it bounds BDDC's largest eigenvalue. The eigenvectors are
+# One ratio is large, about as large as BDDC's largest eigenvalue. The eigenvectors are
 # orthogonal in $P$. So the constraint $(Pz)^T\,\text{jump}=0$ forbids this one, and leaves the
 # others alone. Its weights $Pz$ are, very nearly, an average over the channel.
 
@@ -163,8 +164,8 @@ plt.show()
 # ## 3. Adaptive constraints
 #
 # `fd_bddc_primal: adaptive` solves this eigenproblem on every edge, and adds a constraint for each
-# ratio above `fd_bddc_threshold`. It finds one. Our weights are a combination of its constraints on
-# that edge.
+# ratio above `fd_bddc_threshold`. It finds one on each. Our weights are a combination of its
+# constraints on the lower edge.
 
 # %%
 adaptive = Decomposition(solved(mesh, channel, 1e4, fd_bddc_primal="adaptive")[0])
@@ -176,7 +177,7 @@ print(f"largest eigenvalue: {adaptive.spectrum().real[-1]:.2f}")
 print(f"distance of our weights from its constraints: {distance:.0e}")
 
 # %% [markdown]
-# GMRES gets rid of one stray eigenvalue in an iteration or two. But a real medium has hundreds of
+# GMRES gets rid of two stray eigenvalues in a few iterations. But a real medium has hundreds of
 # crossings, and each brings its own. The default options notice that, and adapt by themselves.
 
 # %%
@@ -198,8 +199,8 @@ plt.show()
 # %% [markdown]
 # ## Exercises
 #
-# 1. Let three channels cross the lower edge. How many large eigenvalues do `edges` and `moments`
+# 1. Take three rings, one inside the other. How many large eigenvalues do `edges` and `moments`
 #    have, and how many constraints does `adaptive` add?
-# 2. Let the channel end at the edge, so that it lies in one subdomain. Are the paper's constraints
-#    enough? What does `fd_bddc_scaling: deluxe` change?
+# 2. Keep only the bottom of the ring, so that the channel crosses one edge and then ends. Are the
+#    paper's constraints enough? Compare $P$ and $Q$.
 # 3. On the winding channels, vary `fd_bddc_threshold` from 2 to 1000. What is traded for what?

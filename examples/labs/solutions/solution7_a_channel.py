@@ -31,6 +31,7 @@ from firedrake import (
     dx,
     grad,
     inner,
+    max_value,
     pi,
     sin,
 )
@@ -57,37 +58,36 @@ mesh = UnitSquareMesh(32, 32)
 x = SpatialCoordinate(mesh)
 
 # %% [markdown]
-# ## 1. Three channels
+# ## 1. Three rings
 #
-# Each channel can jump by itself, so each brings one large eigenvalue. A first moment does not
+# Each ring can jump by itself, so each brings two large eigenvalues. A first moment does not
 # help, because the poorly conducting nodes between the channels can cancel any fixed weights
-# cheaply. The weights must sit on the channels, and `adaptive` adds one constraint for each.
+# cheaply. The weights must sit on the channels, and `adaptive` adds one constraint for each
+# ring on each edge.
 
 # %%
-three = And(And(abs(x[0] - 0.5) < 0.375, x[1] < 0.4), sin(16 * pi * x[1]) < 0)
+radius = max_value(abs(x[0] - 0.5), abs(x[1] - 0.5))
+three = And(radius < 0.4, sin(16 * pi * radius) < 0)
 large = {}
 for primal in ("edges", "moments", "adaptive"):
     decomposition, _ = solved(mesh, three, fd_bddc_primal=primal)
     large[primal] = int((decomposition.spectrum().real > 20).sum())
     print(f"{primal}: {large[primal]} eigenvalues above 20")
 added = decomposition.adaptive_constraints.max()
-print(f"adaptive constraints on the lower edge: {added}")
+print(f"adaptive constraints on an edge: {added}")
 
 # %% [markdown]
-# ## 2. A channel that ends at the edge
+# ## 2. A channel that crosses one edge
 #
-# The paper's constraints are enough. Its stiffness weights give the channel's nodes on the edge
-# almost wholly the value of the side that holds the channel, so the averaging puts no gradient into
-# it. Deluxe weights do the same, and change little. Weights cure a jump of $\kappa$ *across* the
-# interface. Only constraints cure a channel that conducts on *both* sides.
+# The paper's constraints are enough. Each half of the channel now touches the interface in one place
+# only. Whatever value the averaging gives it there, the whole half can follow, and no gradient is
+# needed. So $z^TPz$ is as small as $z^TQz$. A channel does harm only if it joins two edges of a
+# subdomain.
 
 # %%
-half = And(abs(x[0] - 0.3125) < 0.1875, abs(x[1] - 0.3125) < 0.03125)
-largest = {}
-for scaling in ("stiffness", "deluxe"):
-    decomposition, _ = solved(mesh, half, fd_bddc_primal="edges", fd_bddc_scaling=scaling)
-    largest[scaling] = decomposition.spectrum().real[-1]
-    print(f"{scaling}: the largest eigenvalue is {largest[scaling]:.2f}")
+short = And(abs(x[0] - 0.5) < 0.22, abs(x[1] - 0.3125) < 0.03125)
+largest = solved(mesh, short, fd_bddc_primal="edges")[0].spectrum().real[-1]
+print(f"the largest eigenvalue is {largest:.2f}")
 
 # %% [markdown]
 # ## 3. The threshold
