@@ -59,7 +59,7 @@ _GRID = Case("square", 512, 32, ("bddc", "multigrid"))
 _PLATE = _refined("plate", 0.032, 4, "multigrid")
 
 CASES = {
-    "plate": replace(_PLATE, solvers=(*_PLATE.solvers, "own2", "own4"), parallel=True),
+    "plate": replace(_PLATE, parallel=True),
     "plate-small-alpha": replace(_PLATE, alpha=1e-6),
     "graded": _refined("graded", 0.068, 4, "multigrid"),
     "block": replace(_refined("block", 0.08, 2, "multigrid"), parallel=True),
@@ -78,7 +78,7 @@ CASES = {
 }
 #: As many as fit into ten minutes, most of which Firedrake spends on building their meshes.
 DEFAULT_CASES = ("plate", "plate-small-alpha", "graded", "block", "plate-no-hierarchy",
-                 "block-no-hierarchy", "plate-small", "plate-large", "experiment1")
+                 "block-no-hierarchy", "experiment1")
 
 SOLVERS = {
     "bddc": "fd_bddc",

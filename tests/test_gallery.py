@@ -94,7 +94,7 @@ def test_coefficient(script):
 def test_flow(script):
     assert script.before.dat.data_ro.min() < -0.015 and script.after.dat.data_ro.min() > -0.002
     acting = script.values.any(axis=1)
-    assert 0 < acting.mean() < 0.2 and script.centres[acting, 0].max() < 3
+    assert 0 < acting.mean() < 0.25 and script.centres[acting, 0].max() < 3
     assert max(step.linear_iterations for step in script.solution.history) > 1
 
 

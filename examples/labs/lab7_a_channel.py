@@ -17,9 +17,9 @@
 #
 # In lab 4 one average on each edge was enough to make BDDC nearly exact. That holds as long as the
 # conductivity $\kappa$ is roughly constant in each subdomain. Here a thin channel, which conducts
-# $10^4$ times as well as its surroundings, runs in a ring through four subdomains. We solve only the
-# state equation $-\nabla\cdot(\kappa\nabla y)=1$. An optimality system has the same trouble, and
-# takes the same cure for its state and its adjoint.
+# $10^4$ times as well as its surroundings, runs in a ring through four subdomains. We solve only
+# the state equation $-\nabla\cdot(\kappa\nabla y)=1$. An optimality system has the same trouble,
+# and takes the same cure for its state and its adjoint.
 
 # %%
 import matplotlib.pyplot as plt
@@ -90,14 +90,14 @@ plt.show()
 # Two eigenvalues of the preconditioned operator grow with the contrast. Here is why. The local
 # solves let the four pieces of the ring take different temperatures, as long as the *average* over
 # each edge agrees. That costs little energy, since each piece is evenly warm. The averaging then
-# gives the ring's nodes on an edge a value between those of its two sides. So a piece gets different
-# values at its two ends, and a gradient along the channel, where gradients are dear. That happens
-# whenever two opposite pieces differ, and there are two such pairs.
+# gives the ring's nodes on an edge a value between those of its two sides. So a piece gets
+# different values at its two ends, and a gradient along the channel, where gradients are dear. That
+# happens whenever two opposite pieces differ, and there are two such pairs.
 #
 # ## 2. The worst jump
 #
-# Let $z$ be the jump between the two sides of the lower edge $F$. We compare two energies, both made of the Schur
-# complements $S_i$ of lab 4:
+# Let $z$ be the jump between the two sides of the lower edge $F$. We compare two energies, both
+# made of the Schur complements $S_i$ of lab 4:
 #
 # - Averaging the jump away, while all other interface values stay as they are, adds $z^TPz$.
 # - The subdomains can make that jump for as little as $z^TQz$, if the other values may follow.

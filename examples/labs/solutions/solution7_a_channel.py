@@ -79,10 +79,10 @@ print(f"adaptive constraints on an edge: {added}")
 # %% [markdown]
 # ## 2. A channel that crosses one edge
 #
-# The paper's constraints are enough. Each half of the channel now touches the interface in one place
-# only. Whatever value the averaging gives it there, the whole half can follow, and no gradient is
-# needed. So $z^TPz$ is as small as $z^TQz$. A channel does harm only if it joins two edges of a
-# subdomain.
+# The paper's constraints are enough. Each half of the channel now touches the interface in one
+# place only. Whatever value the averaging gives it there, the whole half can follow, and no
+# gradient is needed. So $z^TPz$ is as small as $z^TQz$. A channel does harm only if it joins two
+# edges of a subdomain.
 
 # %%
 short = And(abs(x[0] - 0.5) < 0.22, abs(x[1] - 0.3125) < 0.03125)
