@@ -52,8 +52,10 @@ def two_field_newton(peer: str, problems: list[Problem]) -> Outcome:
         F = (problem.misfit(y, target) * v * LUMPED + problem.elliptic(p, v)
              + problem.elliptic(root * y, q) - root * u * q * problem.midpoints)
         bcs = None if problem.on_boundary else fd.DirichletBC(W, 0, "on_boundary")
+        # With jumps in κ, round-off keeps the residual above the usual tolerance.
+        looser = {"snes_rtol": 1e-6} if isinstance(problem.kappa, fd.Function) else {}
         solver = fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(F, z, bcs),
-                                               solver_parameters=PARAMETERS[peer])
+                                               solver_parameters={**PARAMETERS[peer], **looser})
         if problem.state_bound is None:
             solver.snes.setLineSearchPreCheck(partial(_shorten, solver.snes, state_row))
         solver.solve()
