@@ -8,6 +8,7 @@ kernels. Times run from a finished mesh, and memory is the peak of the process.
 
 import argparse
 import resource
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -19,9 +20,12 @@ from benchmarks.cases import Case
 from benchmarks.gmsh_files import mesh_file
 
 ALPHA, BETA, BOUND = 1e-5, 5e-4, 60.0
-SOLVERS = {"bddc": {}, "mumps-ldlt": {"pc_type": "cholesky"}, "mumps-lu": {"pc_type": "lu"}}
+# Newton's default workspace for MUMPS is too much for these sizes. It raises this one if need be.
+_LEAN = {"mat_mumps_icntl_14": "60"}
+SOLVERS = {"bddc": {}, "mumps-ldlt": {"pc_type": "cholesky", **_LEAN},
+           "mumps-lu": {"pc_type": "lu", **_LEAN}}
 #: Cells to a unit of length.
-SIZES = {"plate": 225, "block": 13}
+SIZES = {"plate": 225, "block": 11}
 
 
 class Result(NamedTuple):
@@ -41,7 +45,6 @@ def solve(path: Path, parameters: dict[str, str]) -> Result:
 
     from fd_bddc import SemismoothNewton, VariationalControlProblem
 
-    fd.PETSc.Options()["options_left"] = False  # PETSc reads the command line too.
     mesh = fd.Mesh(str(path))
     x = fd.SpatialCoordinate(mesh)
     start = time.perf_counter()
@@ -79,6 +82,7 @@ def main() -> None:
     parser.add_argument("--solvers", nargs="+", default=["bddc", "mumps-ldlt"], choices=SOLVERS)
     parser.add_argument("--options", nargs="+", default=[], metavar="NAME=VALUE", help="for bddc")
     arguments = parser.parse_args()
+    del sys.argv[1:]  # PETSc would read it too.
     options = dict(word.split("=", 1) for word in arguments.options)
 
     print("| mesh | unknowns | solver | seconds | over the first | GB | Newton steps | iterations "
