@@ -20,12 +20,9 @@ from benchmarks.cases import Case
 from benchmarks.gmsh_files import mesh_file
 
 ALPHA, BETA, BOUND = 1e-5, 5e-4, 60.0
-# Newton's default workspace for MUMPS is too much for these sizes. It raises this one if need be.
-_LEAN = {"mat_mumps_icntl_14": "60"}
-SOLVERS = {"bddc": {}, "mumps-ldlt": {"pc_type": "cholesky", **_LEAN},
-           "mumps-lu": {"pc_type": "lu", **_LEAN}}
+SOLVERS = {"bddc": {}, "mumps-ldlt": {"pc_type": "cholesky"}, "mumps-lu": {"pc_type": "lu"}}
 #: Cells to a unit of length.
-SIZES = {"plate": 225, "block": 11}
+SIZES = {"plate": 225, "block": 13}
 
 
 class Result(NamedTuple):

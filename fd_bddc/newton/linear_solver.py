@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fd_bddc import _firedrake
+from fd_bddc._firedrake import Space
 from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.common.collective import anywhere
 from fd_bddc.common.events import event
@@ -28,18 +29,21 @@ _COMMON_OPTIONS = {"mat_type", "ksp_type", "ksp_rtol", "ksp_atol", "ksp_max_it",
                    "snes_monitor", "fd_bddc_type", "fd_bddc_primal", "fd_bddc_subdomain_size"}
 
 
-def linear_defaults(given: Mapping[str, object], dimension: int) -> dict[str, object]:
-    """The defaults that suit the given parameters."""
+def linear_defaults(given: Mapping[str, object], V: Space) -> dict[str, object]:
+    """The defaults that suit the given parameters, and the state's space."""
     rtol = given.get("ksp_rtol", 1e-10)
     common = {"ksp_rtol": rtol, "ksp_atol": 0}
     if given.get("pc_type", "python") in ("lu", "cholesky"):
         # MUMPS needs room for pivoting (14), in per cent of factors that in 3D are large. Its
         # matching (6) and default scaling (8) suit only the first active sets, and minimum fill
-        # (7) orders the cells' unknowns best.
+        # (7) orders the cells' unknowns best. But that order makes it delay a flow's pressure
+        # pivots until the factors are nearly dense, so for a mixed state it chooses its own.
+        mixed = len(V) > 1
         return {**common, "mat_type": "aij", "ksp_type": "preonly",
                 "pc_factor_mat_solver_type": "mumps",
-                "mat_mumps_icntl_14": 400 if dimension < 3 else 100,
-                "mat_mumps_icntl_6": 0, "mat_mumps_icntl_7": 2, "mat_mumps_icntl_8": 8}
+                "mat_mumps_icntl_14": 100 if mixed or V.mesh().topological_dimension > 2 else 400,
+                "mat_mumps_icntl_6": 0, "mat_mumps_icntl_7": 7 if mixed else 2,
+                "mat_mumps_icntl_8": 8}
     if given.get("pc_type", "python") != "python":
         return {**common, "mat_type": "aij"}
     defaults = {**common, "mat_type": "matfree", "pc_type": "python",
@@ -64,7 +68,7 @@ class LinearSolver:
         self._forms, self._prefix, self._appctx = forms, prefix, dict(appctx or {})
         given = {key: value for key, value in given.items() if not key.startswith("snes_")}
         self._given, self._unread = given, set(given) - _READ_IN_PYTHON
-        self._parameters = linear_defaults(given, forms.mesh.topological_dimension) | given
+        self._parameters = linear_defaults(given, forms.statement.V) | given
         self._may_fall_back = not any(key.startswith(_CHOOSING) for key in given)
         #: Whether the user names a variant of the paper's method, and so compares its counts.
         self.is_studied = bool({"fd_bddc_type", "fd_bddc_primal"} & given.keys())
@@ -190,7 +194,7 @@ class LinearSolver:
 
     def _fall_back(self) -> None:
         given = self._given | {"pc_type": "lu"}
-        self._parameters = linear_defaults(given, self._forms.mesh.topological_dimension) | given
+        self._parameters = linear_defaults(given, self._forms.statement.V) | given
         self._may_fall_back = self.bounds_residual = False
 
     def _warn_of_unread_options(self, ksp: PETSc.KSP) -> None:
