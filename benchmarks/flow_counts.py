@@ -33,8 +33,8 @@ def cavity(mesh: MeshGeometry, reynolds: fd.Constant | None = None) -> Variation
     F = inner(grad(w), grad(v)) - p * div(v) - div(w) * q - inner(u, v)
     if reynolds is not None:
         F += reynolds * inner(grad(w) * w, v)
-    speed = fd.conditional(x[len(x) - 1] > 1 - 1e-9, 1, 0)
-    for along in range(len(x) - 1):
+    speed = fd.conditional(x[1] > 1 - 1e-9, 1, 0)
+    for along in range(0, len(x), 2):
         speed *= (4 * x[along] * (1 - x[along])) ** 2
     constant = fd.VectorSpaceBasis(constant=True, comm=mesh.comm)
     return VariationalControlProblem(
