@@ -27,10 +27,14 @@ def assert_close(found, expected, rtol=1e-7):
         assert error <= rtol ** 2 * size + 1e-28 * (size == 0), f"{error ** 0.5} of {size ** 0.5}"
 
 
-def assert_right(problem, parameters=None, **keywords):
-    """The default solver agrees with MUMPS. Returns its solution."""
+def solved_by_mumps(problem):
+    return SemismoothNewton(problem, {"pc_type": "lu"}).solve()
+
+
+def assert_right(problem, parameters=None, direct=None, **keywords):
+    """The default solver agrees with MUMPS, whose solution may be given. Returns its own."""
     found = SemismoothNewton(problem, parameters, **keywords).solve()
-    direct = SemismoothNewton(problem, {"pc_type": "lu"}).solve()
+    direct = direct or solved_by_mumps(problem)
     assert abs(found.objective - direct.objective) <= 1e-9 * direct.objective
     for name in ("state", "adjoint", "control"):
         assert_close(getattr(found, name), getattr(direct, name))

@@ -18,7 +18,7 @@ os.environ.setdefault("OMPI_MCA_threads_pthreads_yield_strategy", "nanosleep")
 os.environ.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
 os.environ.setdefault("MPLBACKEND", "agg")
 # The tests' forms are many and their meshes small, so compiling the forms takes most of the time.
-os.environ.setdefault("PYOP2_CFLAGS", "-O1")
+os.environ.setdefault("PYOP2_CFLAGS", "-Og")
 os.environ.setdefault("LOOPY_NO_CACHE", "1")  # PyOP2 keeps what loopy makes.
 
 # A worker of pytest-xdist must not take itself for the MPI process that started it.

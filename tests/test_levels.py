@@ -5,7 +5,7 @@ import re
 import firedrake as fd
 import numpy as np
 import pytest
-from checks import assert_right, assert_solves
+from checks import assert_right, assert_solves, solved_by_mumps
 from firedrake import Constant, dx, grad, inner
 from linear_systems import WAYS, System, elasticity, fixed, grid, motions, space_of
 from meshes import plate
@@ -34,9 +34,11 @@ def convection(mesh, wind=5):
 def test_control_problems():
     for mesh, size in (plate(30), 3), (fd.UnitCubeMesh(15, 15, 15), 3):
         options = {"fd_bddc_subdomain_size": size, "fd_bddc_ksp_rtol": 1e-10}
+        problem = distributed(mesh)
+        direct = solved_by_mumps(problem)
         two, three, four = (
             max(step.linear_iterations for step in
-                assert_right(distributed(mesh), options | {"fd_bddc_levels": levels}).history)
+                assert_right(problem, options | {"fd_bddc_levels": levels}, direct).history)
             for levels in (2, 3, 4))
         assert three <= 3 * two and four <= three + 2
 

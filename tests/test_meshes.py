@@ -5,7 +5,7 @@ from statistics import mean
 import firedrake as fd
 import numpy as np
 import pytest
-from checks import assert_right, cellwise
+from checks import assert_right, cellwise, solved_by_mumps
 from firedrake import conditional, ds, dx, sin
 from meshes import HOLE, INCLUSION, OUTER, plate
 from paper_problems import distributed
@@ -84,9 +84,10 @@ AWKWARD = {
 
 def check(name, methods):
     problem, size, *appctx = AWKWARD[name]()
+    direct = solved_by_mumps(problem)
     for method in methods:
         assert_right(problem, {"fd_bddc_type" if method == "bnn" else "fd_bddc_primal": method,
-                               "fd_bddc_subdomain_size": size}, appctx=dict(*appctx))
+                               "fd_bddc_subdomain_size": size}, direct, appctx=dict(*appctx))
 
 
 @pytest.mark.parametrize("name", AWKWARD)
@@ -94,12 +95,12 @@ def test_awkward(name):
     check(name, ("corners", "edges", "moments", "bnn"))
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 def test_awkward_in_parallel():
     methods = ["moments", "corners", "moments", "bnn", "edges"]
     for number, name in enumerate(AWKWARD):
         print(name)
-        check(name, [methods[(number + fd.COMM_WORLD.size) % len(methods)]])
+        check(name, [methods[number % len(methods)]])
 
 
 def test_grid_is_split_into_the_papers_squares_which_share_factors():

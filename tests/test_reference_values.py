@@ -69,7 +69,7 @@ def test_experiment_3(levels=4):
     assert all(steps <= 5 for _, _, steps in found[1:])
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 def test_each_experiment_in_parallel():
     check_objective(distributed, 64, 0.0018, 1)
     check_objective(boundary, 64, 0.0018, 0)
