@@ -16,6 +16,11 @@ def test_draws(first):
     assert_pass(range(first, first + 20))
 
 
+def test_a_solve_that_stops_early_is_finished_by_a_long_gmres():
+    """That needs a basis that stays orthogonal."""
+    assert judge(Draw(260)).outcome == "right"
+
+
 @pytest.mark.parallel([2, 3])
 def test_draws_in_parallel():
     assert_pass(range(12))

@@ -8,8 +8,10 @@ import firedrake as fd
 import numpy as np
 import ufl
 from petsc4py import PETSc
+from petsctools import OptionsManager
 
 from fd_bddc.substructuring.errors import InterfaceSolveError
+from fd_bddc.substructuring.krylov import GMRES_DEFAULTS
 from fd_bddc.substructuring.true_residual import FINEST_TOLERANCE, MARGIN
 
 # Two assemblies of one form differ by round-off, far below this.
@@ -77,8 +79,8 @@ def finish(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, rtol: float, transpose: b
     gmres = PETSc.KSP().create(ksp.comm)
     try:
         gmres.setOperators(*ksp.getOperators())
-        gmres.setType("gmres")
-        gmres.setGMRESRestart(_MOST_ITERATIONS)
+        OptionsManager({"ksp_type": "gmres", **GMRES_DEFAULTS}, "bddc_finish_").set_from_options(
+            gmres)
         gmres.pc.setType("python")
         gmres.pc.setPythonContext(_Shell(precondition))
         step, rtol = x.duplicate(), max(rtol, FINEST_TOLERANCE)

@@ -13,9 +13,9 @@ from fd_bddc.substructuring.kernels import solver_kernels
 Operator = Callable[[Floats, Floats, bool, Floats], None]
 
 _DEFAULTS = {"ksp_type": "preonly", "ksp_rtol": 1e-10, "ksp_atol": 0, "ksp_max_it": 1000}
-# Each iteration gains several digits, and without refinement the basis loses its orthogonality.
-_GMRES_DEFAULTS = {"ksp_gmres_restart": 1000,
-                   "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded"}
+#: Each iteration gains several digits, and without refinement the basis loses its orthogonality.
+GMRES_DEFAULTS = {"ksp_gmres_restart": 1000,
+                  "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded"}
 
 
 class _Scaled:
@@ -54,7 +54,7 @@ class KrylovSolver:
         self.ksp.pc.setType("python")
         self.ksp.pc.setPythonContext(self._preconditioner)
         gmres = "gmres" in PETSc.Options(prefix).getString("ksp_type", "")
-        OptionsManager(_DEFAULTS | (_GMRES_DEFAULTS if gmres else {}), prefix).set_from_options(
+        OptionsManager(_DEFAULTS | (GMRES_DEFAULTS if gmres else {}), prefix).set_from_options(
             self.ksp)
 
     def solve(self, operator: Operator, preconditioner: Operator, units: Floats, load: Floats,
