@@ -12,7 +12,7 @@ from fd_bddc.common.collective import anywhere
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 
 # Up to this strength the extra iterations cost less than exact factors in every Newton step.
-# The second limit holds for tight tolerances. docs/performance.md has the measurements.
+# The second limit holds for tight tolerances.
 _WEAK, _VERY_WEAK = 6.0, 1.0
 # Exact factors cost little as long as no more than this share of the matrices are distinct.
 _FEW = 0.3
