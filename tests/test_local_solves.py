@@ -162,7 +162,7 @@ def test_control_problems_by_decoupled_solves():
 
 
 def test_auto_gives_up_decoupled_solves_that_do_not_converge(monkeypatch):
-    monkeypatch.setattr("fd_bddc.substructuring.coupling._VERY_WEAK", np.inf)
+    monkeypatch.setattr("fd_bddc.substructuring.coupling._limit", lambda *_, **__: np.inf)
     system = newton_system(plate(24), alpha=1e-7)
     solvers = [assert_solves(*system, INNER | {"fd_bddc_local": local})
                for local in ("auto", "decoupled")]

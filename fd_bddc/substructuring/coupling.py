@@ -11,19 +11,16 @@ from fd_bddc.common.arrays import Floats, Mask
 from fd_bddc.common.collective import anywhere
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 
-# Up to this strength the extra iterations cost less than exact factors in every Newton step.
-# The second limit holds for tight tolerances.
-_WEAK, _VERY_WEAK = 6.0, 1.0
 # Exact factors cost little as long as no more than this share of the matrices are distinct.
 _FEW = 0.3
 # The magnitudes in a row of P1's stiffness matrix sum to about this, over the lumped mass and h⁻².
 _ROW_SIZE = 8.0
 
 
-def decoupled_subdomains(local: LocalSolvers, choice: str, dimension: int, loose: bool) -> Mask:
+def decoupled_subdomains(local: LocalSolvers, choice: str, dimension: int, rtol: float) -> Mask:
     """The subdomains to decouple, for a value of ``fd_bddc_local``. Collective.
 
-    `loose` says that the solves are known to ask for few digits.
+    `rtol` is the tolerance of the solves, or 0 if it is not known.
     """
     nowhere = np.zeros(local.count, bool)
     if choice == "coupled" or local.fields % 2:
@@ -41,7 +38,7 @@ def decoupled_subdomains(local: LocalSolvers, choice: str, dimension: int, loose
     misfit, control = (np.nan_to_num(size) * layers_squared for size in (misfit, control))
     strength = np.sqrt(np.maximum(misfit * _largest_nearby(local, control),
                                   control * _largest_nearby(local, misfit)))
-    limit = _WEAK if loose else _VERY_WEAK
+    limit = _limit(rtol, has_pressure=local.broken_late is not None)
     weak = possible & (strength < limit) & (local.interface_sizes > 0)
     # With exact factors everywhere, the iterations are fewer and need the interface only.
     weak_nodes, nodes = local.comm.allreduce(
@@ -56,6 +53,17 @@ def state_fields(local: LocalSolvers) -> int:
         if anywhere(local.comm, ~np.isnan(misfit)):
             return local.fields // 2
     return local.fields
+
+
+def _limit(rtol: float, has_pressure: bool) -> float:
+    """The strength up to which the extra iterations cost less than exact factors in every step.
+
+    The fewer digits a solve asks for, the fewer iterations it loses. A flow's exact factors are so
+    costly that, in rough solves, they pay only from a strength of 250 or so.
+    """
+    if rtol <= 1e-10:
+        return 1
+    return 100 if has_pressure and rtol >= 1e-3 else 6
 
 
 def _state_equation_first(size: Floats) -> bool:

@@ -32,8 +32,6 @@ from fd_bddc.substructuring.true_residual import FINEST_TOLERANCE, MARGIN, UNSOL
 SINGULAR = ("fd_bddc finds the operator singular to working precision. Check its boundary "
             "conditions, or pass its whole nullspace.")
 _CORRECTIONS = 3
-# From this tolerance down, a solve takes many iterations.
-_TIGHT = 1e-10
 # Down to this tolerance, round-off does not part a Krylov method's residual from the true one.
 _NO_DRIFT = 1e-8
 # A backward error that stays above this is an error, and a smaller one a warning.
@@ -107,12 +105,12 @@ class NodalSolver:
             raise SingularOperatorError(
                 f"The operator is singular: the constants of continuous field {pinned.argmin()} "
                 "lie in its kernel. Give that field a boundary condition, or pass the nullspace.")
-        loose = self.ksp.getType() != "preonly" and self.ksp.rtol > _TIGHT
+        rtol = 0 if self.ksp.getType() == "preonly" else self.ksp.rtol
         adapts = can_constrain and self._options.primal in ("auto", "adaptive")
         adapts &= isinstance(self.method, TwoLevelBDDC) and local.broken_late is None
         if adapts and self._options.primal == "adaptive" and self._examinations.is_due(local):
             self._adapt()
-        local.factorise(decoupled_subdomains(local, self._choice, self._dimension, loose))
+        local.factorise(decoupled_subdomains(local, self._choice, self._dimension, rtol))
         self.exact = not anywhere(local.comm, local.decoupled)
         if can_constrain and anywhere(local.comm, local.status):
             weak = np.repeat(local.status > 0, local.interface_sizes)
