@@ -93,12 +93,15 @@ def test_newton_step(local, walls):
 
 
 @pytest.mark.parametrize("alpha, rtol, decoupled", [
-    (1e-5, 1e-2, True), (1e-5, 1e-8, False), (1e-9, 1e-2, False)])
+    (1e-5, 1e-2, True), (1e-5, 1e-8, False), (1e-7, 1e-2, False), (1e-9, 1e-2, False)])
 def test_auto_spares_rough_solves_the_exact_factors(alpha, rtol, decoupled):
     _, solver = solver_for(newton_step(meshes.plate(16), alpha),
                            INSIDE | {"fd_bddc_ksp_rtol": rtol, "fd_bddc_subdomain_size": 4})
     solver.solve()
-    assert (context(solver)._decomposed.local.exact_factorisations == 0) == decoupled
+    local = context(solver)._decomposed.local
+    assert (local.exact_factorisations == 0) == decoupled
+    # Decoupled solves that were tried and given up would end in exact factors too.
+    assert (local.state_factorisations > 0) == decoupled
 
 
 def test_fields_in_another_order():
