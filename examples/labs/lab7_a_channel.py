@@ -99,12 +99,12 @@ plt.show()
 # Let $z$ be the jump between the two sides of the lower edge $F$. We compare two energies, both
 # made of the Schur complements $S_i$ of lab 4:
 #
-# - Averaging the jump away, while all other interface values stay as they are, adds $z^TPz$.
+# - Averaging the jump away, while all other interface values stay as they are, adds $z^TEz$.
 # - The subdomains can make that jump for as little as $z^TQz$, if the other values may follow.
 #
-# $$P^{-1}=\sum_i(S_{i,FF})^{-1},\qquad Q^{-1}=\sum_i(S_i^{-1})_{FF}.$$
+# $$E^{-1}=\sum_i(S_{i,FF})^{-1},\qquad Q^{-1}=\sum_i(S_i^{-1})_{FF}.$$
 #
-# The worst jump is the one with the largest ratio $\lambda$, so it solves $Pz=\lambda Qz$. We look
+# The worst jump is the one with the largest ratio $\lambda$, so it solves $Ez=\lambda Qz$. We look
 # for it among the jumps that the constraint allows, which have the average zero.
 
 # %%
@@ -126,14 +126,14 @@ def block(matrix, subdomain):
     return matrix[np.ix_(on_edge(subdomain), on_edge(subdomain))]
 
 
-P = inv(sum(inv(block(side.schur_complement, side)) for side in sides))
+E = inv(sum(inv(block(side.schur_complement, side)) for side in sides))
 Q = inv(sum(block(inv(side.schur_complement), side) for side in sides))
 
 
 def worst_jumps(constraints):
     """The ratios, in ascending order, and the jumps, among those that these rows send to zero."""
     allowed = null_space(constraints)
-    ratios, vectors = eigh(allowed.T @ P @ allowed, allowed.T @ Q @ allowed)
+    ratios, vectors = eigh(allowed.T @ E @ allowed, allowed.T @ Q @ allowed)
     return ratios, allowed @ vectors
 
 
@@ -144,18 +144,18 @@ print(f"the largest ratios are {ratios[-1]:.2f} and {ratios[-2]:.2f}")
 
 # %% [markdown]
 # One ratio is large, about as large as BDDC's largest eigenvalue. The eigenvectors are
-# orthogonal in $P$. So the constraint $(Pz)^T\,\text{jump}=0$ forbids this one, and leaves the
-# others alone. Its weights $Pz$ are, very nearly, an average over the channel.
+# orthogonal in $E$. So the constraint $(Ez)^T\,\text{jump}=0$ forbids this one, and leaves the
+# others alone. Its weights $Ez$ are, very nearly, an average over the channel.
 
 # %%
-weights = P @ z / abs(P @ z).max()
+weights = E @ z / abs(E @ z).max()
 repaired = worst_jumps([average, weights])[0][-1]
 print(f"with the new constraint, the largest ratio is {repaired:.2f}")
 
 _, axes = plt.subplots(layout="constrained")
 axes.axvspan(0.28125, 0.34375, color="0.9", label="the channel")
 axes.plot(height[F], z, "o-", label="the worst jump $z$")
-axes.plot(height[F], weights, "s--", label="the weights $Pz$")
+axes.plot(height[F], weights, "s--", label="the weights $Ez$")
 axes.set(xlabel="height on the edge")
 axes.legend()
 plt.show()
@@ -202,5 +202,5 @@ plt.show()
 # 1. Take three rings, one inside the other. How many large eigenvalues do `edges` and `moments`
 #    have, and how many constraints does `adaptive` add?
 # 2. Keep only the bottom of the ring, so that the channel crosses one edge and then ends. Are the
-#    paper's constraints enough? Compare $P$ and $Q$.
+#    paper's constraints enough? Compare $E$ and $Q$.
 # 3. On the winding channels, vary `fd_bddc_threshold` from 2 to 1000. What is traded for what?

@@ -1,14 +1,14 @@
 """Adaptive primal constraints: the jumps across a class that cost the average too much energy.
 
 Let z be a jump of the subdomains' values across an interface class F. With deluxe weights,
-averaging it away adds about zᵀ P z of energy, while the subdomains can make it with as little as
+averaging it away adds about zᵀ E z of energy, while the subdomains can make it with as little as
 zᵀ Q z:
 
-    P⁻¹ = Σ_i (S_i,FF)⁻¹,    Q⁻¹ = Σ_i (S_i⁻¹)_FF
+    E⁻¹ = Σ_i (S_i,FF)⁻¹,    Q⁻¹ = Σ_i (S_i⁻¹)_FF
 
-BDDC's condition number is bounded by a multiple of the largest λ in P z = λ Q z, among the jumps
+BDDC's condition number is bounded by a multiple of the largest λ in E z = λ Q z, among the jumps
 that the constraints allow. So each eigenvector above a threshold becomes a constraint, with the
-weights P z. The bound is a theorem for positive definite problems. An optimality system takes the
+weights E z. The bound is a theorem for positive definite problems. An optimality system takes the
 constraints of its state operator, for state and adjoint alike.
 """
 
@@ -50,8 +50,8 @@ def adaptive_weights(local: LocalSolvers, constraints: Constraints, threshold: f
     found = []
     for c in np.flatnonzero(sizes[:classes.exchange.owned]).tolist():
         nodes = by_class[first_node[c]:first_node[c + 1]]
-        inverse_P, inverse_Q = sums[starts[c]:starts[c + 1]].T.reshape(2, sizes[c], sizes[c])
-        found.append((nodes, _new_weights(inverse_P, inverse_Q,
+        inverse_E, inverse_Q = sums[starts[c]:starts[c + 1]].T.reshape(2, sizes[c], sizes[c])
+        found.append((nodes, _new_weights(inverse_E, inverse_Q,
                                           constraints.weights[nodes, :counts[c]], threshold)))
     table = np.zeros((len(by_class), max(local.comm.allgather(
         max((weights.shape[1] for _, weights in found), default=0)))))
@@ -62,7 +62,7 @@ def adaptive_weights(local: LocalSolvers, constraints: Constraints, threshold: f
 
 def _local_terms(local: LocalSolvers, constraints: Constraints, sizes: Indices,
                  width: int) -> Iterator[tuple[int, Floats]]:
-    """For each subdomain and class: the class, and its terms of P⁻¹ and Q⁻¹ in the class's order.
+    """For each subdomain and class: the class, and its terms of E⁻¹ and Q⁻¹ in the class's order.
 
     They are NaN where S_i is not definite, so that the class gets no constraint.
     """
@@ -82,17 +82,17 @@ def _local_terms(local: LocalSolvers, constraints: Constraints, sizes: Indices,
                 yield c, np.array([_inverse(S[block]), inverse[block]])
 
 
-def _new_weights(inverse_P: Floats, inverse_Q: Floats, present: Floats, threshold: float) -> Floats:
+def _new_weights(inverse_E: Floats, inverse_Q: Floats, present: Floats, threshold: float) -> Floats:
     """Orthonormal weights on the nodes of one class, orthogonal to those that are `present`."""
     nodes, count = present.shape
     allowed = np.kron(np.linalg.qr(present, "complete").Q[:, count:],
-                      np.eye(len(inverse_P) // nodes))
-    P, Q = (allowed.T @ _inverse(inverse) @ allowed for inverse in (inverse_P, inverse_Q))
+                      np.eye(len(inverse_E) // nodes))
+    E, Q = (allowed.T @ _inverse(inverse) @ allowed for inverse in (inverse_E, inverse_Q))
     try:
-        inverse_values, vectors = linalg.eigh(Q, P)
+        inverse_values, vectors = linalg.eigh(Q, E)
     except (ValueError, linalg.LinAlgError):
         return np.empty((nodes, 0))
-    weights = allowed @ P @ vectors[:, inverse_values * threshold < 1]
+    weights = allowed @ E @ vectors[:, inverse_values * threshold < 1]
     if not weights.size:
         return np.empty((nodes, 0))
     # A constraint holds for each field, so each field of these weights gives one.

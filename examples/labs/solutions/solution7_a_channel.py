@@ -81,7 +81,7 @@ print(f"adaptive constraints on an edge: {added}")
 #
 # The paper's constraints are enough. Each half of the channel now touches the interface in one
 # place only. Whatever value the averaging gives it there, the whole half can follow, and no
-# gradient is needed. So $z^TPz$ is as small as $z^TQz$. A channel does harm only if it joins two
+# gradient is needed. So $z^TEz$ is as small as $z^TQz$. A channel does harm only if it joins two
 # edges of a subdomain.
 
 # %%
