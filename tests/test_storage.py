@@ -1,14 +1,19 @@
 """Saving, loading and writing for ParaView."""
 
+import re
+import shutil
 import sys
 from pathlib import Path
 
 import firedrake as fd
+import h5py
 import pytest
 from checks import run_python
 from paper_problems import boundary, distributed
 
 from fd_bddc import SemismoothNewton, Solution, VariationalControlProblem
+
+DATA = Path(__file__).with_name("data")
 
 
 def mixed(mesh):
@@ -63,7 +68,7 @@ def check_file(path, name, version=2):
 @pytest.mark.parametrize("version, name", [(1, "distributed"), (1, "boundary"), (2, "boundary"),
                                            (2, "mixed")])
 def test_each_format_opens_and_saves_again(version, name, tmp_path):
-    path = Path(__file__).with_name("data") / f"format{version}_{name}.h5"
+    path = DATA / f"format{version}_{name}.h5"
     loaded = check_file(path, name, version)
     assert (loaded.state_multiplier is None) == (version == 1)
     loaded.save(tmp_path / "again.h5")
@@ -97,16 +102,60 @@ def test_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
         solution.save(tmp_path / "missing" / "solution.h5")
 
 
-def test_other_files_are_refused(tmp_path):
-    with pytest.raises(FileNotFoundError):
-        Solution.load(tmp_path / "missing.h5")
-    (tmp_path / "text.h5").write_text("text")
-    with pytest.raises(ValueError, match="not a readable HDF5"):
-        Solution.load(tmp_path / "text.h5")
-    with fd.CheckpointFile(str(tmp_path / "mesh.h5"), "w") as file:
+def without(source, target, path, attribute=None):
+    """Copy a file, less one of its groups, datasets or attributes."""
+    with h5py.File(shutil.copy(source, target), "r+") as file:
+        del (file[path].attrs if attribute else file)[attribute or path]
+
+
+@pytest.fixture
+def bad_files(tmp_path):
+    """A folder of files that hold no whole Solution. A name begins with words of its error."""
+    Solution.load(DATA / "format2_boundary.h5").save(good := tmp_path / "good.h5")
+    (folder := tmp_path / "bad").mkdir()
+    (folder / "is a directory").mkdir()
+    (folder / "not a readable HDF5").write_text("text")
+    whole = good.read_bytes()
+    for length in 0, 7, 8, 95, *range(96, len(whole), len(whole) // 20), len(whole) - 1:
+        (folder / f"cut short.{length}").write_bytes(whole[:length])
+    with h5py.File(folder / "holds no Solution.h5py", "w") as file:
+        file["numbers"] = [1, 2]
+    with fd.CheckpointFile(str(folder / "holds no Solution.firedrake"), "w") as file:
         file.save_mesh(fd.UnitSquareMesh(1, 1))
-    with pytest.raises(ValueError, match="holds no Solution"):
-        Solution.load(tmp_path / "mesh.h5")
+    with h5py.File(shutil.copy(good, folder / "Upgrade fd_bddc"), "r+") as file:
+        file["fd_bddc"].attrs["format_version"] = 99
+        paths = []
+        file["topologies"].visit(paths.append)
+    for number, path in enumerate(paths[::10]):
+        without(good, folder / f"is missing.{number}", f"topologies/{path}")
+    without(good, folder / "is missing.multiplier", "fd_bddc", "mesh_of_state_multiplier")
+
+    # This file has no list of its contents.
+    with h5py.File(old := DATA / "format1_distributed.h5") as file:
+        for name in file["fd_bddc"].attrs:
+            words = "holds no Solution" if name == "format_version" else f"{name} is missing"
+            without(old, folder / words, "fd_bddc", name)
+    without(old, folder / "cannot be read", "topologies")
+    return folder
+
+
+def check_refusals(folder):
+    with pytest.raises(FileNotFoundError):
+        Solution.load(folder / "missing.h5")
+    for path in sorted(folder.iterdir()):
+        with pytest.raises(ValueError, match=f"filename = {re.escape(str(path))} .*{path.stem}"):
+            Solution.load(path)
+        assert not h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE), path
+    assert Solution.load(folder.with_name("good.h5")).history
+
+
+def test_other_files_are_refused_in_silence(bad_files, capfd):
+    check_refusals(bad_files)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_a_parallel_job_survives_other_files(bad_files):
+    assert not run_python(__file__, bad_files, ranks=2)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -124,7 +173,9 @@ def test_paraview_reads_the_control(name, tmp_path):
         (values.min(), values.max()))
 
 
-if __name__ == "__main__":
+if __name__ == "__main__" and Path(sys.argv[1]).name == "bad":
+    check_refusals(Path(sys.argv[1]))
+elif __name__ == "__main__":
     for name in PROBLEMS:
         check_file(f"{sys.argv[1]}/{name}.h5", name)
         solved(name).save(f"{sys.argv[1]}/{name}.3.h5")
