@@ -11,11 +11,13 @@ import numpy as np
 import paper_problems
 import pytest
 from firedrake.mesh import plex_from_cell_list
-from matplotlib.colors import to_rgba
+from matplotlib.colors import LogNorm, TwoSlopeNorm, to_rgba
 from pytest import approx
 
 from fd_bddc import ControlProblem, SemismoothNewton, Solution, pyplot
 from fd_bddc.diagnostics import Decomposition
+from fd_bddc.problems.laws import CONTROL_SETS
+from fd_bddc.solutions.active_sets import ActiveSets
 from fd_bddc.solutions.solution import Step
 
 
@@ -138,6 +140,71 @@ def test_zero_is_white_and_signs_have_their_colours():
     image = pyplot.plot_field(steps, limit=5, colorbar=False, cmap="PuOr")
     assert (image.get_clim(), image.colorbar, image.get_cmap().name) == ((-5, 5), None, "PuOr")
     assert pyplot.plot_field(steps.assign(0)).get_clim() == (-1, 1)
+
+
+def ramp(low, high):
+    """From low on the left to high on the right."""
+    mesh = fd.UnitSquareMesh(4, 4)
+    return fd.Function(fd.FunctionSpace(mesh, "CG", 1),
+                       val=low + (high - low) * mesh.coordinates.dat.data_ro[:, 0])
+
+
+@pytest.mark.parametrize("near, far", [(300, 341), (-300, -341), (300, 300 + 1e-8), (0, 1e-20),
+                                       (-1e-16, 1), (1e-9, -1)])
+def test_a_field_of_one_sign_uses_the_whole_scale(near, far):
+    image = pyplot.plot_field(ramp(near, far))
+    assert (np.sort([near, far]) - image.get_clim()) / (far - near) == approx(0, abs=1e-4)
+    colours = np.array([rendered(image.axes, (x, 0.5))[:3] for x in np.linspace(0.01, 0.99, 6)])
+    assert colours[0].min() > 0.9 and colours[-1].max() < 0.5
+    assert (np.diff(colours.sum(axis=1)) < -0.2).all()
+    assert (np.sign(colours[1:, 0] - colours[1:, 2]) == np.sign(far)).all()
+
+
+@pytest.mark.parametrize("value", [300, -1e-20])
+def test_a_constant_has_one_colour_despite_round_off(value):
+    image = pyplot.plot_field(ramp(value * (1 - 1e-15), value * (1 + 1e-15)))
+    (red, _, blue, _), = {tuple(rendered(image.axes, (x, 0.5))) for x in (0.1, 0.5, 0.9)}
+    assert np.sign(red - blue) == np.sign(value) and max(red, blue) > 0.6
+
+
+def test_a_given_scale_is_kept_and_has_white_at_zero():
+    for keywords, ends in (({"limit": 5}, (-5, 5)), ({"clim": (-1, 4)}, (-1, 4)),
+                           ({"vmin": -2}, (-2, 2)), ({"norm": TwoSlopeNorm(0, -1, 4)}, (-1, 4))):
+        image = pyplot.plot_field(ramp(1, 2), **keywords)
+        assert image.get_clim() == ends and min(image.to_rgba(0.0)) > 0.95
+    image = pyplot.plot_field(ramp(1, 2), norm=LogNorm(0.1, 10))
+    assert image.get_clim() == (0.1, 10) and min(image.to_rgba(0.1)) > 0.95
+
+
+def with_sets(control, control_sets, state_sets):
+    """A stand-in whose sets are given by name, on each cell and vertex."""
+    V = fd.FunctionSpace(control.function_space().mesh(), "CG", 1)
+    sets = ActiveSets(control.function_space(), np.array([*map(CONTROL_SETS.index, control_sets)]),
+                      V, state_sets)
+    return replace(with_control(control), state=fd.Function(V), active_sets=sets)
+
+
+@pytest.mark.parametrize("bound, other, value", [("lower", "upper", 2), ("upper", "lower", -2)])
+def test_a_zero_control_has_one_colour(bound, other, value):
+    control = fd.Function(fd.FunctionSpace(fd.UnitSquareMesh(2, 1), "DG", 0),
+                          val=np.array([0.0, 0, 0, value]))
+    _, field, sets = pyplot.plot_solution(
+        with_sets(control, [bound, "zero", "positive", other], np.full(6, -1)))
+    legend = legend_of(sets.axes)
+    grey = np.isclose(sets.to_rgba(sets.get_array()), legend["$u = 0$"].get_facecolor())
+    assert len(legend) == 2 and (grey.all(axis=-1) == (field.get_array() == 0)).all()
+
+
+def test_a_small_ragged_state_set_shows_and_is_no_blot():
+    mesh = fd.UnitSquareMesh(60, 60)
+    i, j = np.rint(60 * mesh.coordinates.dat.data_ro.T)
+    held = (abs(i - 30) < 5) & (abs(j - 30) < 5) & (i % 2 == 0)
+    control = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    axes = pyplot.plot_solution(with_sets(control, ["zero"] * 7200, np.where(held, 1, -1)))[2].axes
+    axes.figure.canvas.draw()
+    (left, bottom), (right, top) = axes.transData.transform([(0.44,) * 2, (0.56,) * 2]).astype(int)
+    pixels = np.asarray(axes.figure.canvas.buffer_rgba())[::-1][bottom:top, left:right, :3] / 255
+    assert pixels.max(axis=-1).min() > 0.5 and 0.1 < (pixels.min(axis=-1) < 0.5).mean() < 0.5
 
 
 def test_a_solution_at_a_glance(solution):

@@ -66,6 +66,14 @@ def test_a_vector_has_its_length_in_colour_and_arrows_inside_the_mesh(make_space
     assert arrows == approx(vectors * 0.05 / np.hypot(0.8, 1.7))
 
 
+def test_lengths_far_from_zero_use_the_whole_scale():
+    mesh = fd.UnitSquareMesh(2, 2)
+    wind = fd.Function(mesh.coordinates.function_space(),
+                       val=mesh.coordinates.dat.data_ro * (-41, 0) - (300, 0))
+    assert pyplot.plot_field(wind).get_clim() == (300, 341)
+    assert pyplot.plot_field(wind, limit=400).get_clim() == (0, 400)
+
+
 def test_a_zero_vector_has_no_arrows():
     image = pyplot.plot_field(fd.Function(fd.VectorFunctionSpace(frame(), "CG", 1)))
     assert not any(isinstance(c, Quiver) for c in image.axes.collections)

@@ -1,6 +1,7 @@
 """The active sets of the control and the state."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -8,7 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from fd_bddc._firedrake import owned_cells
+from fd_bddc.common.arrays import Floats
 from fd_bddc.pyplot.arguments import require_drawable, require_solution
 from fd_bddc.pyplot.canvas import (
     draw_borders,
@@ -30,11 +31,17 @@ _CONTROL_SETS = {"upper": ("$u = u_b$", "#B2182B"), "positive": ("$u > 0$, free"
 # The labels under a penalty and under an exact bound, and the hatching.
 _STATE_SETS = {"state_upper": ("$y > y_b$", "$y = y_b$", "////"),
                "state_lower": ("$y < y_a$", "$y = y_a$", "....")}
+# Thin, and of a hue that no set of the control has. A small set is nearly all
+# outline, so heavy black lines would merge into a blot.
+_PEN: dict[str, Any] = {"edgecolor": "#00A651", "linewidth": 0.6, "hatch_linewidth": 0.6,
+                        "antialiased": True}
 
 
 def plot_active_sets(solution: Solution, *, axes: Axes | Sequence[Axes] | None = None,
                      component: int | None = None, legend: bool = True) -> list[Artist]:
     """Colour the control's five sets where it acts, and hatch the state's two.
+
+    Wherever the control is zero it has the one colour of "u = 0", even if zero is a bound.
 
     Parameters
     ----------
@@ -73,18 +80,15 @@ def set_titles(solution: Solution) -> list[str]:
 
 def _draw(solution: Solution, component: int, axes: Axes, legend: bool) -> list[Artist]:
     mesh, control_mesh = mesh_of(solution.state), mesh_of(solution.control)
-    handles = []
-    classes = np.full(owned_cells(control_mesh), np.nan)
-    for number, (name, (label, colour)) in enumerate(_CONTROL_SETS.items()):
-        if (inside := in_cells(components(solution.active_sets[name])[component])[:, 0] > 0).any():
-            classes[inside] = number
-            handles.append(Patch(facecolor=colour, label=label))
+    classes = _classes(solution, component)
+    handles = [Patch(facecolor=colour, label=label) for number, (label, colour)
+               in enumerate(_CONTROL_SETS.values()) if number in classes]
     artists = [paint_classes(axes, control_mesh, classes,
                              [colour for _, colour in _CONTROL_SETS.values()])]
     for name, (beyond, held, hatch) in _STATE_SETS.items():
         if solution.active_sets[name].dat.data_ro.any():
             artists.append(_hatch(axes, solution.active_sets[name], hatch))
-            handles.append(Patch(fill=False, hatch=hatch,
+            handles.append(Patch(fill=False, hatch=hatch, **_PEN,
                                  label=beyond if solution.state_violation else held))
     draw_borders(axes, mesh)
     if control_mesh is not mesh:
@@ -96,15 +100,27 @@ def _draw(solution: Solution, component: int, axes: Axes, legend: bool) -> list[
     return artists
 
 
+def _classes(solution: Solution, component: int) -> Floats:
+    """Each cell's place in _CONTROL_SETS, or NaN where no control acts."""
+    def values(function: fd.Function) -> Floats:
+        return in_cells(components(function)[component])[:, 0]
+
+    inside = [values(solution.active_sets[name]) > 0 for name in _CONTROL_SETS]
+    # A control is also zero at a bound of zero, and where it has no effect on the state.
+    vanishes = np.any(inside, axis=0) & (values(solution.control) == 0)
+    return np.select([vanishes, *inside],
+                     [list(_CONTROL_SETS).index("zero"), *range(len(inside))], np.nan)
+
+
 def _hatch(axes: Axes, indicator: fd.Function, hatch: str) -> Artist:
     """Hatch a set of vertices, up to halfway to their neighbours."""
     points, inside = corners(mesh := mesh_of(indicator)), in_cells(indicator)
     if is_interval(mesh):
         x = points[..., 0]
         spans = np.where(inside, x, x.mean(axis=1, keepdims=True))[inside.any(axis=1)]
-        return paint_band(axes, spans, facecolor="none", edgecolor="black", hatch=hatch)
+        return paint_band(axes, spans, facecolor="none", hatch=hatch, **_PEN)
     raster = rasterise(Pieces(points, inside))
     region = axes.contourf(raster.pixels, [0.5, 2], extent=raster.extent, origin="lower",
                            colors="none", hatches=[hatch])
-    region.set(edgecolor="black", linewidth=0.8, zorder=4)
+    region.set(**_PEN, zorder=4)
     return region

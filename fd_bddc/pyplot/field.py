@@ -15,6 +15,7 @@ from fd_bddc.pyplot.arguments import require_drawable
 from fd_bddc.pyplot.canvas import draw_borders, given_or_new, next_colour, paint
 from fd_bddc.pyplot.geometry import is_curve, is_interval, mesh_of
 from fd_bddc.pyplot.pieces import Pieces, pieces_of
+from fd_bddc.pyplot.scale import extremes, scale_ends, signed_colours
 from fd_bddc.pyplot.vectors import paint_vectors
 from fd_bddc.solutions.solution import Solution
 
@@ -23,19 +24,22 @@ def plot_field(function: fd.Function, *, axes: Axes | None = None, limit: float 
                colorbar: bool = True, **kwargs: Any) -> AxesImage | LineCollection | Line2D:
     """Draw a scalar Function, or a vector field of the plane.
 
-    A scalar is blue where it is negative, white at zero and red where positive. On an interval
-    it is drawn as a graph. A vector's length is shown in colour, and its direction by arrows.
+    A scalar is blue where it is negative and red where positive. If it has both signs, the scale
+    is centred on zero, which is white. If not, the scale spans the field's own values, with white
+    at the one nearest to zero. On an interval a scalar is drawn as a graph. A vector's length is
+    shown in colour, and its direction by arrows.
 
     Parameters
     ----------
     function
         Of any degree, on a mesh or its boundary.
     limit
-        The colours end at this absolute value. By default it is the largest.
+        Fixes the scale, whatever the field: from ``-limit`` to ``limit``, or for a vector's length
+        from zero.
     colorbar
         Whether to put a colour bar beside the axes.
     kwargs
-        For the artist, such as ``cmap``.
+        For the artist, such as ``cmap``, or ``clim=(300, 350)`` for any other fixed scale.
 
     Returns
     -------
@@ -45,16 +49,15 @@ def plot_field(function: fd.Function, *, axes: Axes | None = None, limit: float 
     mesh, axes, pieces = mesh_of(function), given_or_new(axes), pieces_of(function)
     if is_interval(mesh):
         return _graph(axes, pieces[0], limit, **kwargs)
-    sizes = np.hypot.reduce([component.values for component in pieces], initial=0)
-    limit = limit or float(sizes[np.isfinite(sizes)].max(initial=0)) or 1.0
     if function.ufl_shape:
         artist = paint_vectors(axes, pieces, limit, **kwargs)
     else:
-        artist = paint(axes, pieces[0], **{"cmap": "RdBu_r", "clim": (-limit, limit)} | kwargs)
+        artist = _paint_scalar(axes, pieces[0], limit, **kwargs)
     if not is_curve(mesh):
         draw_borders(axes, mesh)
     if colorbar:
-        axes.figure.colorbar(artist, cax=axes.inset_axes((1.04, 0, _bar_width(axes), 1)))
+        bar = axes.figure.colorbar(artist, cax=axes.inset_axes((1.04, 0, _bar_width(axes), 1)))
+        bar.ax.yaxis.set_offset_position("left")  # A label such as +3e2 then clears the title.
     return artist
 
 
@@ -78,6 +81,19 @@ def _check(function: fd.Function, limit: float | None) -> None:
                          "nor a vector of the plane. Choose a component with .sub(i).")
     if limit is not None and not (isinstance(limit, Real) and 0 < limit < np.inf):
         raise ValueError(f"limit = {limit!r} is not a positive number. Give one, or None.")
+
+
+def _paint_scalar(axes: Axes, pieces: Pieces, limit: float | None,
+                  **kwargs: Any) -> AxesImage | LineCollection:
+    if limit:
+        kwargs.setdefault("clim", (-limit, limit))
+    elif "norm" not in kwargs:
+        kwargs.setdefault("clim", scale_ends(*extremes(pieces.values)))
+    artist = paint(axes, pieces, **kwargs)
+    if "cmap" not in kwargs:
+        artist.autoscale_None()
+        artist.set_cmap(signed_colours(artist.norm))
+    return artist
 
 
 def _bar_width(axes: Axes) -> float:

@@ -14,18 +14,24 @@ from fd_bddc.common.arrays import Floats
 from fd_bddc.pyplot.canvas import paint
 from fd_bddc.pyplot.pieces import Pieces
 from fd_bddc.pyplot.raster import Raster, rasterise
+from fd_bddc.pyplot.scale import extremes, scale_ends
 
-# White at zero, as for a scalar, and nowhere too dark for black arrows.
+# White for the shortest, as for a scalar, and nowhere too dark for black arrows.
 _LENGTHS = ListedColormap(colormaps["Oranges"](np.linspace(0, 0.75, 256)), "lengths")
 _ARROWS = 18  # Along the side of a square of the picture's area.
 _SHORTEST = 0.02  # As a share of the longest arrow. Shorter ones would be dots.
 
 
-def paint_vectors(axes: Axes, pieces: Sequence[Pieces], limit: float,
+def paint_vectors(axes: Axes, pieces: Sequence[Pieces], limit: float | None,
                   **kwargs: Any) -> AxesImage | LineCollection:
     """Draw two components. An arrow of length `limit` or more nearly reaches the next."""
     (points, first), (_, second) = pieces
-    style = {"cmap": _LENGTHS, "clim": (0, limit)} | kwargs
+    longest = extremes(np.hypot(first, second))[1]
+    # No vector is shorter than this, not even between the vertices.
+    shortest = np.hypot(*(np.clip(0, *extremes(values)) for values in (first, second)))
+    ends = (0, limit or 1.0) if limit or not longest else scale_ends(shortest, longest)
+    limit = limit or longest or 1.0
+    style = {"cmap": _LENGTHS, "clim": ends} | kwargs
     artist = paint(axes, Pieces(points, np.hypot(first, second)), **style)
     if isinstance(artist, AxesImage):
         rasters = [rasterise(component) for component in pieces]
