@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+from importlib.metadata import distribution
 from pathlib import Path
 
 import pytest
@@ -68,6 +69,38 @@ def test_conda_is_chosen_where_it_is_on_the_path_and_a_build_resumes(tmp_path):
     assert len((tmp_path / "calls").read_text().splitlines()) == 2
     assert not (tmp_path / "environment" / "ready").exists()
     assert "holds a build begun with conda" in install(tmp_path, "apt").stderr
+
+
+def test_conda_is_asked_for_the_petsc_that_firedrake_requires(tmp_path):
+    firedrake = distribution("firedrake")
+    if f"Building Firedrake {firedrake.version}." not in install(tmp_path).stdout:
+        pytest.skip("The script builds another Firedrake than this one.")
+    (pin,), = (required.specifier for required in map(Requirement, firedrake.requires)
+               if required.name == "petsc4py" and not required.marker)
+    assert {f"petsc{pin}=*real*", f"petsc4py{pin}"} <= set((tmp_path / "calls").read_text().split())
+
+
+def test_another_system_is_told_what_to_do(tmp_path):
+    (uname := tmp_path / "tools" / "uname").parent.mkdir()
+    uname.write_text("#!/bin/sh\necho Darwin\n")
+    uname.chmod(0o755)
+    process = install(tmp_path)
+    assert process.returncode and "not on Darwin. Install Firedrake" in process.stderr
+    assert not (tmp_path / "environment").exists()
+
+
+@pytest.mark.parametrize("path", [ROOT / "run", *sorted(ROOT.glob("scripts/install-*")),
+                                  *sorted(ROOT.glob("scripts/**/*.sh"))], ids=lambda p: p.name)
+def test_scripts_avoid_what_bash_3_refuses(path):
+    """No newer bash can be made to refuse these, so the text is searched."""
+    code = re.sub(r"(?m)(^| )#.*", "", path.read_text("utf-8"))
+    newer = (r"\b(mapfile|readarray|coproc|globstar|wait -n)\b|(declare|local) -[Agnlu]|\[\[ -v "
+             r"|&>>|\|&|;&|\$\{\w+(\^|,|@)|\[-\d+\]\}")
+    assert not re.search(newer, code)
+    if path.suffix == ".sh" or re.search(r"set -\w*u|nounset", code):
+        # Under set -u it refuses an empty list. A script's own arguments can be one.
+        assert "=()" not in code
+        assert "$@" not in re.sub(r"(?ms)^\w+\(\) \{( [^\n]*|.*?^)\}", "", code)
 
 
 def test_a_finished_environment_stays_in_use(tmp_path):

@@ -23,13 +23,13 @@ prepare() {
   announce "15 minutes" "with apt:   ${missing:-nothing, all is there}" \
     "with pip:   PETSc $petsc_version, petsc4py, h5py and Firedrake (about 1 GB)"
 
-  sudo=()
+  sudo=
   if [[ -z $missing ]]; then
     touch "$prefix/stamps/install_system_packages"
   else
     rm -f "$prefix/stamps/install_system_packages"
     if ((EUID != 0)); then
-      sudo=(sudo)
+      sudo=sudo
       sudo --validate || stop "Put micromamba on the PATH, which needs no root, or ask an" \
         "administrator to run: apt-get install $missing"
     fi
@@ -46,8 +46,8 @@ missing_system_packages() {
 }
 
 install_system_packages() {
-  "${sudo[@]}" apt-get update
-  "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive \
+  $sudo apt-get update
+  $sudo env DEBIAN_FRONTEND=noninteractive \
     apt-get install --yes --no-install-recommends "${system_packages[@]}"
 }
 

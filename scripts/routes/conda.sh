@@ -1,9 +1,10 @@
 # The conda route of install-firedrake: compilers, MPI and PETSc from conda-forge. It needs no root.
 
+# Firedrake requires one petsc4py exactly. Given another, pip would try to build that one.
 conda_packages=(
-  python=3.12 "petsc=${petsc_version%.*}.*=*real*" petsc4py openmpi mpi4py c-compiler cxx-compiler
-  fortran-compiler cmake ninja make pkg-config cython numpy scipy matplotlib-base pybind11 pip
-  setuptools wheel
+  python=3.12 "petsc==$petsc_version=*real*" "petsc4py==$petsc_version" openmpi mpi4py c-compiler
+  cxx-compiler fortran-compiler cmake ninja make pkg-config cython numpy scipy matplotlib-base
+  pybind11 pip setuptools wheel
 )
 
 steps=(
