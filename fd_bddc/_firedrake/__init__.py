@@ -2,6 +2,14 @@
 
 # ruff: noqa: F401
 
+from fd_bddc._firedrake.entities import (
+    NO_MARKER,
+    FacetValues,
+    covered,
+    entity_values,
+    first_outlines,
+    parent_facets,
+)
 from fd_bddc._firedrake.kernels import KernelInput, element_kernels
 from fd_bddc._firedrake.meshes import (
     boundary_submesh,
@@ -28,6 +36,16 @@ from fd_bddc._firedrake.nodes import (
     shares_values,
     subspace_path,
     values_of,
+)
+from fd_bddc._firedrake.quadrature import (
+    DEGREE,
+    SCHEME,
+    Rule,
+    Rules,
+    compiled_blocks,
+    is_macro,
+    quadrature_parameters,
+    with_own_rules,
 )
 from fd_bddc._firedrake.solving import (
     FormKSP,

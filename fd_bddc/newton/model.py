@@ -70,6 +70,8 @@ class Model:
             self.forms.damping.assign(damping)
         self.constant = [-row - ignored for row, ignored in zip(
             self._rows(self._assemble_constant()), self._ignored, strict=True)]
+        self.constant[1] -= self.data.load
+        self.constant[1][self.data.fixed] = 0
 
     def ignore(self, row: int, load: Floats) -> None:
         """Leave a load out of a row of `constant`, also about later points."""

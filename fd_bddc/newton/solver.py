@@ -129,6 +129,7 @@ class SemismoothNewton:
         for step in iterate(stepper, warm, history):
             self._last = system, stepper.iterate, history
             yield step
+        system.verify(stepper.iterate)
         self._last = system, stepper.iterate, history
 
 

@@ -17,6 +17,7 @@ from fd_bddc.newton.scales import ProbedScales, Scales, TrackingScales
 from fd_bddc.problems.datum import Values
 from fd_bddc.problems.laws import NO_SET, ControlLaw, StateLaw, in_blocks, pointwise
 from fd_bddc.problems.sampling import is_scalar_p1
+from fd_bddc.problems.verification import Rows
 from fd_bddc.solutions.active_sets import ActiveSets, as_function
 from fd_bddc.solutions.solution import Solution, Step
 
@@ -101,6 +102,7 @@ class OptimalitySystem:
         self._assembled = fd.Cofunction(forms.pair.space.dual())
         #: Minus the residuals of the adjoint and the state equation, as last assembled.
         self.right_hand_side: list[Floats] = []
+        self._verified: float | None = None
 
     def use_control_law(self, law: ControlLaw) -> None:
         """Solve with this law: the problem's own, or one that holds the control near a point."""
@@ -194,9 +196,23 @@ class OptimalitySystem:
 
     def objective(self, state: Floats, control: Floats) -> float:
         """J, the penalty and the control's cost."""
-        return self.model.objective(state) + self.total([
+        misfit = self.model.objective(state) if self._verified is None else self._verified
+        return misfit + self.total([
             self.scales.curvature * sum(in_blocks(StateLaw.cost, self.state_law, state, self.mass)),
             *in_blocks(ControlLaw.cost, self.data.control_law, control, self.areas)])
+
+    def verify(self, iterate: Iterate) -> None:
+        """Compare the last iterate's rows with the user's forms, whose J then stands for ours."""
+        if self.statement.verify is None:
+            return
+        model, y, p, u = self.model, iterate.state, iterate.adjoint, iterate.control
+        model.ignore_nothing()
+        if not (exact := self.forms.expansion.exact):
+            model.expand(y, u, p)
+        rows = model.apply(y, p, u) if exact else model.apply(0.0, p, 0.0)
+        self._verified = self.statement.verify(y, p, u, self.data.fixed, Rows(
+            equation=rows[1] - model.constant[1], adjoint=rows[0] - model.constant[0],
+            control=-model.means(0.0, p) * self.areas))
 
     def solution(self, iterate: Iterate, history: list[Step]) -> Solution:
         V, U = self.statement.V, self.statement.control_space.space

@@ -60,7 +60,8 @@ class ControlSpace:
                 markers.update(named)
             else:
                 raise ValueError(f"{name} has an empty list of markers. Name at least one.")
-        self._markers = () if everywhere else tuple(sorted(markers))
+        #: The markers of the places, or none if one of them has none.
+        self.markers = () if everywhere else tuple(sorted(markers))
 
         self.on_boundary = kind == "exterior_facet"
         self.mesh = self._boundary(name) if self.on_boundary else mesh
@@ -71,29 +72,30 @@ class ControlSpace:
         self.affine = is_affine(mesh)
         self.region: Mask | None = None
         #: How many of the markers each cell or facet has, if that is ever more than one.
-        self._visits = self._count_visits() if len(self._markers) > 1 else None
+        self._visits = self._count_visits() if len(self.markers) > 1 else None
         if not (everywhere or self.on_boundary):
             self.region = self._spread(
-                _firedrake.in_cell_subsets(self.scalars, [*self._markers, *subsets]))
+                _firedrake.in_cell_subsets(self.scalars, [*self.markers, *subsets]))
         #: Whether places that have different markers, or none, may share a cell.
         self.overlapping = self._visits is not None or bool(markers and (everywhere or subsets))
 
     def __str__(self) -> str:
         where = "the boundary" if self.on_boundary else "the cells"
-        return (f"{where} marked {', '.join(map(str, self._markers))}" if self._markers else
+        return (f"{where} marked {', '.join(map(str, self.markers))}" if self.markers else
                 where if self.region is None else "some cells")
 
     def integral(self, integrand: Expression, degree: int | None = None) -> ufl.Form:
         """The integral over the cells of `mesh`, each taken once."""
         if self.on_boundary and self._visits is not None:
             integrand = integrand / self._visits  # Firedrake visits a facet for each marker.
-        return integrand * self._measure(self._markers, degree)
+        return _firedrake.with_own_rules(integrand * self._measure(self.markers, degree))
 
     def on_own_cells(self, form: ufl.Form) -> ufl.Form:
-        """A form over the parent mesh, made fit to hold a Function of `space`."""
+        """A form over the parent mesh, with its ds made fit to hold a Function of `space`."""
         if not self.on_boundary:
             return form
         return ufl.Form([integral.reconstruct(extra_domain_integral_type_map={self.mesh: "cell"})
+                         if integral.integral_type() == "exterior_facet" else integral
                          for integral in form.integrals()])
 
     def follow_coordinates(self) -> None:
@@ -149,10 +151,10 @@ class ControlSpace:
         if self.on_boundary:
             w = fd.TestFunction(self.scalars)
             counts = sum(fd.assemble(w * self._measure((marker,))).dat.data_ro > 0
-                         for marker in self._markers)
+                         for marker in self.markers)
         else:
             counts = sum(_firedrake.in_cell_subsets(self.scalars, [marker])
-                         for marker in self._markers)
+                         for marker in self.markers)
         if not anywhere(self.mesh.comm, counts > 1):
             return None
         visits = fd.Function(self.scalars)
@@ -167,4 +169,4 @@ class ControlSpace:
         if not _firedrake.has_boundary(mesh):
             raise ValueError(f"{name} puts the control on ds, but the mesh has no boundary. "
                              "Use dx.")
-        return _firedrake.boundary_submesh(mesh, self._markers or "on_boundary")
+        return _firedrake.boundary_submesh(mesh, self.markers or "on_boundary")

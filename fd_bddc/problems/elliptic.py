@@ -7,7 +7,6 @@ import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import no_annotations
-from ufl.algorithms import expand_derivatives
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression, Space
@@ -17,6 +16,7 @@ from fd_bddc.common.events import event
 from fd_bddc.problems.conditions import Conditions
 from fd_bddc.problems.control_space import ControlSpace
 from fd_bddc.problems.datum import Datum, Values, describe
+from fd_bddc.problems.normal_form import as_assembled
 from fd_bddc.problems.problem import Bounds, PointwiseData, Problem
 from fd_bddc.problems.sampling import at_vertices, in_cells, is_scalar_p1, lumped
 from fd_bddc.problems.statement import Data, Statement, Tracking
@@ -77,7 +77,8 @@ class ControlProblem(Problem):
             equation += data["sigma"].expression * y * v * lumped(mesh)
         self._statement = Statement(
             V, space, conditions, y, u, objective=y ** 2 / 2 * lumped(mesh),
-            equation=expand_derivatives(equation), control_term=space.integral(-u * v),
+            equation=as_assembled(equation, _firedrake.quadrature_parameters()),
+            control_term=space.integral(-u * v),
             read=partial(_read, V, pointwise, conditions, **data), tracks=True,
             inputs=(mesh, bcs, *given.values(), *pointwise.inputs),
             uniform_alpha=pointwise.alpha.uniform, uniform_gamma=pointwise.uniform_gamma)

@@ -1,27 +1,20 @@
 """The derivatives of a problem's forms, which UFL finds."""
 
-from collections.abc import Mapping
 from functools import cached_property
 
 import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
-from ufl.algorithms.map_integrands import map_integrand_dags
-from ufl.algorithms.replace import Replacer
 
-from fd_bddc._firedrake import Expression
+from fd_bddc._firedrake import DEGREE, SCHEME, Expression
 from fd_bddc.problems.form_analysis import (
     holds,
     polynomial_degree,
+    substitute,
     switches_on,
     with_cheapest_rules,
 )
 from fd_bddc.problems.statement import Statement
-
-
-def substitute(form: ufl.Form, mapping: Mapping[Expression, Expression]) -> ufl.Form:
-    """``ufl.replace``, for a form that has no derivative left to expand."""
-    return map_integrand_dags(Replacer(mapping), form) if form.integrals() else form
 
 
 def derivative(form: ufl.Form, function: fd.Function, direction: fd.Function) -> ufl.Form:
@@ -100,9 +93,12 @@ class Expansion:
     @cached_property
     def reducible(self) -> bool:
         """Whether the midpoint rule gives the cell means of `coupling`, as `reduced` assumes."""
-        return not self._overlapping and all(
-            polynomial_degree(integral) in (0, 1)
-            for integral in (self._control_term + self._cross).integrals())
+        integrals = (self._control_term + self._cross).integrals()
+        places = {integral.subdomain_id() for integral in integrals}
+        # Every named scheme is exact for degree 1. Points and weights that are given need not be.
+        return not (self._overlapping or "everywhere" in places and len(places) > 1) and all(
+            polynomial_degree(integral) in (0, 1) and isinstance(integral.metadata()[SCHEME], str)
+            for integral in integrals)
 
     def reduced(self, slope: list[Expression], trial: tuple[Expression, Expression],
                 test: tuple[Expression, Expression]) -> ufl.Form:
@@ -118,5 +114,5 @@ class Expansion:
                 first, second = (sum(i.integrand() for i in side if i.subdomain_id() == place)
                                  for side in (left, right))
                 integrals.append(integral.reconstruct(factor * first * second,
-                                                      metadata={"quadrature_degree": 1}))
+                                                      metadata={DEGREE: 1, SCHEME: "default"}))
         return ufl.Form(integrals)

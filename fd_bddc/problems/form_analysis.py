@@ -1,18 +1,25 @@
-"""Questions about UFL forms, and the choice of their quadrature rules."""
+"""Questions about UFL forms, and small changes to them."""
+
+from collections.abc import Mapping
 
 import ufl
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficients, extract_type
-from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.algorithms.replace import Replacer
 from ufl.checks import is_cellwise_constant
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fd_bddc._firedrake import Expression, Mesh
+from fd_bddc._firedrake import DEGREE, SCHEME, Expression, Mesh
 
-_DEGREE = "quadrature_degree"
 _POLYNOMIAL_OPERATORS = (
     classes.Sum, classes.Product, classes.Indexed, classes.IndexSum, classes.ComponentTensor,
     classes.ListTensor, classes.Grad, classes.Variable, classes.Restricted, classes.Conj)
+
+
+def substitute(form: ufl.Form, mapping: Mapping[Expression, Expression]) -> ufl.Form:
+    """``ufl.replace``, for a form that has no derivative left to expand."""
+    return map_integrand_dags(Replacer(mapping), form) if form.integrals() else form
 
 
 def holds(form: ufl.Form, *functions: ufl.Coefficient) -> bool:
@@ -52,45 +59,18 @@ def _keeps_polynomials(node: Expression) -> bool:
     operands = node.ufl_operands
     if isinstance(node, classes.Power) and isinstance(operands[1], classes.IntValue):
         return int(operands[1]) >= 0 or is_cellwise_constant(operands[0])
+    if isinstance(node, classes.Conditional):
+        return True  # Its condition is a node too, and passes only if it is constant on each cell.
     return all(map(is_cellwise_constant,
                    operands[1:] if isinstance(node, classes.Division) else operands))
-
-
-def with_fixed_rules(form: ufl.Form) -> ufl.Form:
-    """The form, with the quadrature degrees written in that Firedrake would estimate.
-
-    Its derivatives then keep them, and so are the derivatives of what is computed.
-    """
-    def is_free(integral: ufl.Integral) -> bool:
-        return _DEGREE not in integral.metadata() and isinstance(
-            integral.metadata().get("quadrature_rule", ""), str)
-
-    estimates = {integral: estimate_total_polynomial_degree(integral.integrand())
-                 + compute_integrand_scaling_factor(integral)[1]
-                 for integral in form.integrals() if is_free(integral)}
-
-    def shared_degree(integral: ufl.Integral) -> int:
-        """Firedrake adds up the integrands of one place before it estimates."""
-        return max(degree for other, degree in estimates.items()
-                   if other.integral_type() == integral.integral_type()
-                   and other.metadata() == integral.metadata()
-                   and other.subdomain_id() in (integral.subdomain_id(), "everywhere"))
-
-    return ufl.Form([_with_degree(integral, shared_degree(integral)) if is_free(integral)
-                     else integral for integral in form.integrals()])
 
 
 def with_cheapest_rules(form: ufl.Form) -> ufl.Form:
     """The form, with a lower quadrature degree wherever that is still exact."""
     def lowered(integral: ufl.Integral) -> ufl.Integral:
-        degree, metadata = polynomial_degree(integral), integral.metadata()
-        if (degree is None or metadata.get("quadrature_rule", "default") != "default"
-                or not isinstance(metadata.get(_DEGREE), int)):
+        degree, rule = polynomial_degree(integral), integral.metadata()
+        if degree is None or rule.get(SCHEME) != "default" or not isinstance(rule.get(DEGREE), int):
             return integral
-        return _with_degree(integral, min(max(degree, 1), metadata[_DEGREE]))
+        return integral.reconstruct(metadata=rule | {DEGREE: min(max(degree, 1), rule[DEGREE])})
 
     return ufl.Form([lowered(integral) for integral in form.integrals()])
-
-
-def _with_degree(integral: ufl.Integral, degree: int) -> ufl.Integral:
-    return integral.reconstruct(metadata=integral.metadata() | {_DEGREE: degree})

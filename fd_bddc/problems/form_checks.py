@@ -13,6 +13,7 @@ from fd_bddc.common.arrays import Floats
 from fd_bddc.problems.control_space import check_markers, check_subdomain_data
 from fd_bddc.problems.datum import describe
 from fd_bddc.problems.form_analysis import holds
+from fd_bddc.problems.given import Given
 
 
 def check_unknowns(state: fd.Function, control: fd.Function) -> None:
@@ -79,6 +80,21 @@ def check_form(name: str, form: ufl.Form, rank: int, state: fd.Function, control
     if any(domain is not mesh for domain in ufl.domain.extract_domains(form)):
         raise ValueError(f"{name} holds a Function on another mesh than the state's. Interpolate "
                          "it onto the state's mesh.")
+
+
+def check_loads(given: Given, rank: int, state: fd.Function, control: fd.Function) -> None:
+    """The terms with no integrand cannot be differentiated here, so they must be data of F."""
+    for load, _ in given.loads:
+        if not rank:
+            raise ValueError(f"J has the term {describe(load)}, which is not an integral. Write it "
+                             "as one: a Cofunction c is inner(c.riesz_representation(), y) * dx.")
+        if [a.function_space() for a in load.arguments()] != [state.function_space()]:
+            raise ValueError(f"F has the term {describe(load)}, which is not a Cofunction of the "
+                             "state's space. Give one in state.function_space().dual().")
+        for role, unknown in ("state", state), ("control", control):
+            if any(_firedrake.shares_values(f, unknown) for f in load.coefficients()):
+                raise ValueError(f"F holds the {role} in a term that is not an integral, such as "
+                                 "the action of an assembled matrix. Write that term as a form.")
 
 
 def check_roles(F: ufl.Form, J: ufl.Form, bcs: Sequence[fd.DirichletBC], state: fd.Function,

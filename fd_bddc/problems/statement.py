@@ -12,6 +12,7 @@ from fd_bddc.problems.conditions import Conditions
 from fd_bddc.problems.control_space import ControlSpace
 from fd_bddc.problems.datum import Values
 from fd_bddc.problems.laws import ControlLaw, StateLaw
+from fd_bddc.problems.verification import Verifier
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ class Data:
     first_state: Values = 0.0
     first_control: Floats | None = None
     """The user's first guesses for a nonlinear problem."""
+    load: Values = 0.0
+    """The terms of F that have no integrand, such as Cofunctions. F is F₀ + F₁ + `load`."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,9 @@ class Statement:
 
     `state` and `control` are symbols in the forms, and their values mean nothing. If the `Data`
     have `tracking`, the forms lack the target and the load, which are there.
+
+    The forms can be differentiated and added: to each other, to integrals over a plain dx, and to
+    the control's ``integral``. The sum means the sum of its parts. See `normal_form`.
     """
 
     V: Space
@@ -74,3 +80,5 @@ class Statement:
     """Whether the `Data` have `tracking`."""
     nullspace: tuple[Floats, ...] = ()
     """States that solve the homogeneous equation, and its adjoint."""
+    verify: Verifier | None = None
+    """Compares an answer with the user's own forms, if there are any, and returns the user's J."""

@@ -7,7 +7,6 @@ import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import no_annotations
-from ufl.algorithms import expand_derivatives
 
 from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats
@@ -16,25 +15,29 @@ from fd_bddc.common.events import event
 from fd_bddc.problems import form_checks
 from fd_bddc.problems.conditions import Conditions
 from fd_bddc.problems.control_space import ControlSpace
-from fd_bddc.problems.expansion import derivative, substitute
-from fd_bddc.problems.form_analysis import holds, switches_on, with_fixed_rules
+from fd_bddc.problems.expansion import derivative
+from fd_bddc.problems.form_analysis import holds, substitute, switches_on
+from fd_bddc.problems.given import Given
 from fd_bddc.problems.interpolations import Interpolations
+from fd_bddc.problems.normal_form import addable, as_assembled
 from fd_bddc.problems.problem import Bounds, PointwiseData, Problem
 from fd_bddc.problems.sampling import is_scalar_p1
 from fd_bddc.problems.statement import Data, Statement
+from fd_bddc.problems.verification import Verifier
 
 
 class VariationalControlProblem(Problem):
     """Minimise J(y) + (α/2)‖u − u_d‖² + β‖u‖₁ where F(y, u; v) = 0 and u_a ≤ u ≤ u_b.
 
     Every solve reads the Constants and Functions in the forms and the data again, and leaves
-    `state` and `control` as they are. If F is nonlinear, it finds a local minimum.
+    `state` and `control` as they are. If F is nonlinear, it finds a local minimum. F and J each
+    mean what ``assemble`` makes of them, and every answer is checked against that.
 
     Parameters
     ----------
     F
         The state equation's residual, as for ``NonlinearVariationalProblem``. It must be affine
-        in the control, which acts where the integrals that hold it run.
+        in the control, which acts where the integrals that hold it run. It may hold Cofunctions.
     J
         A functional of the state alone.
     state
@@ -58,10 +61,11 @@ class VariationalControlProblem(Problem):
 
     @event("ControlProblem")
     @no_annotations
-    def __init__(self, F: ufl.Form, J: ufl.Form, *, state: fd.Function, control: fd.Function,
-                 alpha: object, beta: object = 0, control_bounds: Bounds = (None, None),
-                 control_target: object = 0, state_bounds: Bounds = (None, None),
-                 gamma: object = None, bcs: object = None, nullspace: object = None) -> None:
+    def __init__(self, F: ufl.form.BaseForm, J: ufl.Form, *, state: fd.Function,
+                 control: fd.Function, alpha: object, beta: object = 0,
+                 control_bounds: Bounds = (None, None), control_target: object = 0,
+                 state_bounds: Bounds = (None, None), gamma: object = None, bcs: object = None,
+                 nullspace: object = None) -> None:
         form_checks.check_unknowns(state, control)
         self.V = V = state.function_space()
         mesh = control.function_space().mesh()
@@ -69,7 +73,15 @@ class VariationalControlProblem(Problem):
             _firedrake.prepare_halo(field)
         self._guesses = state, control
         self._interpolations = Interpolations()
-        equation, objective = self._prepared("F", F, 1), self._prepared("J", J, 0)
+        given, parameters = (Given("F", F), Given("J", J)), _firedrake.quadrature_parameters()
+        forms = self._checked(given[0], 1), self._checked(given[1], 0)
+        # A macroelement in only some kernels would split the rules of all that is added to them.
+        as_points = not all(_firedrake.is_macro(state)) and any(
+            any(_firedrake.is_macro(f)) for form in forms for f in form.coefficients())
+        equation, objective = (
+            ufl.Form([integral for part in source.forms(form)
+                      for integral in as_assembled(part, parameters, as_points).integrals()])
+            for source, form in zip(given, forms, strict=True))
         conditions = Conditions(bcs, V)
         form_checks.check_roles(equation, objective, conditions.given, state, control)
 
@@ -92,23 +104,30 @@ class VariationalControlProblem(Problem):
                              "as state.")
 
         symbol = fd.Function(space.space)
+        objective, equation, control_term = addable(
+            [objective, substitute(equation, {control: ufl.zero(*space.shape)}),
+             substitute(control_term, {change: symbol})], space, mesh)
         self._statement = Statement(
-            V, space, conditions, state, symbol, objective=_without_subsets(objective),
-            equation=_without_subsets(substitute(equation, {control: ufl.zero(*space.shape)})),
-            control_term=space.on_own_cells(
-                _without_subsets(substitute(control_term, {change: symbol}))),
-            read=partial(_read, state, control, space, pointwise, conditions, self._interpolations),
+            V, space, conditions, state, symbol, objective, equation,
+            control_term=space.on_own_cells(control_term),
+            read=partial(_read, state, control, space, pointwise, conditions, self._interpolations,
+                         given[0]),
             uniform_alpha=pointwise.alpha.uniform, uniform_gamma=pointwise.uniform_gamma,
-            inputs=(mesh, [c for form in (F, J) for c in form.coefficients()
-                               if c is not state and c is not control], bcs, *pointwise.inputs),
-            nullspace=form_checks.null_vectors(nullspace, V))
+            inputs=(mesh, [c for part in given for c in part.integrals.coefficients()
+                           if c is not state and c is not control], given[0].loads, bcs,
+                    *pointwise.inputs),
+            nullspace=form_checks.null_vectors(nullspace, V),
+            verify=Verifier(*given, state, control, space, parameters))
         self._warn_if_powerless(self._statement.read())
 
-    def _prepared(self, name: str, form: ufl.Form, rank: int) -> ufl.Form:
-        """The checked form, in plain operators and with its quadrature rules written in."""
-        form = self._interpolations.replace(form)
-        form_checks.check_form(name, form, rank, *self._guesses, self._interpolations.operands())
-        return with_fixed_rules(expand_derivatives(form))
+    def _checked(self, given: Given, rank: int) -> ufl.Form:
+        """The integrals, with a Function for each interpolation."""
+        form = self._interpolations.replace(given.integrals)
+        form_checks.check_form(given.name, form, rank, *self._guesses,
+                               self._interpolations.operands())
+        form_checks.check_loads(given, rank, *self._guesses)
+        given.warn_if_confined()
+        return form
 
     def _warn_if_powerless(self, data: Data) -> None:
         statement, space = self._statement, self._statement.control_space
@@ -128,25 +147,11 @@ class VariationalControlProblem(Problem):
 
 
 def _read(state: fd.Function, control: fd.Function, space: ControlSpace, pointwise: PointwiseData,
-          conditions: Conditions, interpolations: Interpolations) -> Data:
+          conditions: Conditions, interpolations: Interpolations, F: Given) -> Data:
     interpolations.refresh()
     first = _firedrake.values_of(control)
     usable = (not space.on_boundary and anywhere(state.comm, first)
               and not anywhere(state.comm, ~np.isfinite(first)))
     return Data(pointwise.control_law(), pointwise.state_law(), *conditions.read(),
                 first_state=_firedrake.values_of(state),
-                first_control=first.copy() if usable else None)
-
-
-def _without_subsets(form: ufl.Form) -> ufl.Form:
-    """The form with an indicator for each ``subdomain_data``, of which Firedrake takes only one."""
-    def plain(integral: ufl.Integral) -> ufl.Integral:
-        if integral.subdomain_data() is None:
-            return integral
-        inside = fd.Function(fd.FunctionSpace(integral.ufl_domain(), "DG", 0))
-        _firedrake.set_values(inside, _firedrake.in_cell_subsets(
-            inside.function_space(), [integral.subdomain_data()]))
-        return ufl.Integral(inside * integral.integrand(), "cell", integral.ufl_domain(),
-                            "everywhere", integral.metadata(), None)
-
-    return ufl.Form([plain(integral) for integral in form.integrals()])
+                first_control=first.copy() if usable else None, load=F.load())

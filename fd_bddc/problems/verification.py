@@ -1,0 +1,216 @@
+"""Checks an answer against F and J as the user wrote them.
+
+Each is assembled alone, with nothing changed but the Functions that hold the state and the control.
+Their derivatives are differences of these values, since ``derivative`` would make other forms, to
+which Firedrake may give other rules and places.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NoReturn
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from pyadjoint import no_annotations
+
+from fd_bddc import _firedrake
+from fd_bddc.common.arrays import Floats, Indices
+from fd_bddc.common.collective import anywhere
+from fd_bddc.common.events import event
+from fd_bddc.problems.control_space import ControlSpace
+from fd_bddc.problems.given import Given
+from fd_bddc.problems.round_off import disturbance
+from fd_bddc.problems.slopes import Change, slope_error
+
+# The first step of a difference in the state, over the state's size. F is affine in the control,
+# whose first step is its whole size.
+_STEP = 1e-7
+# The relative errors that stand for round-off, in a row of F and in the long sum that is J.
+_IN_ROWS, _IN_SUM = 1e-13, 1e-11
+# The share of noise in a direction. Through it a difference of F shows the size of the terms that
+# cancel in each row, and with that their round-off.
+_ROUGHNESS = 0.02
+
+
+class WrongAnswer(RuntimeError):
+    """The solver's equations are not those of the user's forms."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """What a solver makes of the problem at a point (y, p, u), on the rank's own unknowns."""
+
+    equation: Floats
+    """F(y, u), with the load. It is zero at Dirichlet unknowns."""
+    adjoint: Floats
+    """J′(y) + F_y(y, u)ᵀ p, without the state's multiplier. It is zero there too."""
+    control: Floats
+    """F_u(y)ᵀ p: integrals over the control's cells, and not means."""
+    objective: float | None = None
+    """J(y), if the solver has it."""
+
+
+class Verifier:
+    """`Statement.verify`. It compares, so the point need not solve anything."""
+
+    def __init__(self, F: Given, J: Given, state: fd.Function, control: fd.Function,
+                 space: ControlSpace, parameters: dict[str, Any]) -> None:
+        self._forms = _Forms(F, J, state, control, space, parameters)
+        V, self._comm = state.function_space(), state.comm
+        #: For each field of the state, and for the control, the unknowns of each component.
+        self._fields: list[list[slice]] = []
+        start = 0
+        for field in V:
+            end = start + _firedrake.owned_nodes(field) * field.block_size
+            self._fields.append([slice(start + i, end, field.block_size)
+                                 for i in range(field.block_size)])
+            start = end
+        self._controls = [slice(i, None, space.components) for i in range(space.components)]
+
+    @event("NewtonVerify")
+    @no_annotations
+    @np.errstate(all="ignore")  # A step may leave the domain of a form.
+    def __call__(self, state: Floats, adjoint: Floats, control: Floats, fixed: Indices,
+                 rows: Rows) -> float:
+        """The user's J at the state. `fixed` are the Dirichlet unknowns. Collective.
+
+        Raises
+        ------
+        WrongAnswer
+            On every rank, if the user's forms give other `rows`, beyond round-off.
+        """
+        forms, comm = self._forms, self._comm
+        forms.move(state, control)
+        objective, integrals = forms.objective(), forms.equation()
+        equation = integrals + forms.F.load()
+        equation[fixed] = 0
+        if anywhere(comm, ~np.isfinite(equation)) or not np.isfinite(objective):
+            _fail("F or J is not finite")
+        value = abs(objective) + comm.allreduce(abs(adjoint) @ abs(integrals))
+        # Norms of F's rows that are surely round-off, going by the differences.
+        noise = np.zeros(len(self._norms(equation)))
+
+        def change(dy: Floats | None, du: Floats | None, point: float, step: float) -> Change:
+            y, u = (at if by is None else at + step * by for at, by in ((state, dy), (control, du)))
+            forms.move(y, u)
+            difference = forms.equation() - integrals
+            difference[fixed] = 0
+            if point and step == (1 if dy is None else _STEP):
+                np.fmax(noise, _IN_ROWS / _ROUGHNESS / step * self._norms(difference), out=noise)
+            if dy is None:
+                return Change(0.0, adjoint * difference,
+                              comm.allreduce(rows.control @ (u - control)))
+            return Change(forms.objective() - objective, adjoint * difference,
+                          comm.allreduce(rows.adjoint @ (y - state)))
+
+        errors = {}
+        for number, components in enumerate(self._fields):
+            direction, point = self._direction(components, state, adjoint)
+            direction[fixed] = 0
+            name = "the state" if len(self._fields) == 1 else f"field {number} of the state"
+            errors[f"the adjoint equation for {name}"] = slope_error(
+                comm, partial(change, direction, None, point), _STEP, point, value)
+        if anywhere(comm, adjoint.any() or rows.control.any()):
+            direction, point = self._direction(self._controls, control, rows.control)
+            errors["the derivative of F in the control"] = slope_error(
+                comm, partial(change, None, direction, point), 1, point, value - abs(objective))
+
+        # Terms can also cancel where differences do not see it. That takes a new kernel to find.
+        gaps = self._norms(equation - rows.equation)
+        if not (gaps <= noise).all():
+            forms.move(state, control)
+            round_off = forms.round_off(forms.F, _IN_ROWS)
+            round_off[fixed] = 0
+            if np.isnan(gaps).any() or (gaps > noise + self._norms(round_off)).any():
+                _fail(f"F differs from the solver's by {np.linalg.norm(gaps):.1e} in norm")
+        for name, error in errors.items():
+            if error:
+                _fail(f"{name} differs from the solver's by a relative {error:.1e}")
+        if rows.objective is not None and not (
+                gap := abs(objective - rows.objective)) <= 1e-9 * abs(objective):
+            forms.move(state, control)
+            if np.isnan(gap) or gap > forms.round_off(forms.J, _IN_SUM):
+                _fail(f"J is {objective:.12g}, where the solver has {rows.objective:.12g}")
+        return objective
+
+    def _norms(self, row: Floats) -> Floats:
+        """One for each component, since each may have its own unit."""
+        return np.sqrt(self._comm.allreduce(np.array(
+            [row[part] @ row[part] for field in self._fields for part in field])))
+
+    def _direction(self, components: list[slice], values: Floats,
+                   dual: Floats) -> tuple[Floats, float]:
+        """A positive change of some components, each of its own size, and 1 if any has a size.
+
+        It follows the dual variable and the values, so it is smooth. Its effects then add up over
+        the mesh, where those of noise would cancel and sink into round-off.
+        """
+        def largest(array: Floats) -> float:
+            return self._comm.allreduce(float(abs(array).max(initial=0)), MPI.MAX)
+
+        direction, random = np.zeros(len(values)), np.random.default_rng(self._comm.rank)
+        sizes = [largest(values[part]) for part in components]
+        for part, size in zip(components, sizes, strict=True):
+            shape = 1.5 + _ROUGHNESS * random.random(len(values[part]))
+            shape += dual[part] / (largest(dual[part]) or 1) + values[part] * (0.4 / (size or 1))
+            direction[part] = (size or max(sizes) or 1) * shape
+        return direction, float(any(sizes))
+
+
+class _Forms:
+    """The user's F and J, at a state and a control that can be moved."""
+
+    def __init__(self, F: Given, J: Given, state: fd.Function, control: fd.Function,
+                 space: ControlSpace, parameters: dict[str, Any]) -> None:
+        self.F, self.J, self._parameters = F, J, parameters
+        self._state = fd.Function(state.function_space())
+        self._set_control: Callable[[Floats], None]
+        if space.on_boundary:
+            mesh = control.function_space().mesh()
+            on_facets = _firedrake.FacetValues(mesh, "exterior_facet", space.shape)
+            facets = _firedrake.parent_facets(space.mesh, mesh)
+            nodes = _firedrake.cell_nodes(space.space)[:, 0]
+            self._symbols = {state: self._state, control: on_facets.expression}
+            self._set_control = lambda values: on_facets.set(
+                facets, values.reshape(-1, *space.shape)[nodes])
+        else:
+            self._symbols = {state: self._state, control: fd.Function(control.function_space())}
+            self._set_control = partial(_firedrake.set_values, self._symbols[control])
+
+    def move(self, state: Floats, control: Floats) -> None:
+        _firedrake.set_values(self._state, state)
+        self._set_control(control)
+
+    def objective(self) -> float:
+        return float(sum(assemble() for assemble in self._assemblers[self.J]))
+
+    def equation(self) -> Floats:
+        """Without the load."""
+        return sum(_firedrake.values_of(assemble()) for assemble in self._assemblers[self.F])
+
+    def round_off(self, given: Given, size: float) -> Any:
+        """What relative errors of this size do to `equation` or `objective`."""
+        found = [self._assembler(disturbed)() for form in self._parts(given)
+                 if (disturbed := disturbance(form, size)).integrals()]
+        return sum(found if given is self.J else map(_firedrake.values_of, found))
+
+    @cached_property
+    def _assemblers(self) -> dict[Given, list[Callable[[], Any]]]:
+        return {given: list(map(self._assembler, self._parts(given))) for given in (self.F, self.J)}
+
+    def _parts(self, given: Given) -> list[ufl.Form]:
+        return [replaced for form in given.forms(given.integrals)
+                if (replaced := ufl.replace(form, self._symbols)).integrals()]
+
+    def _assembler(self, form: ufl.Form) -> Callable[[], Any]:
+        return _firedrake.assembler(form, form_compiler_parameters=self._parameters)
+
+
+def _fail(finding: str) -> NoReturn:
+    raise WrongAnswer(
+        f"The answer does not hold for the forms as they were given: {finding}. fd_bddc has "
+        "misread them, so please report this problem. Meanwhile it may help to give each measure a "
+        "degree, and to write regions as indicators in place of markers.")
