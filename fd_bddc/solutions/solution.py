@@ -8,9 +8,10 @@ import numpy as np
 from mpi4py import MPI
 
 from fd_bddc import _firedrake
+from fd_bddc._firedrake import Expression, Mesh
 from fd_bddc.common.collective import anywhere
 from fd_bddc.problems.laws import NO_SET
-from fd_bddc.solutions import storage
+from fd_bddc.solutions import own_mesh, storage
 from fd_bddc.solutions.active_sets import ActiveSets
 
 _FIELDS = ("state", "adjoint", "control", "multiplier", "state_multiplier")
@@ -58,6 +59,15 @@ class Solution:
 
     def _functions(self) -> dict[str, fd.Function]:
         return {name: f for name in _FIELDS if (f := getattr(self, name)) is not None}
+
+    def control_on(self, mesh: Mesh) -> Expression:
+        """The control, to stand in forms on `mesh`: ``replace(F, {u: solution.control_on(mesh)})``.
+
+        `mesh` is the state's, or one that was made in the same way, as is the original of a loaded
+        solution's. A control in cells gives a DG0 Function. One on the boundary gives an expression
+        for ``ds`` integrals, which is zero where the control does not act. Collective.
+        """
+        return own_mesh.control_on(self.control, self.state.function_space()[0].mesh(), mesh)
 
     def write_vtk(self, filename: str | os.PathLike[str]) -> None:
         """Write the fields and active sets to a ``.pvd`` file for ParaView.

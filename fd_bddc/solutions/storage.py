@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from importlib.util import find_spec
-from numbers import Integral
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -104,7 +103,7 @@ def _read_attributes(filename: str | os.PathLike[str]) -> dict[str, Any]:
         except (OSError, LookupError, RuntimeError, ValueError) as error:
             raise _refusal(filename, "is not a readable HDF5 file, or is cut short") from error
     version = attributes.get("format_version")
-    if not isinstance(version, Integral):
+    if not isinstance(version, np.integer):
         raise _refusal(filename, "holds no Solution")
     if version > FORMAT_VERSION:
         raise ValueError(f"filename = {filename} has the format {version}, and this fd_bddc reads "

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import firedrake as fd
 import numpy as np
@@ -14,10 +14,12 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from fd_bddc import _firedrake
 from fd_bddc.common.collective import anywhere
-from fd_bddc.solutions.solution import Solution
+
+if TYPE_CHECKING:
+    from fd_bddc.solutions.solution import Solution
 
 
-def recorded(solution: Solution, inputs: Iterable[object]) -> Solution:
+def recorded(solution: "Solution", inputs: Iterable[object]) -> "Solution":
     """The solution, as the output of a block that reads `inputs`, if pyadjoint is taping.
 
     The inputs are a problem's arguments as the user gave them.
@@ -35,6 +37,16 @@ def recorded(solution: Solution, inputs: Iterable[object]) -> Solution:
         if isinstance(output, OverloadedType):
             block.add_output(output.create_block_variable())
     return solution
+
+
+def record_copy(control: fd.Function, copy: fd.Function) -> None:
+    """If pyadjoint is taping, tell it that a copy of a solution's control depends on that."""
+    if annotate_tape():
+        block = _OptimalControlBlock(control.comm)
+        block.add_dependency(control)
+        block.originals = [_numbers(control)]
+        get_working_tape().add_block(block)
+        block.add_output(copy.create_block_variable())
 
 
 def _taped_parts(given: object) -> list[OverloadedType]:
