@@ -82,9 +82,10 @@ def addable(forms: Sequence[ufl.Form], control: ControlSpace, mesh: Mesh) -> lis
     ``integral``. That is so if no markers overlap, and then the markers stay, since each costs
     only a pass over its own cells. One that overlaps gives way to an indicator, as does a subset.
     """
-    @cache
     def indicator(kind: str, place: object) -> Expression:
         return _firedrake.entity_values(mesh, kind, _firedrake.covered(mesh, kind, place))
+
+    of_marker = cache(indicator)  # Not for subsets: PyOP2 calls two of the same size equal.
 
     def rewrite(change: Callable[[ufl.Integral], list[ufl.Integral]]) -> list[ufl.Form]:
         return [ufl.Form([new for old in form.integrals() for new in change(old)])
@@ -94,7 +95,7 @@ def addable(forms: Sequence[ufl.Form], control: ControlSpace, mesh: Mesh) -> lis
         kind, marker = integral.integral_type(), integral.subdomain_id()
         if integral.subdomain_data() is not None:
             return [_weighted(integral, indicator(kind, integral.subdomain_data()))]
-        return [_weighted(integral, indicator(kind, marker)) if marker in overlapping[kind]
+        return [_weighted(integral, of_marker(kind, marker)) if marker in overlapping[kind]
                 else integral]
 
     # A boundary control has no values beyond its markers, so these must stay.
