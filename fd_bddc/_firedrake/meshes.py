@@ -89,7 +89,10 @@ def boundary_submesh(mesh: Mesh, markers: str | tuple[int, ...]) -> Mesh:
 
 
 def _facet_submesh(mesh: Mesh, markers: str | tuple[int, ...]) -> Mesh:
-    """Firedrake's own union of several markers fails on a rank that lacks one of them."""
+    """Firedrake's own union of several markers fails on a rank that lacks one of them.
+
+    It also takes the interior facets that have a marker, which ``ds`` leaves out.
+    """
     plex, dimension, label = mesh.topology_dm, mesh.topological_dimension - 1, "fd_bddc_submesh"
     if isinstance(markers, str):
         return fd.Submesh(mesh, dimension, markers)
@@ -97,8 +100,9 @@ def _facet_submesh(mesh: Mesh, markers: str | tuple[int, ...]) -> Mesh:
     try:
         for marker in markers:
             if plex.getStratumSize(dmcommon.FACE_SETS_LABEL, marker):
-                facets = plex.getStratumIS(dmcommon.FACE_SETS_LABEL, marker)
-                plex.getLabel(label).insertIS(facets, 1)
+                facets = plex.getStratumIS(dmcommon.FACE_SETS_LABEL, marker).indices
+                outer = facets[np.isin(facets, mesh.exterior_facets.facets)]
+                plex.getLabel(label).insertIS(PETSc.IS().createGeneral(outer, PETSc.COMM_SELF), 1)
         return fd.Submesh(mesh, dimension, 1, label_name=label)
     finally:
         plex.removeLabel(label)
