@@ -53,6 +53,12 @@ class _Difference:
         return abs(self.error) < _TOLERANCE * self.size < np.inf
 
 
+def confirms(comm: MPI.Comm, change: Change, largest_size: float) -> bool:
+    """Whether one step meets its prediction. If it does not, that proves nothing. Collective."""
+    found = _Difference.of(comm, change)
+    return _Difference(found.error, min(found.size, largest_size)).confirms
+
+
 def slope_error(comm: MPI.Comm, change: Callable[[float], Change], first: float, point: float,
                 value: float) -> float:
     """The relative error of a derivative if differences show that it is wrong, and else 0.

@@ -7,7 +7,7 @@ which Firedrake may give other rules and places.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial, reduce
 from typing import Any, NoReturn
 
 import firedrake as fd
@@ -23,16 +23,23 @@ from fd_bddc.common.events import event
 from fd_bddc.problems.control_space import ControlSpace
 from fd_bddc.problems.given import Given
 from fd_bddc.problems.round_off import disturbance
-from fd_bddc.problems.slopes import Change, slope_error
+from fd_bddc.problems.slopes import Change, confirms, slope_error
 
 # The first step of a difference in the state, over the state's size. F is affine in the control,
 # whose first step is its whole size.
 _STEP = 1e-7
+# The effect of the control's step over that of the state's, where they are taken together. It is no
+# round number, so that an error in one derivative does not cancel the same error in the other.
+_BALANCE = -1.37
+# Rough terms may far exceed both effects. They count for at most so many times the state's.
+_LARGEST_SIZE = 10
 # The relative errors that stand for round-off, in a row of F and in the long sum that is J.
 _IN_ROWS, _IN_SUM = 1e-13, 1e-11
 # The share of noise in a direction. Through it a difference of F shows the size of the terms that
 # cancel in each row, and with that their round-off.
 _ROUGHNESS = 0.02
+# That noise repeats after this prime number of unknowns, which saves drawing it.
+_PERIOD = 10007
 
 
 class WrongAnswer(RuntimeError):
@@ -89,34 +96,65 @@ class Verifier:
         equation[fixed] = 0
         if anywhere(comm, ~np.isfinite(equation)) or not np.isfinite(objective):
             _fail("F or J is not finite")
-        value = abs(objective) + comm.allreduce(abs(adjoint) @ abs(integrals))
         # Norms of F's rows that are surely round-off, going by the differences.
         noise = np.zeros(len(self._norms(equation)))
 
-        def change(dy: Floats | None, du: Floats | None, point: float, step: float) -> Change:
-            y, u = (at if by is None else at + step * by for at, by in ((state, dy), (control, du)))
+        def difference(y: Floats, u: Floats, step: float | None) -> Floats:
+            """The change of each pᵢ Fᵢ. With its relative `step` it also tells of the noise."""
             forms.move(y, u)
-            difference = forms.equation() - integrals
-            difference[fixed] = 0
-            if point and step == (1 if dy is None else _STEP):
-                np.fmax(noise, _IN_ROWS / _ROUGHNESS / step * self._norms(difference), out=noise)
-            if dy is None:
-                return Change(0.0, adjoint * difference,
-                              comm.allreduce(rows.control @ (u - control)))
-            return Change(forms.objective() - objective, adjoint * difference,
+            found = forms.equation() - integrals
+            found[fixed] = 0
+            if step:
+                np.fmax(noise, _IN_ROWS / _ROUGHNESS / step * self._norms(found), out=noise)
+            found *= adjoint
+            return found
+
+        def in_state(dy: Floats, point: float, step: float) -> Change:
+            y = state + step * dy
+            terms = difference(y, control, step if point and step == _STEP else None)
+            return Change(forms.objective() - objective, terms,
                           comm.allreduce(rows.adjoint @ (y - state)))
 
+        def in_control(du: Floats, point: float, step: float) -> Change:
+            u = control + step * du
+            return Change(0.0, difference(state, u, step if point and step == 1 else None),
+                          comm.allreduce(rows.control @ (u - control)))
+
+        def confirms_both(dy: Floats, du: Floats, point: float) -> bool:
+            """Test both derivatives by one assembly of F, which is usually enough.
+
+            The control's step gets an effect like the state's, so that neither hides the other.
+            """
+            forms.move(y := state + _STEP * dy, None)
+            gain = forms.objective() - objective
+            step = _BALANCE * gain / np.float64(comm.allreduce(rows.control @ du))
+            if not 0 < abs(step) < 1:
+                return False
+            u = control + step * du
+            terms = difference(y, u, max(abs(step), _STEP) if point else None)
+            predicted = comm.allreduce(rows.adjoint @ (y - state) + rows.control @ (u - control))
+            return confirms(comm, Change(gain, terms, predicted), _LARGEST_SIZE * abs(gain))
+
+        @cache
+        def size_of_terms() -> float:
+            return comm.allreduce(abs(adjoint) @ abs(integrals))
+
         errors = {}
+        du, u_point = self._direction(self._controls, control, rows.control)
+        control_is_due = anywhere(comm, adjoint.any() or rows.control.any())
         for number, components in enumerate(self._fields):
-            direction, point = self._direction(components, state, adjoint)
-            direction[fixed] = 0
+            dy, y_point = self._direction(components, state, adjoint)
+            dy[fixed] = 0
+            if control_is_due and not number and confirms_both(dy, du, y_point * u_point):
+                control_is_due = False
+                continue
             name = "the state" if len(self._fields) == 1 else f"field {number} of the state"
             errors[f"the adjoint equation for {name}"] = slope_error(
-                comm, partial(change, direction, None, point), _STEP, point, value)
-        if anywhere(comm, adjoint.any() or rows.control.any()):
-            direction, point = self._direction(self._controls, control, rows.control)
+                comm, partial(in_state, dy, y_point), _STEP, y_point,
+                abs(objective) + size_of_terms())
+        if control_is_due:
             errors["the derivative of F in the control"] = slope_error(
-                comm, partial(change, None, direction, point), 1, point, value - abs(objective))
+                comm, partial(in_control, du, u_point), 1, u_point, size_of_terms())
 
         # Terms can also cancel where differences do not see it. That takes a new kernel to find.
         gaps = self._norms(equation - rows.equation)
@@ -149,14 +187,18 @@ class Verifier:
         the mesh, where those of noise would cancel and sink into round-off.
         """
         def largest(array: Floats) -> float:
-            return self._comm.allreduce(float(abs(array).max(initial=0)), MPI.MAX)
+            return self._comm.allreduce(max(array.max(initial=0), -array.min(initial=0)), MPI.MAX)
 
         direction, random = np.zeros(len(values)), np.random.default_rng(self._comm.rank)
         sizes = [largest(values[part]) for part in components]
         for part, size in zip(components, sizes, strict=True):
-            shape = 1.5 + _ROUGHNESS * random.random(len(values[part]))
-            shape += dual[part] / (largest(dual[part]) or 1) + values[part] * (0.4 / (size or 1))
-            direction[part] = (size or max(sizes) or 1) * shape
+            unit, change = size or max(sizes) or 1, direction[part]
+            offsets = unit * (1.5 + _ROUGHNESS * random.random(_PERIOD))
+            factor = unit / (largest(dual[part]) or 1)
+            for start in range(0, len(change), _PERIOD):  # Short pieces stay in the cache.
+                piece = slice(start, start + _PERIOD)
+                change[piece] = (offsets[:len(change) - start] + factor * dual[part][piece]
+                                 + 0.4 * values[part][piece])
         return direction, float(any(sizes))
 
 
@@ -180,16 +222,18 @@ class _Forms:
             self._symbols = {state: self._state, control: fd.Function(control.function_space())}
             self._set_control = partial(_firedrake.set_values, self._symbols[control])
 
-    def move(self, state: Floats, control: Floats) -> None:
+    def move(self, state: Floats, control: Floats | None) -> None:
         _firedrake.set_values(self._state, state)
-        self._set_control(control)
+        if control is not None:
+            self._set_control(control)
 
     def objective(self) -> float:
         return float(sum(assemble() for assemble in self._assemblers[self.J]))
 
     def equation(self) -> Floats:
         """Without the load."""
-        return sum(_firedrake.values_of(assemble()) for assemble in self._assemblers[self.F])
+        return reduce(np.add, (_firedrake.values_of(assemble())
+                               for assemble in self._assemblers[self.F]))
 
     def round_off(self, given: Given, size: float) -> Any:
         """What relative errors of this size do to `equation` or `objective`."""
