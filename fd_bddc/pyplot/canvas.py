@@ -75,7 +75,8 @@ def paint(axes: Axes, pieces: Pieces, **kwargs: Any) -> AxesImage | LineCollecti
 def paint_band(axes: Axes, spans: Floats, **kwargs: Any) -> PolyCollection:
     """Fill the band of height one above each (start, end) on a line."""
     outlines = np.stack(np.broadcast_arrays(spans[:, [0, 1, 1, 0]], [0, 0, 1, 1]), axis=-1)
-    band = PolyCollection(list(outlines), **kwargs | {"linewidth": 0})
+    band = PolyCollection(list(outlines), **kwargs)
+    band.set_linewidth(0)
     axes.add_collection(band)
     axes.set(ylim=(0, 1), yticks=[], xmargin=0)
     return band

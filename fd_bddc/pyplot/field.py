@@ -92,7 +92,7 @@ def _paint_scalar(axes: Axes, pieces: Pieces, limit: float | None,
     artist = paint(axes, pieces, **kwargs)
     if "cmap" not in kwargs:
         artist.autoscale_None()
-        artist.set_cmap(signed_colours(artist.norm))
+        artist.set_cmap(signed_colours(artist))
     return artist
 
 

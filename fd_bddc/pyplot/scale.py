@@ -2,7 +2,9 @@
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import Colormap, ListedColormap, Normalize
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Colormap, ListedColormap
+from matplotlib.image import AxesImage
 
 from fd_bddc.common.arrays import Floats
 
@@ -33,8 +35,9 @@ def scale_ends(low: float, high: float) -> tuple[float, float]:
     return low, high
 
 
-def signed_colours(norm: Normalize) -> Colormap:
+def signed_colours(artist: AxesImage | LineCollection) -> Colormap:
     """Blue below zero and red above, with white at zero or else at the end that is nearer to it."""
-    zero = np.clip(np.ma.filled(norm(np.zeros(1)), 0), 0, 1).item()  # A logarithm masks zero.
+    # Where zero lies on the artist's scale, from 0 to 1. A logarithmic scale masks it.
+    zero = np.clip(np.ma.filled(artist.norm(np.zeros(1)), 0), 0, 1).item()
     signed = (np.linspace(0, 1, _SHADES) - zero) / max(zero, 1 - zero)
     return ListedColormap(colormaps["RdBu_r"]((1 + signed) / 2), "signed")
