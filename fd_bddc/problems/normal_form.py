@@ -59,7 +59,7 @@ def _in_places(integral: ufl.Integral, rules: dict[int | str, Rule],
     def is_exact(rule: Rule) -> bool:
         return degree is not None and rule[SCHEME] == "default" and rule[DEGREE] >= degree
 
-    visits, marked = 0, False
+    visits, marked = np.array(0), np.array(False)
     for marker in markers:
         inside = _firedrake.covered(mesh, kind, marker)
         marked = marked | inside
@@ -67,7 +67,7 @@ def _in_places(integral: ufl.Integral, rules: dict[int | str, Rule],
             visits = visits + inside
         else:
             yield integral.reconstruct(subdomain_id=marker, metadata=rules[marker])
-    visits = visits + ~np.asarray(marked) * 1
+    visits = visits + ~marked * 1
     if not anywhere(mesh.comm, visits != 1):
         yield integral.reconstruct(metadata=rest)
     elif anywhere(mesh.comm, visits):

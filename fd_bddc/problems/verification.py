@@ -214,6 +214,7 @@ class _Forms:
             mesh = control.function_space().mesh()
             on_facets = _firedrake.FacetValues(mesh, "exterior_facet", space.shape)
             facets = _firedrake.parent_facets(space.mesh, mesh)
+            assert facets is not None
             nodes = _firedrake.cell_nodes(space.space)[:, 0]
             self._symbols = {state: self._state, control: on_facets.expression}
             self._set_control = lambda values: on_facets.set(
