@@ -8,6 +8,8 @@ from typing import Any
 from petsc4py import PETSc
 
 PREFIX = "fd_bddc_"
+#: Under this key of the appctx, a `Flag` of Newton's tells whether its matrix is stiff.
+IS_STIFF = "_fd_bddc_is_stiff"
 #: Options that begin with these go to a PETSc KSP.
 DELEGATED = ("ksp_", "coarse_")
 _CHOICES = {"type": ("bddc", "bnn"), "primal": ("corners", "edges", "moments", "adaptive", "auto"),
@@ -17,6 +19,13 @@ _COMMON_KSP_OPTIONS = ("ksp_type", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_mo
                        "ksp_converged_reason", "ksp_gmres_restart", "ksp_pc_side", "ksp_norm_type",
                        "coarse_ksp_type", "coarse_ksp_rtol", "coarse_pc_type",
                        "coarse_pc_factor_mat_solver_type")
+
+
+@dataclass
+class Flag:
+    """A truth value that one layer sets and another reads later."""
+
+    value: bool = False
 
 
 def suggestion(word: str, choices: Collection[str]) -> str:

@@ -32,7 +32,7 @@ MOST_STEPS = 50
 
 
 def linear_solvers(history):
-    return {getattr(step, "linear_solver", "bddc") for step in history}
+    return {step.linear_solver for step in history}
 
 
 @dataclass

@@ -57,7 +57,8 @@ def check_file(path, name, version=2):
                                                          rel=1e-6, abs=1e-12)
     assert loaded.objective == pytest.approx(expected.objective, rel=1e-9)
     assert loaded.state_violation == pytest.approx(expected.state_violation, rel=1e-6)
-    assert loaded.history[-1].residual < 1e-9 and loaded.history[-1].method == "newton"
+    assert loaded.history[-1].residual < 1e-9 and loaded.history[0].method == "newton"
+    assert {step.linear_solver for step in loaded.history} in ({"bddc"}, {"unknown"})
     for mesh in (found.state.function_space()[0].mesh() for found in (loaded, expected)):
         restarted = SemismoothNewton(posed(name, mesh)).solve(loaded)
         assert len(restarted.history) <= 1

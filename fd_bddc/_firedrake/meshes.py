@@ -10,6 +10,7 @@ from pyop2 import op2
 
 from fd_bddc._firedrake.types import Mesh
 from fd_bddc.common.arrays import Indices
+from fd_bddc.common.errors import Unsupported
 
 
 def markers(mesh: Mesh, integral_type: str) -> list[int]:
@@ -53,8 +54,8 @@ def cells_under(mesh: Mesh, source: Mesh, integral_type: str, *subdomain: object
     if target_type == "exterior_facet":
         maps.insert(0, mesh.exterior_facets.facet_cell_map)
     elif target_type != "cell":
-        raise ValueError("fd_bddc.BDDC cannot take a submesh of interior facets, which couples "
-                         "the cells of different subdomains. Use pc_type: lu.")
+        raise Unsupported("fd_bddc.BDDC cannot take a submesh of interior facets, which couples "
+                          "the cells of different subdomains. Use pc_type: lu.")
     if not maps:
         return np.arange(mesh.cell_set.total_size)
     return map_values(op2.ComposedMap(*maps))[:, 0]

@@ -74,10 +74,11 @@ class FormKSP:
         return set(self._options._used_options)
 
     @contextmanager
-    def assembled(self) -> Iterator[PETSc.KSP]:
-        """The KSP, with the form's present matrix, and ready to be set up and to solve."""
+    def assembled(self, anew: bool = True) -> Iterator[PETSc.KSP]:
+        """The KSP, ready to be set up and to solve. Unless `anew`, it keeps its last matrix."""
         context = self._context
         with self._options.inserted_options(), dmhooks.add_hooks(self._dm, self, appctx=context):
-            context._assemble_jac(context._jac)
-            self.ksp.setOperators(context._jac.petscmat)
+            if anew:
+                context._assemble_jac(context._jac)
+                self.ksp.setOperators(context._jac.petscmat)
             yield self.ksp

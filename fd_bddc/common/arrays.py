@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Indices = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
+#: A value for each point, or one for all.
+Values = Floats | float
 
 
 def offsets(sizes: Indices) -> Indices:

@@ -1,19 +1,27 @@
 """The semismooth Newton method."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 
+import numpy as np
 import petsctools
+from firedrake import ConvergenceError
 from petsc4py import PETSc
 from pyadjoint import no_annotations, stop_annotating
 
+from fd_bddc import _firedrake
 from fd_bddc.common.collective import collect_garbage
 from fd_bddc.common.events import event
-from fd_bddc.newton.forms import OptimalityForms
-from fd_bddc.newton.iteration import iterate
-from fd_bddc.newton.linear_solver import LinearSolver
+from fd_bddc.newton.driver import Run
+from fd_bddc.newton.errors import Failure
+from fd_bddc.newton.linear.solver import LinearSolver
+from fd_bddc.newton.methods.iterate import Iterate
+from fd_bddc.newton.models.assembled import AssembledModel
+from fd_bddc.newton.models.forms import OptimalityForms
+from fd_bddc.newton.models.tracking import TrackingModel
+from fd_bddc.newton.models.variational import NonlinearModel, QuadraticModel
 from fd_bddc.newton.options import NewtonOptions
-from fd_bddc.newton.steps import Stepper
-from fd_bddc.newton.system import Iterate, OptimalitySystem
+from fd_bddc.newton.results import set_sizes, solution_of, verified_misfit
 from fd_bddc.options import Options
 from fd_bddc.problems.datum import describe
 from fd_bddc.problems.problem import Problem
@@ -58,7 +66,8 @@ class SemismoothNewton:
         self._forms = OptimalityForms(problem._statement)
         self._linear = LinearSolver(self._forms, given, options_prefix, appctx,
                                     self._options.ksp_ew)
-        self._last: tuple[OptimalitySystem, Iterate, list[Step]] | None = None
+        #: The latest solve, and the user's J once that has ended well.
+        self._last: tuple[AssembledModel, Run, float | None] | None = None
 
     def __repr__(self) -> str:
         """A summary. It does not communicate, so one rank alone may print it."""
@@ -93,10 +102,10 @@ class SemismoothNewton:
         """Where the latest solve stands, even if it failed or was interrupted. Collective."""
         if self._last is None:
             raise ValueError("There is no iterate yet. Call solve first.")
-        system, last, history = self._last
+        model, run, misfit = self._last
         with stop_annotating():
-            solution = system.solution(last, history)
-        return recorded(solution, system.statement.inputs)
+            solution = solution_of(model, run.iterate, run.history, misfit)
+        return recorded(solution, model.statement.inputs)
 
     @no_annotations
     def _paper_system(self, parameters: Mapping[str, object] | None = None) -> PETSc.KSP:
@@ -112,7 +121,7 @@ class SemismoothNewton:
         with stop_annotating():
             for _ in self._run(guess):
                 pass
-        del self._linear
+        self._linear.release()
         collect_garbage(self.problem.V.comm)
         return self.last_iterate
 
@@ -121,28 +130,47 @@ class SemismoothNewton:
         if not isinstance(guess, Solution | Guess | None):
             raise ValueError(f"initial_guess = {describe(guess)} is not a Solution. Give the "
                              "result of an earlier solve, or None.")
-        system = OptimalitySystem(self._forms)
-        start, warm = _start(system, guess)
-        stepper, history = Stepper(system, start, self._linear, self._options), list[Step]()
-        self._last = system, start, history
-        del start
-        for step in iterate(stepper, warm, history):
-            self._last = system, stepper.iterate, history
-            yield step
-        system.verify(stepper.iterate)
-        self._last = system, stepper.iterate, history
+        try:
+            model = self._model()
+            run = Run(model, self._options, partial(_iterate_of, model, guess) if guess else None)
+            self._last = model, run, None
+            self._monitor(f"residual {run.iterate.residual:.3e}")
+            for step in run.steps():
+                self._monitor(str(step))
+                yield step
+        except Failure as failure:
+            raise ConvergenceError(str(failure)) from None
+        self._last = model, run, verified_misfit(model, run.iterate)
+        if self._options.converged_reason:
+            residual = run.history[-1].residual if run.history else run.iterate.residual
+            PETSc.Sys.Print(f"Semismooth Newton converged in {len(run.history)} steps, with the "
+                            f"residual {residual:.3e}", comm=model.comm)
+
+    @event("NewtonReadData")
+    def _model(self) -> AssembledModel:
+        forms, data = self._forms, self._forms.statement.read()
+        kind = (TrackingModel if data.tracking else QuadraticModel if forms.expansion.exact
+                else NonlinearModel)
+        return kind(forms, data, self._linear)
+
+    def _monitor(self, text: str) -> None:
+        if self._options.monitor and self._last:
+            model, run, _ = self._last
+            sizes = set_sizes(model, run.iterate)
+            PETSc.Sys.Print(f"{len(run.history):3d} Newton {text} | {sizes}", comm=model.comm)
 
 
-def _start(system: OptimalitySystem, guess: Solution | Guess | None) -> tuple[Iterate, bool]:
-    """The first iterate, and whether it comes from the guess."""
-    first = system.first_iterate()
-    # If the data are all zero, there is no scale on which a guess could become converged.
-    if guess is None or not (system.scales.size(first.state) or system.residual(first).any()):
-        return first, False
-    del first
+def _iterate_of(model: AssembledModel, guess: Solution | Guess) -> Iterate:
+    control = None
     if isinstance(guess, Solution):
+        if guess.control.function_space() == model.statement.control_space.space:
+            control = _firedrake.values_of(guess.control)
         guess = Guess.of(guess)
-    state, adjoint, *multiplier = guess.on(system.statement.V)
-    if multiplier and system.has_state_bounds and (system.exact_bounds or not guess.penalised):
-        return system.iterate(state, adjoint, *multiplier), True
-    return system.iterate(state, adjoint), True
+    state, adjoint, *multiplier = guess.on(model.statement.V)
+    state, adjoint = model.with_conditions(state), adjoint.copy()
+    adjoint[model.fixed] = 0
+    if not (model.has_state_bounds and (model.has_exact_bounds or not guess.penalised)):
+        multiplier = []
+    nullspace = model.linearise(model.first_state, np.zeros(len(model.areas))).nullspace
+    iterate = Iterate.guessed(model, *nullspace.orthogonalised(state, adjoint), *multiplier)
+    return iterate if control is None else iterate.with_control(control)

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from fd_bddc import _firedrake
 from fd_bddc.common.events import event
-from fd_bddc.options import PREFIX, Options, check_delegated, in_database
+from fd_bddc.options import IS_STIFF, PREFIX, Flag, Options, check_delegated, in_database
 from fd_bddc.preconditioner import outer_solve
 from fd_bddc.preconditioner.nullspace import Nullspace, near_null_vectors
 from fd_bddc.preconditioner.summary import view_decomposition
@@ -91,6 +91,7 @@ class BDDC(fd.PCBase):
         decomposed = self._decomposed
         self._nullspace = Nullspace(pc)
         decomposed.elements.attach(self._nullspace.springs(decomposed.fields))
+        decomposed.solver.stiff = self._appctx.get(IS_STIFF, Flag()).value
         decomposed.factorise(singular=self._nullspace.is_left_to_mumps)
         self._foreign = outer_solve.matrix_differs(pc, self._form, self._bcs, self._parameters)
         if self._foreign:

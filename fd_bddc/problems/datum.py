@@ -11,13 +11,11 @@ from ufl.domain import extract_domains
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression, Mesh
-from fd_bddc.common.arrays import Floats, Mask
+from fd_bddc.common.arrays import Floats, Mask, Values
 from fd_bddc.common.collective import anywhere, raise_together
 from fd_bddc.common.fingerprint import fingerprint
 from fd_bddc.problems.interpolations import Interpolations
 
-#: A datum at the rank's own points, or one number if it is the same at all.
-Values = Floats | float
 Sampler = Callable[[Expression], Floats]
 
 

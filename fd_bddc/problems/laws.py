@@ -7,8 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fd_bddc.common.arrays import Floats, Indices, Mask
-from fd_bddc.problems.datum import Values
+from fd_bddc.common.arrays import Floats, Indices, Mask, Values
 
 CONTROL_SETS = ("positive", "negative", "zero", "lower", "upper")
 STATE_SETS = ("state_lower", "state_upper")
@@ -37,6 +36,10 @@ class ControlLaw:
         np.subtract(mean, control, out=control)
         control /= self.alpha
         return np.clip(control, self.lower, self.upper, out=control)
+
+    def inverse(self, control: Floats) -> Floats:
+        """A mean for a control that is within its bounds."""
+        return self.alpha * control + self.beta * np.sign(control)
 
     def cost(self, control: Floats, areas: Floats) -> float:
         """(α/2)‖u − u_d‖² + β‖u‖₁."""

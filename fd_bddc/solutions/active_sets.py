@@ -6,11 +6,11 @@ import firedrake as fd
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Space
-from fd_bddc.common.arrays import Floats, Indices, Mask
+from fd_bddc.common.arrays import Floats, Indices, Mask, Values
 from fd_bddc.problems.laws import CONTROL_SETS, STATE_SETS
 
 
-def as_function(space: Space, values: Floats | Indices | Mask, name: str) -> fd.Function:
+def as_function(space: Space, values: Values | Indices | Mask, name: str) -> fd.Function:
     """A Function with these values as the rank's own unknowns."""
     function = fd.Function(space, name=name)
     _firedrake.set_values(function, values)

@@ -28,6 +28,9 @@ class Step:
     linear_iterations: int
     method: str = "newton"
     """Or "interior point", which takes over where the line search crawls."""
+    linear_solver: str = "unknown"
+    """Which made the step: "bddc", "mumps", or the name that you gave another. An older file may
+    not tell."""
 
     def __str__(self) -> str:
         return (f"residual {self.residual:.3e}, step {self.step_length:<5.3g}, "
@@ -82,8 +85,10 @@ class Solution:
         history = {field.name: [getattr(step, field.name) for step in self.history]
                    for field in fields(Step)}
         history["method"] = [_METHODS.index(method) for method in history["method"]]
+        solvers = "\n".join(history.pop("linear_solver"))
         storage.save(filename, functions, {
-            "objective": self.objective, "state_violation": self.state_violation, **history})
+            "objective": self.objective, "state_violation": self.state_violation, **history,
+            "linear_solvers": solvers})
 
     @classmethod
     def load(cls, filename: str | os.PathLike[str], comm: MPI.Comm = fd.COMM_WORLD) -> "Solution":
@@ -94,15 +99,17 @@ class Solution:
                 comm, state_sets.dat.data_ro != NO_SET):
             functions["state_multiplier"] = fd.Function(state_sets.function_space(),
                                                         name="state_multiplier")
-        history = zip(*(saved[field.name].tolist() for field in fields(Step)), strict=True)
+        columns = [saved[field.name].tolist() for field in fields(Step)[:-1]]
+        solvers = str(saved.get("linear_solvers", "")).splitlines()  # Older files lack them.
+        history = zip(*columns, solvers or [Step.linear_solver] * len(columns[0]), strict=True)
         return cls(
             **functions, objective=float(saved["objective"]),
             state_violation=float(saved["state_violation"]),
             active_sets=ActiveSets(
                 control_sets.function_space(), _firedrake.values_of(control_sets),
                 state_sets.function_space(), _firedrake.values_of(state_sets)),
-            history=tuple(Step(residual, length, iterations, _METHODS[method])
-                          for residual, length, iterations, method in history))
+            history=tuple(Step(residual, length, iterations, _METHODS[method], solver)
+                          for residual, length, iterations, method, solver in history))
 
     def __repr__(self) -> str:
         """A summary. It does not communicate, so one rank alone may print it."""

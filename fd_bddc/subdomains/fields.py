@@ -11,6 +11,7 @@ from fd_bddc import _firedrake
 from fd_bddc._firedrake import Space
 from fd_bddc.common.arrays import Floats, Indices, Mask, interleave, offsets
 from fd_bddc.common.collective import anywhere
+from fd_bddc.common.errors import Unsupported
 from fd_bddc.subdomains.nodes import Nodes
 from fd_bddc.substructuring.layout import Cells
 
@@ -18,9 +19,9 @@ _NODAL_FAMILIES = ("Lagrange", "Q", "Kong-Mulder-Veldhuizen")
 _ALL = slice(None)
 
 
-def refusal(cause: str, alternative: str = "Use pc_type: lu") -> ValueError:
+def refusal(cause: str, alternative: str = "Use pc_type: lu") -> Unsupported:
     """The error for a form that the preconditioner cannot take."""
-    return ValueError(f"fd_bddc.BDDC cannot take {cause}. {alternative}.")
+    return Unsupported(f"fd_bddc.BDDC cannot take {cause}. {alternative}.")
 
 
 def _check_form(form: ufl.Form, bcs: Sequence[fd.DirichletBC]) -> None:

@@ -74,11 +74,11 @@ class TwoLevelBDDC:
     def _condensed(self) -> CondensedCoarseProblem:
         return CondensedCoarseProblem(self._primal, self.schur.local, self._prefix)
 
-    def update(self, units: Floats, singular: bool) -> bool:
+    def update(self, units: Floats, singular: bool, stiff: bool) -> bool:
         """Follow the local factors, with these units of the fields.
 
-        `singular` says that the operator has a kernel, which MUMPS must then find.
-        False if the coarse problem shows that it has one nonetheless.
+        `singular` says that the operator has a kernel, which MUMPS must then find. False if the
+        coarse problem shows that it has one nonetheless, which that of a `stiff` one cannot show.
         """
         local = self.schur.local
         self.averaging.update()
@@ -90,7 +90,7 @@ class TwoLevelBDDC:
         except SingularOperatorError as error:
             everywhere = np.ones(local.interface.exchange.size, bool)
             raise TooFewConstraints(str(error), everywhere) from None
-        if verdict and not (verdict.regular and verdict.usable):
+        if verdict and not stiff and not (verdict.regular and verdict.usable):
             self._require_no_tear(verdict.solution, units)
             return verdict.usable
         if anywhere(local.comm, local.decoupled):

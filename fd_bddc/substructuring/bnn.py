@@ -46,7 +46,7 @@ class BalancingNeumannNeumann:
             Restriction(exchange, neighbour, local.fields), self._sizes, prefix)
 
     @event("BDDCCoarseFactor")
-    def update(self, units: Floats, singular: bool) -> bool:
+    def update(self, units: Floats, singular: bool, stiff: bool) -> bool:
         """As `TwoLevelBDDC.update`, but it cannot tell a singular operator."""
         local, interface = self.schur.local, self.schur.local.interface
         weights = stiffness_weights(local, interface_stiffness(local))

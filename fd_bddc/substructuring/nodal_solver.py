@@ -66,6 +66,9 @@ class NodalSolver:
         self.exact = True
         #: Whether the operator is singular to working precision, with no nullspace to explain it.
         self.doubtful = False
+        #: Whether the operator is known to be regular but very ill-conditioned, as those of an
+        #: interior-point method are. A large growth in a test solve is then no sign of a kernel.
+        self.stiff = False
         #: Of the latest solve, corrections included.
         self.iterations = 0
 
@@ -112,15 +115,17 @@ class NodalSolver:
             self._adapt()
         local.factorise(decoupled_subdomains(local, self._choice, self._dimension, rtol))
         self.exact = not anywhere(local.comm, local.decoupled)
-        if can_constrain and anywhere(local.comm, local.status):
-            weak = np.repeat(local.status > 0, local.interface_sizes)
+        suspect = local.status > (Status.WEAK_CONSTRAINTS if self.stiff else 0)
+        if can_constrain and anywhere(local.comm, suspect):
+            weak = np.repeat(suspect, local.interface_sizes)
             raise TooFewConstraints(
                 "A constrained local problem of fd_bddc is singular.",
                 np.bincount(local.broken_nodes, weak, local.interface.exchange.size) > 0)
         local.require_status(Status.WEAK_CONSTRAINTS)
 
         self._units = field_units(local, 5 / self._nodes ** (2 / self._dimension))
-        self.doubtful = self.method is not None and not self.method.update(self._units, singular)
+        self.doubtful = self.method is not None and not self.method.update(self._units, singular,
+                                                                           self.stiff)
         if self.doubtful:
             warnings.warn(f"{SINGULAR} The solution may not be unique.", RuntimeWarning,
                           stacklevel=1)

@@ -7,6 +7,7 @@ from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression, Space
 from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.common.collective import anywhere
+from fd_bddc.newton.models.scales import Scales
 from fd_bddc.problems.conditions import Path
 
 
@@ -27,8 +28,34 @@ class Layout:
                                                 dim=2 * V.block_size)
         else:
             self.space = _firedrake.mixed_space([*V, *V] + ([] if U is None else [U, U]))
+        #: For each field of y and then of p, and for u and μ, what an unknown of 1 stands for.
+        self.units = fd.Constant(np.ones(2 * len(V) + 2))
+        #: What multiplies the whole system.
+        self.factor = fd.Constant(1.0)
+        sizes = [field.value_size for field in V] * 2 + ([] if U is None else [U.value_size] * 2)
+        self._unit_of_component = np.repeat(np.arange(len(sizes)), sizes).tolist()
+        self._field_sizes = [_firedrake.owned_nodes(field) * field.block_size for field in V]
 
-    def parts(self, argument: fd.Argument) -> list[Expression]:
+    def set_units(self, scales: Scales) -> None:
+        """Choose the units in which the system's blocks are as near to one as they can be."""
+        state, adjoint, lagrangian = scales.units
+        alpha = scales.model.typical_alpha
+        control = np.sqrt(lagrangian / alpha * scales.model.volume / scales.model.control_volume)
+        self.units.assign(np.array([*state, *adjoint, control, alpha * control]))
+        self.factor.assign(1 / (lagrangian * scales.model.volume))
+
+    def in_units(self, argument: fd.Argument) -> list[Expression]:
+        """`parts`, each field times its unit."""
+        return self.parts(fd.as_vector([self.units[unit] * argument[i]
+                                        for i, unit in enumerate(self._unit_of_component)]))
+
+    def rescale(self, state: Floats, adjoint: Floats) -> list[Floats]:
+        """Arrays for y and p, each field times its unit."""
+        units = self.units.values()[:-2].reshape(2, -1)
+        return [half * (unit[0] if len(unit) == 1 else unit.repeat(self._field_sizes))
+                for half, unit in zip((state, adjoint), units, strict=True)]
+
+    def parts(self, argument: Expression) -> list[Expression]:
         """A test or trial function of `space` as y and p, and u and μ if it has them."""
         components = iter(argument[i] for i in range(argument.ufl_shape[0]))
 
@@ -39,8 +66,8 @@ class Layout:
         return [shaped(shape) for shape in self._shapes]
 
     def halves(self, vector: Floats) -> list[Floats]:
-        """The unknowns of y and of p in a rank's part of a vector. They may be views."""
-        return [view.reshape(-1) for view in self._views(vector)]
+        """The unknowns of y and of p in a rank's part of a vector, in new arrays."""
+        return [view.flatten() for view in self._views(vector)]
 
     def fill(self, vector: Floats, state: Floats, adjoint: Floats) -> None:
         """The inverse of `halves`."""

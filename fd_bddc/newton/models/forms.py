@@ -5,9 +5,13 @@ from functools import cached_property
 import firedrake as fd
 import ufl
 
+from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression
-from fd_bddc.newton.layout import Layout
-from fd_bddc.problems.expansion import Expansion, substitute
+from fd_bddc.common.arrays import Values
+from fd_bddc.newton.linear.layout import Layout
+from fd_bddc.newton.models.interface import Slopes
+from fd_bddc.problems.expansion import Expansion
+from fd_bddc.problems.form_analysis import substitute
 from fd_bddc.problems.sampling import lumped
 from fd_bddc.problems.statement import Statement
 
@@ -15,9 +19,8 @@ from fd_bddc.problems.statement import Statement
 class OptimalityForms:
     """The forms, and the coefficients in them that Newton fills in.
 
-    They describe the *model*: the problem whose equation is the first-order expansion of F, and
-    whose objective is the second-order expansion of the Lagrangian. If F is affine and J is
-    quadratic, the model is the problem.
+    They expand F to first order and the Lagrangian to second, about the point that `expansion`
+    holds. If F is affine and J is quadratic, that is the problem itself.
     """
 
     def __init__(self, statement: Statement) -> None:
@@ -25,14 +28,20 @@ class OptimalityForms:
         V, U = statement.V, statement.control_space.space
         self.mesh = V[0].mesh()
         self.pair = Layout(V)
-        #: The values of α and γ, and the indicators of the active sets.
-        self.alpha = fd.Constant(1.0) if statement.uniform_alpha else fd.Function(U)
-        self.gamma = fd.Function(V) if statement.uniform_gamma is False else fd.Constant(1.0)
-        self.active_control, self.active_state = fd.Function(U), fd.Function(V)
-        #: The weight of ½‖y − the expansion's state‖², which makes a model of J convex.
-        self.damping = fd.Constant(0.0)
+        self._alpha = fd.Constant(1.0) if statement.uniform_alpha else fd.Function(U)
+        self._freedom, self._stiffness = fd.Function(U), fd.Function(V)
         #: Scratch space: the arguments of the forms below.
         self.state, self.adjoint, self.control = fd.Function(V), fd.Function(V), fd.Function(U)
+
+    def set_slopes(self, alpha: Values, slopes: Slopes) -> None:
+        """Put them in the Jacobians."""
+        if isinstance(self._alpha, fd.Constant):
+            self._alpha.assign(alpha)
+        else:
+            _firedrake.set_values(self._alpha, alpha)
+        _firedrake.set_values(self._freedom, slopes.freedom)
+        if self.statement.uniform_gamma is not None:
+            _firedrake.set_values(self._stiffness, slopes.stiffness)
 
     @cached_property
     def constant(self) -> ufl.Form:
@@ -50,7 +59,7 @@ class OptimalityForms:
         v, q = self.pair.parts(fd.TestFunction(self.pair.space))
         form = (self._operators(self.state, self.adjoint, v, q)
                 + self.expansion.coupling(self.control, v, q))
-        return form if self.statement.tracks else form + self._hessian(self.state, v)
+        return form if self.statement.tracks else form + self.expansion.hessian(self.state, v)
 
     @cached_property
     def means(self) -> ufl.Form:
@@ -63,28 +72,27 @@ class OptimalityForms:
         """J of `state`."""
         return substitute(self.expansion.objective, {self.expansion.state: self.state})
 
-    def four_fields(self) -> tuple[ufl.Form, Layout]:
+    def four_fields(self, layout: Layout) -> ufl.Form:
         """The paper's symmetrised Jacobian in (y, p, u, μ)."""
-        control = self.statement.control_space
-        layout = Layout(self.statement.V, control.space)
-        y, p, u, mu = layout.parts(fd.TrialFunction(layout.space))
-        v, q, w, eta = layout.parts(fd.TestFunction(layout.space))
-        # μ cannot follow the active set, so off it has a diagonal.
+        y, p, u, mu = layout.in_units(fd.TrialFunction(layout.space))
+        v, q, w, eta = layout.in_units(fd.TestFunction(layout.space))
+        # √(1 − freedom) is the indicator of the active set. μ cannot follow that set, so off it
+        # has a diagonal.
         pointwise = sum(
-            (alpha * u_k + chi * mu_k) * w_k + (chi * u_k - (1 - chi) / alpha * mu_k) * eta_k
-            for alpha, chi, u_k, mu_k, w_k, eta_k
-            in self._by_component(self.alpha, self.active_control, u, mu, w, eta))
-        return (self._nodal_block(y, p, v, q) + self.expansion.coupling(u, v, q)
-                + self.expansion.coupling(w, y, p) + control.integral(pointwise)), layout
+            alpha * u_k * w_k + fd.sqrt(1 - free) * (mu_k * w_k + u_k * eta_k)
+            - free / alpha * mu_k * eta_k for alpha, free, u_k, mu_k, w_k, eta_k
+            in self._by_component(self._alpha, self._freedom, u, mu, w, eta))
+        return layout.factor * (
+            self._nodal_block(y, p, v, q) + self.expansion.coupling(u, v, q)
+            + self.expansion.coupling(w, y, p) + self.statement.control_space.integral(pointwise))
 
-    def two_fields(self) -> tuple[ufl.Form, Layout]:
+    def two_fields(self, layout: Layout) -> ufl.Form:
         """The same with u and μ eliminated. The expansion must be `reducible`."""
-        y, p = self.pair.parts(fd.TrialFunction(self.pair.space))
-        v, q = self.pair.parts(fd.TestFunction(self.pair.space))
-        slopes = [(1 - chi) / (1 - chi + chi * chi) / alpha
-                  for alpha, chi in self._by_component(self.alpha, self.active_control)]
-        return (self._nodal_block(y, p, v, q)
-                - self.expansion.reduced(slopes, (y, p), (v, q))), self.pair
+        y, p = layout.in_units(fd.TrialFunction(layout.space))
+        v, q = layout.in_units(fd.TestFunction(layout.space))
+        slopes = [free / alpha for alpha, free in self._by_component(self._alpha, self._freedom)]
+        return layout.factor * (self._nodal_block(y, p, v, q)
+                                - self.expansion.reduced(slopes, (y, p), (v, q)))
 
     def _by_component(self, *expressions: Expression) -> list[list[Expression]]:
         """For each component of the control, that of each expression. A scalar serves for all."""
@@ -94,12 +102,7 @@ class OptimalityForms:
     def _operators(self, y: Expression, p: Expression, v: Expression, q: Expression) -> ufl.Form:
         return self.expansion.operator(v, p) + self.expansion.operator(y, q)
 
-    def _hessian(self, y: Expression, v: Expression) -> ufl.Form:
-        form = self.expansion.hessian(y, v)
-        return form if self.expansion.quadratic else (
-            form + self.damping * fd.inner(y, v) * fd.dx(self.mesh))
-
     def _nodal_block(self, y: Expression, p: Expression, v: Expression, q: Expression) -> ufl.Form:
-        form = self._hessian(y, v) + self._operators(y, p, v, q)
+        form = self.expansion.hessian(y, v) + self._operators(y, p, v, q)
         return form if self.statement.uniform_gamma is None else (
-            form + self.active_state / self.gamma * y * v * lumped(self.mesh))
+            form + self._stiffness * y * v * lumped(self.mesh))

@@ -1,0 +1,153 @@
+"""One solve: the semismooth method, and if that crawls, the interior-point method."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from fd_bddc.newton import parameters
+from fd_bddc.newton.errors import Failure, NoSolution, Stall
+from fd_bddc.newton.methods.convergence import (
+    fresh_error,
+    residual_beyond_round_off,
+    shows_infeasibility,
+)
+from fd_bddc.newton.methods.globalisation import Globalisation, Move
+from fd_bddc.newton.methods.interior_point import InteriorPoint
+from fd_bddc.newton.methods.iterate import Iterate
+from fd_bddc.newton.methods.restoration import Restoration
+from fd_bddc.newton.methods.semismooth import Semismooth
+from fd_bddc.newton.models.interface import Model
+from fd_bddc.newton.options import NewtonOptions
+from fd_bddc.solutions.solution import Step
+
+
+class Run:
+    """It alone judges whether an iterate is a solution, and it keeps the best one."""
+
+    def __init__(self, model: Model, options: NewtonOptions,
+                 guess: Callable[[], Iterate] | None) -> None:
+        self._model, self._options, self.history = model, options, list[Step]()
+        start = _cold_start(model)
+        # If the data are all zero, there is no scale on which a guess could become converged.
+        self._is_warm = False
+        if guess and start.residual and (warm := guess()).is_finite:
+            start, self._is_warm = warm, True
+        elif model.first_control is not None:
+            start = start.with_control(model.first_control)
+        #: The latest iterate. After a failure it is the one with the least residual.
+        self.iterate = start.lawful
+        # A cold start's residual has nothing to be measured against.
+        self._best = self.iterate if self._is_warm else None
+        #: Where the interior-point method would start: at the guess, or else after the first step.
+        self._anchor = start
+        self._methods = self._attempts(start)
+        self._stepper, self._patience = next(self._methods)
+
+    def steps(self) -> Iterator[Step]:
+        """Yield each step after adding it to the history, and raise unless the last converged."""
+        try:
+            residual = self._final_residual(None, blur=0.0 if self._is_warm else np.inf)
+            while residual is None:
+                if len(self.history) >= self._options.max_it or not self.iterate.is_finite:
+                    raise Failure(self._explain())
+                with np.errstate(all="ignore"):  # What is not finite will be refused.
+                    residual = self._step()
+                yield self.history[-1]
+        except Failure:
+            self.iterate = self._best or self.iterate
+            raise
+        finally:
+            del self._methods, self._stepper, self._anchor, self._best
+
+    def _step(self) -> float | None:
+        """Take a step and record it. Returns the `_final_residual`."""
+        move, method = self._move(), self._stepper.method
+        before, least = self.iterate, self._best.residual if self._best else np.inf
+        if move.iterate and (move.iterate.is_finite or not self._options.globalised):
+            self.iterate = move.iterate
+            if not self._best:
+                self._anchor = self.iterate
+            if self.iterate.residual <= least:
+                self._best = self.iterate
+        if move.length < parameters.LONG_STEP or not self.iterate.residual < least / 2:
+            self._patience -= 1 - np.log10(move.length or 1)
+        # After a long step the plain residual may soon be met, so the other test must wait.
+        blur = method.blur / (1 if move.length < parameters.LONG_STEP else parameters.MARGIN ** 3)
+        final = None if self.iterate is before else self._final_residual(before, blur)
+        self.history.append(Step(self.iterate.residual if final is None else final, move.length,
+                                 move.iterations, method.name, move.solver))
+        if final is None and shows_infeasibility(self.iterate):
+            raise NoSolution("No control within control_bounds can meet state_bounds. Widen "
+                             "either, or make the state's bounds a penalty with gamma > 0.")
+        return final
+
+    def _attempts(self, start: Iterate) -> Iterator[tuple[Globalisation, float]]:
+        """The methods in their order, each with the patience that it deserves."""
+        model, options = self._model, self._options
+        yield (Globalisation(Semismooth(start, options.rtol, options.globalised),
+                             options.globalised), model.patience if options.globalised else np.inf)
+        del start
+        yield Globalisation(InteriorPoint(self._anchor, self._is_warm), active=True), np.inf
+        if not model.is_quadratic:
+            # Those steps may have led where no control gives a state. Find one, and stay near.
+            restoration = Restoration(InteriorPoint(_cold_start(model), is_warm=False).point)
+            yield Globalisation(restoration, active=False), parameters.RESTORATION_PATIENCE
+            start = Iterate.guessed(model, restoration.point.state, restoration.point.adjoint)
+            yield Globalisation(InteriorPoint(start, is_warm=False), True,
+                                start.linearisation.scales.natural_alpha), np.inf
+        raise Stall(self._explain(stalled=True))
+
+    def _move(self) -> Move:
+        """The one rule for a change of method: it has stalled, or has used up our patience."""
+        while True:
+            with suppress(Stall):
+                if self._patience > 0:
+                    return self._stepper.step()
+            self._stepper, self._patience = next(self._methods)
+
+    def _final_residual(self, before: Iterate | None, blur: float) -> float | None:
+        """What the history reports if the iterate is a solution, and None if it is not."""
+        iterate, options = self.iterate, self._options
+        if not iterate.is_finite:
+            return None
+        reference, residual = iterate.references[0, 0], iterate.residual
+        goal = max(options.rtol, options.atol / reference if reference else 0)
+        if residual <= goal:
+            return residual
+        # Round-off is allowed for once the sets have settled, or the residual has stopped falling.
+        is_moving = before and residual < before.residual / 2 and iterate.changes_from(before)
+        if (residual <= parameters.NEAR and not is_moving
+                and residual_beyond_round_off(iterate, goal) <= goal):
+            return residual
+        goal *= parameters.DEGENERATE
+        if (self._model.has_exact_bounds and residual < 1 and parameters.MARGIN * blur <= goal
+                and (error := fresh_error(iterate)) <= goal):
+            return error
+        return None
+
+    def _explain(self, stalled: bool = False) -> str:
+        options, model = self._options, self._model
+        if stalled:
+            cause = ("no step makes progress. That does not show that the state equation has no "
+                     "solution, but it may have none near this state for a control within "
+                     "control_bounds. Check that F and J are differentiable, widen the bounds, or "
+                     "give state and control values nearer to a solution")
+        elif not self.iterate.is_finite:
+            cause = "the last residual is not finite. Remove snes_linesearch_type"
+        elif not options.globalised:
+            cause = "without its line search Newton can cycle. Remove snes_linesearch_type"
+        else:
+            cause = f"snes_max_it = {options.max_it} is too few. Raise it"
+            if model.is_bilinear:
+                cause += (", or raise alpha: a control that multiplies the state's gradient may "
+                          "have no optimum, but oscillate ever faster")
+        if model.has_exact_bounds:
+            cause += ". It may also be that no control can meet state_bounds"
+        return (f"Semismooth Newton did not converge in {len(self.history)} steps: {cause}. The "
+                f"least residual is {(self._best or self.iterate).residual:.3e}, against snes_rtol "
+                f"= {options.rtol:g}, and last_iterate holds that point.")
+
+
+def _cold_start(model: Model) -> Iterate:
+    return Iterate.guessed(model, model.first_state, np.zeros(len(model.mass)))

@@ -1,0 +1,1 @@
+"""A Newton system as a form, and its solution by PETSc."""

@@ -1,0 +1,146 @@
+"""Keeps a method's steps where the linearisation of a nonlinear problem holds.
+
+A step must pass two tests. Neither needs the objective, whose changes drown in round-off.
+
+1. The Lagrangian curves upwards along it. If not, the step is refused. The next leaves out the
+   second derivatives of F, as Gauss–Newton's does, and later ones are damped.
+2. The Lagrangian stays near its quadratic model. If not, or if the point is not finite, the step is
+   shortened.
+
+Damping adds the cost ρ‖δu‖²/2 to a step, as in the method of Levenberg and Marquardt.
+"""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from fd_bddc.common.arrays import Values
+from fd_bddc.newton import parameters
+from fd_bddc.newton.errors import LinearFailure, Stall
+from fd_bddc.newton.methods.iterate import Iterate, Point
+from fd_bddc.newton.methods.method import Line, Method
+
+
+@dataclass(frozen=True)
+class Move:
+    """What came of one Newton step."""
+
+    iterate: Iterate | None
+    """None if the step was refused."""
+    length: float
+    iterations: int
+    solver: str
+
+
+class Globalisation:
+    """Takes the steps of one method. Unless it is `active`, they are taken as they come."""
+
+    def __init__(self, method: Method, active: bool, damping: float = 0.0) -> None:
+        self.method, self._model, self._active = method, method.point.model, active
+        self._damping, self._was_refused = damping, False
+        #: The product of the lengths of the latest steps, as far back as they were jammed.
+        self._shortness = 1.0
+
+    def step(self) -> Move:
+        """Raises `Stall` if the method has no step left to offer."""
+        model, point, shape = self._model, self.method.point, self._shape()
+        linearisation = point.linearisation
+        if not (self._was_refused or model.is_quadratic) and model.total(abs(point.adjoint)):
+            linearisation = linearisation.curved(point.adjoint)
+        try:
+            line = self.method.line(linearisation, self._damping * shape)
+        except LinearFailure as failure:
+            if not (failure.is_avoidable and self._active):
+                raise
+            return self._refuse(model.typical_alpha / parameters.MARGIN, 0, failure.solver)
+        length, rise = line.length, 0.0
+        if model.is_quadratic or not self._active:
+            _warn_if_concave(line)
+            trial = line.at(length)
+        else:
+            size = model.total((shape * model.areas) @ line.dcontrol ** 2) or np.inf
+            if not _is_convex(line):
+                return self._refuse(-line.curvature / size, line.iterations, line.step.solver)
+            length, trial, overshot = _search(line, parameters.SHORTEST / self._shortness)
+            self._shortness = self._shortness * length if length < parameters.JAMMED else 1.0
+            if overshot:  # With so much more damping, the step would have had that length.
+                rise = (line.length / length - 1) * line.curvature / size / 2
+        if rise > 0:
+            self._damping = min(self._damping + rise, line.length / length * (
+                self._damping + linearisation.scales.natural_alpha))
+        elif not self._was_refused:
+            self._damping /= parameters.DAMPING_FACTOR
+        self._was_refused = False
+        return Move(self.method.go(line, length, trial), float(length), line.iterations,
+                    line.step.solver)
+
+    def _refuse(self, lack: float, iterations: int, solver: str) -> Move:
+        """`lack` is the damping that would just have made the step's curvature zero."""
+        if not self.method.takes_damping and (self._was_refused or self._model.is_quadratic):
+            raise Stall
+        most = parameters.MOST_DAMPING * self.method.point.linearisation.scales.natural_alpha
+        self._damping = parameters.DAMPING_FACTOR * self._damping + min(max(2 * lack, 0), most)
+        self._was_refused = True
+        return Move(None, 0.0, iterations, solver)
+
+    def _shape(self) -> Values:
+        """Where to damp. If the control multiplies the state, its curvature goes with |F_u|."""
+        model, law = self._model, self._model.control_law
+        if not model.is_bilinear:
+            return 1.0
+        pull = abs(self.method.point.mean - law.alpha * law.target)
+        mean = model.total(model.areas @ pull) / model.control_volume
+        return pull / mean + parameters.LEAST_FIELD if mean else 1.0
+
+
+def _restoration(line: Line) -> float:
+    """|δp·F|: what a step gains by restoring the state equation, whichever way it curves."""
+    return abs(line.model.total(line.step.adjoint @ line.start.rows[1]))
+
+
+def _is_convex(line: Line) -> bool:
+    """Whether a step keeps a share of Gauss–Newton's curvature.
+
+    A mere sign would not do. An indefinite matrix gives huge steps with a curvature near zero.
+    """
+    dy, du, plain = line.step.state, line.dcontrol, line.start.linearisation
+    bend = 0.0 if line.linearisation is plain else (
+        line.linearisation.curvature(dy, du) - plain.curvature(dy, du))
+    return line.is_small or line.curvature + _restoration(line) >= parameters.LEAST_CURVATURE * (
+        line.curvature - bend)
+
+
+def _search(line: Line, shortest: float) -> tuple[float, Point, bool]:
+    """A length and its point, and whether a longer step was worse than its model."""
+    length, restoration, overshot = line.length, _restoration(line), False
+    while length > shortest:
+        if (trial := line.at(length)).is_finite:
+            gain = length * ((1 - length / 2) * max(line.curvature, 0) + restoration)
+            error = 0.0 if line.is_small else _misjudgement(line, trial, length)
+            if -parameters.BETTER * gain <= error <= parameters.WORSE * gain:
+                return length, trial, overshot
+            overshot = error > 0
+        length /= 2
+    raise Stall
+
+
+def _misjudgement(line: Line, trial: Point, length: float) -> float:
+    """The Lagrangian at a trial less its model, by the trapezoidal rule on their gradients."""
+    model, start = line.model, line.start
+    dy, du = trial.state - start.state, trial.control - start.control
+    error = dy @ (trial.rows[0] - start.rows[0]
+                  + line.linearisation.apply(dy, trial.adjoint - start.adjoint, du)[0])
+    if model.is_bilinear:
+        error += (model.areas * du) @ (trial.mean - start.mean - length * line.dmean)
+    return -model.total(error) / 2
+
+
+def _warn_if_concave(line: Line) -> None:
+    """The right-hand side tells the curvature roughly, which mostly saves finding it."""
+    model, step, (first, second) = line.model, line.step, line.start.rows
+    if model.is_quadratic and model.total(step.state @ first - step.adjoint @ second) < 0 and (
+            line.curvature < -parameters.NULL_GIVEN
+            * line.linearisation.scales.curvatures @ model.norms(step.state) ** 2):
+        warnings.warn("J is not convex, so the solution may be a saddle point or a maximum. Check "
+                      "the sign of J.", stacklevel=2)

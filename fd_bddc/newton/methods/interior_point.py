@@ -1,0 +1,77 @@
+"""Mehrotra's primal–dual interior-point method, for problems on which the line search crawls.
+
+With a small γ or a tiny α, every Newton step carries many points across a kink. This method
+smooths the kinks, and sharpens them as it goes. Its systems are Newton's with other slopes.
+"""
+
+import numpy as np
+
+from fd_bddc.common.arrays import Values
+from fd_bddc.newton import parameters
+from fd_bddc.newton.methods.barrier import BarrierLine, BarrierSystem, Inside, gap_of
+from fd_bddc.newton.methods.iterate import Iterate, Point
+from fd_bddc.newton.methods.method import Line, Method
+from fd_bddc.newton.models.interface import Linearisation
+
+
+class InteriorPoint(Method):
+    """It starts from an iterate's state and adjoint. That of a warm start lends its control too."""
+
+    name, takes_damping = "interior point", True
+    point: Inside
+
+    def __init__(self, near: Iterate, is_warm: bool) -> None:
+        model, law = near.model, near.model.control_law
+        self._stake = _stake(near)
+        if is_warm and near.residual < 1:
+            lag = model.total(model.areas @ abs((near.mean - near.argument) * near.control))
+            self.point = Inside.around(near, near.argument - law.alpha * near.control,
+                                       near.multiplier, self._stake * near.residual + lag)
+        else:
+            self.point = Inside.around(Point(model, near.state, model.idle_control(), near.adjoint,
+                                             near.mean), 0.0, 0.0, self._stake)
+
+    def line(self, linearisation: Linearisation, damping: Values) -> Line:
+        system, gap = BarrierSystem(self.point, linearisation, damping), self.point.gap
+        line = system.solve([0.0] * len(self.point.variables), None)
+        if not gap:  # Nothing is bounded.
+            return line
+        # The predictor aimed at a gap of zero. The nearer it got, the lower the corrector aims.
+        left = gap_of(self.point.model, line.variables(line.longest)) / gap
+        goal = gap * min(left, 1) ** parameters.CENTRING_POWER
+        line = system.solve([goal - line.longest * step.products for step in line.steps], line)
+        # Gondzio's correctors mend the few products that would cut a step of twice the length.
+        low, high = parameters.CENTRAL * goal, goal / parameters.CENTRAL
+        for _ in range(parameters.CORRECTORS):
+            if line.longest > parameters.LONG_STEP:
+                break
+            ahead = line.variables(min(1, 2 * line.longest + parameters.MARGIN))
+            other = system.solve([aim + np.maximum(v.products.clip(low, high) - v.products, -high)
+                                  for aim, v in zip(line.goals, ahead, strict=True)], line)
+            if other.longest <= line.longest:
+                line.iterations = other.iterations
+                break
+            line = other
+        return line
+
+    def go(self, line: Line, length: float, point: Point) -> Iterate:
+        assert isinstance(point, Inside) and isinstance(line, BarrierLine)
+        self.point, alpha = point, point.model.control_law.alpha
+        if line.length < parameters.JAMMED:
+            self.point = Inside.around(point, point.mean - alpha * point.control, point.multiplier,
+                                       min(point.gap / parameters.MARGIN, self._stake))
+        self.blur = float(np.sqrt(self.point.gap / self._stake))
+        # The whole step may cross a bound, but near a regular solution it is far nearer to it.
+        inside, whole = point.rounded(point), line.at(1).rounded(point)
+        return whole if whole.residual < parameters.MARGIN * inside.residual else inside
+
+
+def _stake(iterate: Iterate) -> float:
+    """About how much of the objective the control decides: what J′ asks for, and what y holds."""
+    model, scales = iterate.model, iterate.linearisation.scales
+    slopes = model.dual_norms(model.rows(iterate.state, iterate.control, 0 * iterate.adjoint)[0])[0]
+    squares = model.norms(model.centred(iterate.state)) ** 2
+    # Under its bounds the state may have to move, whatever the control then costs.
+    weights = np.maximum(scales.curvatures, scales.stiffness * model.has_state_bounds)
+    return float(np.sum((slopes * scales.units[0]) ** 2) / scales.stiffness
+                 + weights @ squares) or scales.stiffness * model.volume

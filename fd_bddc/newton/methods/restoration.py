@@ -1,0 +1,46 @@
+"""Plain Newton on the state equation alone, which can jump across a fold where a search cannot."""
+
+import numpy as np
+
+from fd_bddc.common.arrays import Floats, Values
+from fd_bddc.newton import parameters
+from fd_bddc.newton.errors import Stall
+from fd_bddc.newton.methods.iterate import Iterate, Point
+from fd_bddc.newton.methods.method import Line, Method
+from fd_bddc.newton.models.interface import Linearisation, Slopes
+
+
+class Restoration(Method):
+    """The control stays as it is. Once its state is found, no step is left to offer."""
+
+    name, takes_damping = "newton", False
+
+    def __init__(self, start: Point) -> None:
+        self.point, self._is_done = start, False
+
+    def line(self, linearisation: Linearisation, damping: Values) -> Line:
+        if self._is_done or linearisation.nullspace.floating:
+            raise Stall
+        slopes = Slopes(0.0, 0.0, is_stiff=True)
+        return _StateLine(self.point, linearisation, slopes, linearisation.solve(
+            self.point.defects(0.0), slopes, parameters.NEAR_TOLERANCE * parameters.CAUTION))
+
+    def go(self, line: Line, length: float, point: Point) -> Iterate:
+        self.point, self._is_done = point, line.is_small or not point.is_finite
+        return Iterate.guessed(point.model, point.state, point.adjoint)
+
+
+class _StateLine(Line):
+    @property
+    def length(self) -> float:
+        return next((1 / size for size in parameters.SIZES
+                     if size >= 1 and self.at(1 / size).is_finite), 0.0)
+
+    @property
+    def dcontrol(self) -> Floats:
+        return np.zeros(len(self.start.control))
+
+    def at(self, length: float) -> Point:
+        start, state = self.start, self.start.state + length * self.step.state
+        return Point(self.model, state, start.control, start.adjoint + length * self.step.adjoint,
+                     self._mean_at(state, length))

@@ -1,0 +1,1 @@
+"""What Newton's methods know of a problem: one interface, and the classes behind it."""

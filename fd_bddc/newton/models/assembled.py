@@ -1,0 +1,184 @@
+"""What the models share whose operators Firedrake assembles from `OptimalityForms`."""
+
+import weakref
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+
+from fd_bddc import _firedrake
+from fd_bddc._firedrake import Space
+from fd_bddc.common.arrays import Floats, Values, offsets
+from fd_bddc.common.collective import anywhere
+from fd_bddc.newton import parameters
+from fd_bddc.newton.errors import NoSolution
+from fd_bddc.newton.linear.solver import LinearSolver
+from fd_bddc.newton.models.forms import OptimalityForms
+from fd_bddc.newton.models.interface import Linearisation, Model, Rows, Slopes, Solved
+from fd_bddc.newton.models.nullspace import Candidate, Nullspace, candidates
+from fd_bddc.newton.models.scales import Scales
+from fd_bddc.problems.sampling import is_scalar_p1, lumped
+from fd_bddc.problems.statement import Data
+
+
+class AssembledModel(Model):
+    """The forms' coefficients are scratch space: each call fills in those that it needs."""
+
+    #: Finds the cell means of −F_u for the forms' `state` and `adjoint`.
+    _assemble_means: Callable[[], Floats]
+
+    def __init__(self, forms: OptimalityForms, data: Data, linear: LinearSolver) -> None:
+        self.forms, self.data, self.statement, self.linear = forms, data, forms.statement, linear
+        #: For the linearisations that the model keeps. A cycle would hold on to its memory.
+        self._weak_self = weakref.proxy(self)
+        V = self.statement.V
+        self.comm, self.dimension = V.comm, forms.mesh.topological_dimension
+        masses = [_masses(field) for field in V]
+        self.mass = masses[0] if len(V) == 1 else np.concatenate(masses)
+        starts = offsets(np.array([len(part) for part in masses]))
+        self.fields = [slice(*starts[i:i + 2]) for i in range(len(V))]
+        self.components = [slice(field.start + i, field.stop, space.block_size)
+                           for space, field in zip(V, self.fields, strict=True)
+                           for i in range(space.block_size)]
+        self.areas, self.fixed = self.statement.control_space.areas(), data.fixed
+        self.control_law, self.first_control = data.control_law, None
+        self.has_state_bounds = anywhere(self.comm, not data.state_law.unbounded)
+        self.has_exact_bounds = self.has_state_bounds and anywhere(self.comm,
+                                                                   data.state_law.gamma == 0)
+        self.is_quadratic, self.is_bilinear = forms.expansion.exact, forms.expansion.bilinear
+        self.patience = parameters.PATIENCE
+        self.first_state = self.with_conditions(0.0)
+        self._assemble_action = _firedrake.assembler(forms.action)
+        #: Gives the slopes of the Newton system that the linear solver holds.
+        self.factorised: Callable[[], Slopes | None] = lambda: None
+        self._tensor = fd.Cofunction(forms.pair.space.dual())
+
+    @abstractmethod
+    def scales_of(self, linearisation: "AssembledLinearisation") -> Scales:
+        """The sizes of its operators."""
+
+    def expand(self, linearisation: "AssembledLinearisation") -> None:
+        """Make the forms those of a linearisation. A quadratic problem has only one."""
+
+    def with_conditions(self, state: Values) -> Floats:
+        """A copy of a state, with the values that the Dirichlet conditions give."""
+        result = np.full(len(self.mass), state, float)
+        result[self.fixed] = self.data.fixed_values
+        return result
+
+    def linearise(self, state: Floats, control: Floats) -> "AssembledLinearisation":
+        return self._about_zero
+
+    def means(self, state: Floats, adjoint: Floats) -> Floats:
+        means, law = self.change_of_means(0.0, adjoint), self.control_law
+        return means + law.alpha * law.target if np.any(law.target) else means
+
+    def action(self, state: Values, adjoint: Values, control: Values) -> Rows:
+        """`Linearisation.apply`, about the point that the forms hold."""
+        forms = self.forms
+        for function, values in (forms.state, state), (forms.adjoint, adjoint), (forms.control,
+                                                                                 control):
+            _firedrake.set_values(function, values)
+        if not self.statement.control_space.on_boundary:
+            _firedrake.ignore_ghosts(forms.control)
+        return self._split(self._assemble_action(tensor=self._tensor))
+
+    def change_of_means(self, state: Values, adjoint: Values) -> Floats:
+        """`Linearisation.means`, about the point that the forms hold."""
+        if self.is_bilinear:
+            _firedrake.set_values(self.forms.state, state)
+        elif not anywhere(self.comm, adjoint):
+            return np.zeros(len(self.areas))
+        _firedrake.set_values(self.forms.adjoint, adjoint)
+        return self._assemble_means()
+
+    @cached_property
+    def null_candidates(self) -> list[Candidate]:
+        return candidates(self, self.statement.nullspace)
+
+    @cached_property
+    def _about_zero(self) -> "AssembledLinearisation":
+        return AssembledLinearisation(self._weak_self, 0.0, 0.0)
+
+    def _weigh_state_law(self, scales: Scales) -> None:
+        """Choose c, and with it the state's law. Raise if the bcs break an exact bound."""
+        law, c = self.data.state_law, scales.curvature or scales.stiffness
+        self.curvature = c
+        self.state_law = replace(law, gamma=law.gamma if c == 1 else c * law.gamma,
+                                 least_gamma=c * max(parameters.LEAST_GAMMA / scales.stiffness,
+                                                     parameters.LEAST_GRID_GAMMA
+                                                     / scales.grid_stiffness))
+        if self.has_exact_bounds:
+            state = self.with_conditions(0.0)
+            worst = self.largest((abs(law.excess(state)) * (law.gamma == 0))[self.fixed])
+            sizes = abs(np.hstack([law.lower, law.upper, state]))
+            if worst > parameters.NULL_FOUND * self.largest(sizes[np.isfinite(sizes)]):
+                raise NoSolution(
+                    f"No control can meet state_bounds: bcs hold the state {worst:.3g} beyond "
+                    "them. Widen the bounds there, or make them a penalty with gamma > 0.")
+
+    def _split(self, assembled: fd.Cofunction) -> Rows:
+        rows = self.forms.pair.halves(_firedrake.values_of(assembled))
+        for row in rows:
+            row[self.fixed] = 0
+        return rows
+
+
+@dataclass(frozen=True, eq=False)
+class AssembledLinearisation(Linearisation):
+    """The forms about a state and a control. `adjoint` weighs the second derivatives of F."""
+
+    model: AssembledModel
+    state: Values
+    control: Values
+    adjoint: Values = 0.0
+    plain: "AssembledLinearisation | None" = None
+    """Gauss–Newton's at the same point, if this is not it."""
+
+    @cached_property
+    def scales(self) -> Scales:
+        return self.plain.scales if self.plain else self.model.scales_of(self)
+
+    @cached_property
+    def nullspace(self) -> Nullspace:
+        return self.plain.nullspace if self.plain else Nullspace(self, self.model.null_candidates)
+
+    def curved(self, adjoint: Floats) -> "AssembledLinearisation":
+        return self if self.model.is_quadratic else replace(self, adjoint=adjoint, plain=self)
+
+    def apply(self, state: Values, adjoint: Values, control: Values) -> Rows:
+        self.model.expand(self)
+        return self.model.action(state, adjoint, control)
+
+    def means(self, state: Values, adjoint: Values) -> Floats:
+        self.model.expand(self)
+        return self.model.change_of_means(state, adjoint)
+
+    def solve(self, rows: Rows, slopes: Slopes, rtol: float) -> Solved:
+        model, nullspace, scales = self.model, self.nullspace, self.scales
+        model.expand(self)
+        anew = model.factorised() is not slopes
+        if anew:
+            model.forms.set_slopes(model.control_law.alpha, slopes)
+            model.factorised, model.linear.stiff.value = weakref.ref(slopes), slopes.is_stiff
+        # Newton's own matrix may be hard because it is not convex, which its caller can mend.
+        solved = model.linear.solve(rows, rtol, scales, nullspace.pins, anew,
+                                    is_avoidable=bool(self.plain) or slopes.is_stiff)
+        state, adjoint = nullspace.orthogonalised(solved.state, solved.adjoint)
+        return replace(solved, state=state, adjoint=adjoint)
+
+
+def _masses(V: Space) -> Floats:
+    """The lumped mass for P1. For other elements, the mass matrix's diagonal scaled to that sum."""
+    element = V.ufl_element()
+    scalars = fd.FunctionSpace(V.mesh(), (element.sub_elements or [element])[0])
+    v = fd.TestFunction(scalars)
+    if is_scalar_p1(scalars):
+        masses = fd.assemble(v * lumped(V.mesh())).dat.data_ro
+    else:
+        masses = fd.assemble(fd.TrialFunction(scalars) * v * fd.dx, diagonal=True).dat.data_ro
+        masses = masses * fd.assemble(1 * fd.dx(V.mesh())) / V.comm.allreduce(masses.sum())
+    return masses.repeat(V.block_size) if V.value_shape else masses

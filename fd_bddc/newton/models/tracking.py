@@ -1,0 +1,57 @@
+"""The paper's problem, whose misfit ½‖y − y_d‖² is lumped and needs no assembly."""
+
+import numpy as np
+
+from fd_bddc.common.arrays import Floats, Values
+from fd_bddc.newton import parameters
+from fd_bddc.newton.linear.solver import LinearSolver
+from fd_bddc.newton.models.assembled import AssembledLinearisation, AssembledModel
+from fd_bddc.newton.models.forms import OptimalityForms
+from fd_bddc.newton.models.interface import Rows
+from fd_bddc.newton.models.scales import Scales
+from fd_bddc.problems.statement import Data
+
+
+class TrackingModel(AssembledModel):
+    """Ay − Bu = load. Its forms lack the misfit and the load, which are arrays."""
+
+    def __init__(self, forms: OptimalityForms, data: Data, linear: LinearSolver) -> None:
+        super().__init__(forms, data, linear)
+        assert data.tracking
+        self._tracking = data.tracking
+        self._assemble_means = self.statement.control_space.means_of(forms.adjoint, self.areas)
+        if not self.has_state_bounds:
+            self.patience = parameters.PAPER_PATIENCE
+        if data.tracking.sigma:
+            self.null_candidates = []
+        self.first_pull = self.norms(np.broadcast_to(self._tracking.target, self.mass.shape))
+        self._about_zero = _TrackingLinearisation(self._weak_self, 0.0, 0.0)
+        self._weigh_state_law(self._about_zero.scales)
+
+    def scales_of(self, linearisation: AssembledLinearisation) -> Scales:
+        gain = self._tracking.sigma + self._tracking.kappa * np.pi ** 2 / self.volume ** (
+            2 / self.dimension)
+        return Scales(linearisation.model, np.array([[gain]]), np.ones(1),
+                      np.array([self.control_volume / self.volume]))
+
+    def rows(self, state: Floats, control: Floats, adjoint: Floats) -> Rows:
+        first, second = self.action(state, adjoint, control)
+        np.subtract(self.mass * (self._tracking.target - state), first, out=first)
+        np.subtract(self._tracking.load, second, out=second)
+        first[self.fixed] = second[self.fixed] = 0
+        return [first, second]
+
+    def objective(self, state: Floats) -> float:
+        misfit = state - self._tracking.target
+        return self.total(np.square(misfit, out=misfit) @ self.mass) / 2
+
+
+class _TrackingLinearisation(AssembledLinearisation):
+    def apply(self, state: Values, adjoint: Values, control: Values) -> Rows:
+        rows = super().apply(state, adjoint, control)
+        rows[0] += self.model.mass * state
+        rows[0][self.model.fixed] = 0
+        return rows
+
+    def curvature(self, state: Floats, control: Floats) -> float:
+        return float(self.model.norms(state)[0] ** 2)

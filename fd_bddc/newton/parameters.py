@@ -1,0 +1,109 @@
+"""Every number that steers Newton's method, with the reason for its value.
+
+All are ratios, so none depends on units. They were chosen on the draws of tests/control_draws.py.
+"""
+
+#: A factor of safety, where an estimate or a tolerance must be clearly better than is needed.
+MARGIN = 0.1
+
+# --- Sizes ---
+
+#: A state counts without its offset, but for this share. A constant state then has a size too.
+OFFSET_SHARE = 1e-8
+#: A field whose exact values are zero has this share of the size that the others suggest.
+LEAST_FIELD = 1e-3
+#: The operators are probed again once the state has moved by this share of its size.
+MOVED = 0.05
+#: The weight of J″ and of the control's term, beside that of A, in choosing the fields' units.
+COUPLING_WEIGHT = 1e-3
+
+# --- A singular state operator ---
+
+#: A constant is null if its image is this much smaller than that of noise: a few rounding errors.
+NULL_FOUND = 1e-13
+#: The same for the user's vectors, which may have been computed. It also bounds a balanced load.
+NULL_GIVEN = 1e-8
+#: A load that is off balance by more than this share is no error of the discretisation.
+UNBALANCED = 1e-2
+#: The factors by which a search for a change of sign tries any units.
+SIZES = [4.0 ** power for power in range(-40, 41)]
+
+# --- Linear systems ---
+
+#: The Krylov tolerance while the residual is above `NEAR`. The next step has other sets anyway.
+FAR_TOLERANCE = 5e-2
+#: The loosest tolerance after that. It also serves the interior-point method, whose every solve
+#: mends the error of the one before.
+NEAR_TOLERANCE = 1e-2
+#: No tolerance is tighter. It is that under state bounds, where 1/γ amplifies the error.
+FINEST_TOLERANCE = 1e-11
+#: A tolerance is tightened by this if it bounds only a preconditioned residual, or if the step is
+#: a dear one: nonlinear, or under exact bounds.
+CAUTION = 1e-2
+#: After a step that moves more points to another set, the next is unlikely to be the last.
+MANY_CHANGES = 300
+#: What stands for γ = 0 in the matrix, over the inverse stiffness of a smooth state. It damps the
+#: step of λ and leaves the solution alone. At 1e-10 the steps begin to grow with the mesh.
+LEAST_GAMMA = 1e-12
+#: The same for a single vertex. With a tiny α, a smaller γ would drown in the round-off of 1/α.
+LEAST_GRID_GAMMA = 1e-9
+#: A step of this relative size is small: it needs no safeguard, and its share is added to the
+#: means rather than these being found anew.
+SMALL_STEP = 1e-4
+
+# --- From the semismooth to the interior-point method ---
+
+#: A step is long if it has this length. A shorter one has met many kinks, or a bound.
+LONG_STEP = 0.9
+#: Each step that is not long, or does not halve the least residual, uses up 1 + log₁₀(1/length) of
+#: this. It is about what the interior-point method costs beyond the steps of Newton's it replaces.
+PATIENCE = 12
+#: On the paper's problem without state bounds Newton crawls for up to 40 steps, but these are cheap
+#: and it always recovers. So the paper's method, with its counts, runs to the end.
+PAPER_PATIENCE = 120
+#: Plain Newton on the state equation alone wanders before it converges, and never ends by itself.
+RESTORATION_PATIENCE = 40
+
+# --- The interior-point method ---
+
+#: A step goes this share of the way to the nearest bound.
+TO_BOUNDARY = 0.99
+#: The corrector aims at the gap times this power of the share that the predictor would leave.
+#: Mehrotra has 3. Gondzio's correctors allow more, and the steps then hardly grow with the mesh.
+CENTRING_POWER = 10
+#: The most correctors of Gondzio's in a step. Each is a Krylov solve with the same factors.
+CORRECTORS = 6
+#: They bring the products of slacks and duals within this factor of their goal.
+CENTRAL = 0.3
+#: A shorter step shows that the gap is too small for the distance that is left.
+JAMMED = 0.05
+
+# --- Nonlinear problems ---
+
+#: A step must keep this share of Gauss–Newton's curvature.
+LEAST_CURVATURE = 0.2
+#: The Lagrangian may be above its model by this share of the gain that the model predicts,
+WORSE = 0.5
+#: and below it by this multiple. Further below, the model says nothing about the new point.
+BETTER = 3
+#: The damping falls by this factor after a step, and rises by it after a refusal.
+DAMPING_FACTOR = 3
+#: A refusal adds at most this multiple of the natural α. A step that hardly moves the control
+#: would ask for any amount.
+MOST_DAMPING = 1e3
+#: Jammed steps in a row whose lengths multiply to less than this make no progress.
+SHORTEST = 1e-12
+
+# --- The end ---
+
+#: Below this relative residual the sets are nearly right, and round-off may be all that is left.
+NEAR = 1e-2
+#: The rounding error of a sum, over the size of its terms: three times the machine's precision.
+ROUND_OFF = 3 * 2.0 ** -52
+#: So many random probes show that size in every row.
+PROBES = 6
+#: Under exact bounds the error falls only as the root of the gap. So state and adjoint need only be
+#: within this multiple of snes_rtol of those that a fresh solve gives.
+DEGENERATE = 50
+#: Bounds cannot be met if that would take a state or a control this many times its natural size.
+OUT_OF_REACH = 1e6
