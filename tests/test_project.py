@@ -72,6 +72,20 @@ def test_imports_point_down():
                 assert height[name.split(".")[1]] <= height[layer], f"{path} imports {name}"
 
 
+def test_newtons_methods_know_no_firedrake():
+    """Nor does any module of ours that they import, however indirectly."""
+    waiting, seen = list((ROOT / "fd_bddc/newton/methods").glob("*.py")), set()
+    while waiting:
+        seen.add(path := waiting.pop())
+        for name in imports(path):
+            assert not name.startswith(("firedrake", "ufl", "pyop2", "petsc4py",
+                                        "fd_bddc._firedrake")), f"{path} imports {name}"
+            files = {ROOT / (module.replace(".", "/") + ".py")
+                     for module in (name, name.rpartition(".")[0])}
+            waiting += [file for file in files - seen if file.exists()]
+    assert ROOT / "fd_bddc/newton/models/interface.py" in seen
+
+
 @pytest.mark.parametrize("layer", ["problems", "solutions", "newton", "pyplot", "subdomains",
                                    "diagnostics"])
 def test_only_one_folder_uses_firedrakes_internals(layer):

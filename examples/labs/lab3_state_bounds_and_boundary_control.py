@@ -116,7 +116,7 @@ plt.show()
 #
 # A small $\gamma$ makes the kink sharp, and Newton's linearisation holds only very near it. From a
 # zero start the line search then takes tiny steps. The solver notices that, and lets an
-# interior-point method, which rounds the kink off, bring it near the solution. A start from a
+# interior-point method, which rounds the kink off, take over. A start from a
 # neighbouring problem needs no such help. Following a path of problems is called **continuation**.
 
 # %%
