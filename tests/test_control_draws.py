@@ -56,6 +56,8 @@ def scaled(function, factor):
 @pytest.mark.parametrize("name", ["semilinear", "boundary", "pure_neumann", "flow"])
 def test_the_certificate_refuses_what_is_slightly_off(name):
     drawn = plain(name)
+    if name == "boundary":  # With narrow bounds every control is held, and α does not show.
+        drawn = replace(drawn, control_bounds="none")
     solution = answer(drawn)
     assert not refused(drawn, solution)
     assert "state" in refused(drawn, replace(solution, control=scaled(solution.control, 0.9999)))
@@ -74,7 +76,8 @@ def test_the_certificate_notices_even_a_tiny_alpha():
 
 @pytest.mark.parametrize("gamma", [0, 1e-2])
 def test_the_certificate_checks_the_bounds_on_the_state(gamma):
-    drawn = plain("exact_bounds", state_bounds="both", gamma=gamma)
+    drawn = plain("exact_bounds", state_bounds="both", gamma=gamma, alpha=1e-7,
+                  control_bounds="none")
     solution = answer(drawn)
     multiplier = solution.state_multiplier
     assert np.any(gathered(multiplier)) and not refused(drawn, solution)

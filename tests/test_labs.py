@@ -136,7 +136,7 @@ def test_lab3_state_bounds_and_boundary_control(lab):
     # The warm start has the larger residual and a dip in its state, but the better adjoint.
     assert rises(found.first_residuals) and falls(list(found.adjoint_errors.values()))
     assert found.lowest["from the previous γ"] < -1 < found.lowest["from zero"]
-    assert sum(found.path_steps) == approx(len(found.cold_methods), rel=0.5)
+    assert sum(found.path_steps) > len(found.cold_methods) > found.path_steps[-1]
     assert max(found.level_steps) <= 6
     assert found.inflow == approx(found.loss, abs=1e-9)
     assert found.hottest[0] == 1

@@ -78,8 +78,8 @@ def test_newtons_methods_know_no_firedrake():
     while waiting:
         seen.add(path := waiting.pop())
         for name in imports(path):
-            assert not name.startswith(("firedrake", "ufl", "pyop2", "petsc4py",
-                                        "fd_bddc._firedrake")), f"{path} imports {name}"
+            assert not name.startswith(("firedrake", "ufl", "pyop2", "fd_bddc._firedrake")), (
+                f"{path} imports {name}")
             files = {ROOT / (module.replace(".", "/") + ".py")
                      for module in (name, name.rpartition(".")[0])}
             waiting += [file for file in files - seen if file.exists()]

@@ -153,7 +153,7 @@ for name, first in firsts.items():
 #
 # ## Continuation in the mesh
 #
-# Add up the steps in the table of γ: the whole path cost about as much as the start from zero. It
+# Add up the steps in the table of γ: the whole path took more than the start from zero. It only
 # pays when its early stages are cheap. There is also little sense in a penalty error far below the
 # discretisation error. Both remarks suggest refining the mesh while lowering $\gamma$, and
 # `continuation` does so with $\gamma=h^2$. Each mesh has a quarter of the cells of the next, so all

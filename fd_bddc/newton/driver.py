@@ -77,7 +77,7 @@ class Run:
         final = None if self.iterate is before else self._final_residual(before, blur)
         self.history.append(Step(self.iterate.residual if final is None else final, move.length,
                                  move.iterations, method.name, move.solver))
-        if final is None and shows_infeasibility(self.iterate):
+        if final is None and shows_infeasibility(self.iterate, before):
             raise NoSolution("No control within control_bounds can meet state_bounds. Widen "
                              "either, or make the state's bounds a penalty with gamma > 0.")
         return final
@@ -129,19 +129,19 @@ class Run:
     def _explain(self, stalled: bool = False) -> str:
         options, model = self._options, self._model
         if stalled:
-            cause = ("no step makes progress. That does not show that the state equation has no "
-                     "solution, but it may have none near this state for a control within "
-                     "control_bounds. Check that F and J are differentiable, widen the bounds, or "
-                     "give state and control values nearer to a solution")
+            cause = "no step makes progress. Check that F and J are differentiable"
         elif not self.iterate.is_finite:
             cause = "the last residual is not finite. Remove snes_linesearch_type"
         elif not options.globalised:
             cause = "without its line search Newton can cycle. Remove snes_linesearch_type"
         else:
-            cause = f"snes_max_it = {options.max_it} is too few. Raise it"
-            if model.is_bilinear:
-                cause += (", or raise alpha: a control that multiplies the state's gradient may "
-                          "have no optimum, but oscillate ever faster")
+            cause = f"snes_max_it = {options.max_it} was reached. Raise it"
+        if model.is_bilinear:
+            cause += (". A control that multiplies the state's gradient may have no optimum, but "
+                      "oscillate ever faster, unless alpha is larger")
+        if not model.is_quadratic:
+            cause += (". That does not show that the state equation has no solution, but it may "
+                      "help to widen control_bounds, or to give state and control better values")
         if model.has_exact_bounds:
             cause += ". It may also be that no control can meet state_bounds"
         return (f"Semismooth Newton did not converge in {len(self.history)} steps: {cause}. The "

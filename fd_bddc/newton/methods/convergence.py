@@ -43,31 +43,31 @@ def fresh_error(iterate: Iterate) -> float:
                     np.array(linearisation.scales.sizes(iterate.state, iterate.adjoint)[:2]))
 
 
-def shows_infeasibility(iterate: Iterate) -> bool:
-    """Whether the adjoint and λ prove that no control within its bounds meets the state's.
+def shows_infeasibility(iterate: Iterate, before: Iterate) -> bool:
+    """Whether the last changes of p and λ prove that no control within its bounds meets y's.
 
-    This is Farkas' lemma. Any feasible (y*, u*) has F(y*, u*; p) = 0. Expanding about the iterate,
+    This is Farkas' lemma. Any feasible (y*, u*) has F(y*, u*; δp) = 0. Expanding about the iterate,
 
-        F(y, u; p) − max ∫ m (u* − u) ≤ −g·(y* − y),    g = Aᵀp + Mλ,
+        F(y, u; δp) − max ∫ δm (u* − u) ≤ −g·(y* − y),    g = Aᵀδp + M δλ,
 
-    since λ (y* − y) ≤ 0 where the bound is exact. If the left side is large and g is not, then y*
-    is out of all reach. So is u*, if only a control without a bound could lower the left side.
+    if δλ has the sign of an exact bound at which y lies. If the left side is large and g is not,
+    y* is out of all reach. So is u*, if only a control without a bound could lower the left side.
     """
     model, law, linearisation = iterate.model, iterate.model.control_law, iterate.linearisation
     if not (model.has_exact_bounds and model.is_quadratic):
         return False
-    pull = iterate.mean - law.alpha * law.target
-    end = np.where(pull > 0, law.upper, law.lower)
+    dp, dmean = iterate.adjoint - before.adjoint, iterate.mean - before.mean
+    end = np.where(dmean > 0, law.upper, law.lower)
     bounded = np.isfinite(end)
-    margin = -model.total(iterate.adjoint @ iterate.rows[1] + (model.areas * pull) @ (
+    margin = -model.total(dp @ iterate.rows[1] + (model.areas * dmean) @ (
         np.where(bounded, end, iterate.control) - iterate.control))
     if not margin > 0:
         return False
-    force = linearisation.apply(0.0, iterate.adjoint, 0.0)[0] + model.mass * (
-        iterate.multiplier * (model.state_law.gamma == 0))
+    dlambda = iterate.multiplier - before.multiplier
+    force = linearisation.apply(0.0, dp, 0.0)[0] + model.mass * dlambda * (
+        (model.state_law.gamma == 0) & (dlambda * iterate.multiplier > 0))
     force[model.fixed] = 0
-    scales = linearisation.scales
-    sizes, _, energy = scales.sizes(iterate.state, iterate.adjoint)
-    unbounded = np.sqrt(model.total(model.areas @ (pull * ~bounded) ** 2) * energy
+    sizes, _, energy = linearisation.scales.sizes(iterate.state, iterate.adjoint)
+    unbounded = np.sqrt(model.total(model.areas @ (dmean * ~bounded) ** 2) * energy
                         / model.typical_alpha)
     return bool(margin > parameters.OUT_OF_REACH * (model.dual_norms(force)[0] @ sizes + unbounded))
