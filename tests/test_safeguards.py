@@ -16,7 +16,8 @@ def plateau(n, **changes):
     """The state lies on its bound where the control is zero, so the bound is degenerate."""
     mesh = fd.UnitSquareMesh(n, n)
     points = mesh.coordinates.dat.data
-    points += (0 < points) * (points < 1) * np.sin(1e3 * points + 7e2 * points[:, ::-1]) / (4 * n)
+    shifts = np.random.default_rng(0).uniform(-0.25, 0.25, points.shape) / n
+    points += (0 < points) * (points < 1) * shifts
     V, x = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
     y, u, v = fd.Function(V), fd.Function(fd.FunctionSpace(mesh, "DG", 0)), fd.TestFunction(V)
     target = fd.Function(V).interpolate(fd.sin(5 * x[0] + 3 * x[1]))

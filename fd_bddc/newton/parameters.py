@@ -58,8 +58,10 @@ LONG_STEP = 0.9
 #: Each step that is not long, or does not halve the least residual, uses up 1 + log₁₀(1/length) of
 #: this. It is about what the interior-point method costs beyond the steps of Newton's it replaces.
 PATIENCE = 12
-#: On the paper's problem without state bounds Newton crawls for up to 40 steps, but these are cheap
-#: and it always recovers. So the paper's method, with its counts, runs to the end.
+#: On a linear problem without state bounds, Newton's steps are solved roughly and cost far less.
+CHEAP_PATIENCE = 24
+#: On the paper's such problems it crawls for up to 40 steps, but always recovers. So the paper's
+#: method, with its counts, runs to the end.
 PAPER_PATIENCE = 120
 #: Plain Newton on the state equation alone wanders before it converges, and never ends by itself.
 RESTORATION_PATIENCE = 40

@@ -80,7 +80,7 @@ class LinearSolver:
                 self._create()
                 anew = True
             self._sound, self._used = False, True
-            if self._plan.takes_units:
+            if anew and self._plan.takes_units:
                 self._layout.set_units(scales)
             try:
                 iterations = self._solve(rows, rtol, anew)

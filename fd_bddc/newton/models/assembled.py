@@ -49,7 +49,8 @@ class AssembledModel(Model):
         self.has_exact_bounds = self.has_state_bounds and anywhere(self.comm,
                                                                    data.state_law.gamma == 0)
         self.is_quadratic, self.is_bilinear = forms.expansion.exact, forms.expansion.bilinear
-        self.patience = parameters.PATIENCE
+        is_cheap = self.is_quadratic and not self.has_state_bounds
+        self.patience = parameters.CHEAP_PATIENCE if is_cheap else parameters.PATIENCE
         self.first_state = self.with_conditions(0.0)
         self._assemble_action = _firedrake.assembler(forms.action)
         #: Gives the slopes of the Newton system that the linear solver holds.
