@@ -86,8 +86,8 @@ JAMMED = 0.05
 LEAST_CURVATURE = 0.2
 #: The Lagrangian may be above its model by this share of the gain that the model predicts,
 WORSE = 0.5
-#: and below it by this multiple. Further below, the model says nothing about the new point.
-BETTER = 3
+#: and below it by this share. Further below, the model says nothing about the new point.
+BETTER = 1
 #: The damping falls by this factor after a step, and rises by it after a refusal.
 DAMPING_FACTOR = 3
 #: A refusal adds at most this multiple of the natural α. A step that hardly moves the control

@@ -121,6 +121,8 @@ def _search(line: Line, shortest: float) -> tuple[float, Point, bool]:
             if -parameters.BETTER * gain <= error <= parameters.WORSE * gain:
                 return length, trial, overshot
             overshot = error > 0
+        else:  # Stay well away from where the forms end.
+            length, overshot = length / 2, True
         length /= 2
     raise Stall
 
