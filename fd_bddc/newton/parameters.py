@@ -93,7 +93,7 @@ DAMPING_FACTOR = 3
 #: A refusal adds at most this multiple of the natural α. A step that hardly moves the control
 #: would ask for any amount.
 MOST_DAMPING = 1e3
-#: Jammed steps in a row whose lengths multiply to less than this make no progress.
+#: Tiny steps in a row whose lengths multiply to less than this make no progress.
 SHORTEST = 1e-12
 
 # --- The end ---

@@ -2,10 +2,12 @@
 
 A step must pass two tests. Neither needs the objective, whose changes drown in round-off.
 
-1. The Lagrangian curves upwards along it. If not, the step is refused. The next leaves out the
-   second derivatives of F, as Gauss–Newton's does, and later ones are damped.
+1. The Lagrangian curves upwards along it. If not, the step is refused, and later ones are damped.
 2. The Lagrangian stays near its quadratic model. If not, or if the point is not finite, the step is
    shortened.
+
+After either, the next step is Gauss–Newton's. It leaves out the second derivatives of F, which are
+weighed by an adjoint that cannot be trusted yet.
 
 Damping adds the cost ρ‖δu‖²/2 to a step, as in the method of Levenberg and Marquardt.
 """
@@ -38,15 +40,16 @@ class Globalisation:
 
     def __init__(self, method: Method, active: bool, damping: float = 0.0) -> None:
         self.method, self._model, self._active = method, method.point.model, active
-        self._damping, self._was_refused = damping, False
-        #: The product of the lengths of the latest steps, as far back as they were jammed.
+        self._damping, self._was_refused, self._was_cut = damping, False, False
+        #: The product of the lengths of the latest steps, as far back as they were tiny.
         self._shortness = 1.0
 
     def step(self) -> Move:
         """Raises `Stall` if the method has no step left to offer."""
         model, point, shape = self._model, self.method.point, self._shape()
         linearisation = point.linearisation
-        if not (self._was_refused or model.is_quadratic) and model.total(abs(point.adjoint)):
+        if not (self._was_refused or self._was_cut or model.is_quadratic) and model.total(
+                abs(point.adjoint)):
             linearisation = linearisation.curved(point.adjoint)
         try:
             line = self.method.line(linearisation, self._damping * shape)
@@ -54,24 +57,18 @@ class Globalisation:
             if not (failure.is_avoidable and self._active):
                 raise
             return self._refuse(model.typical_alpha / parameters.MARGIN, 0, failure.solver)
-        length, rise = line.length, 0.0
         if model.is_quadratic or not self._active:
             _warn_if_concave(line)
-            trial = line.at(length)
+            length, trial = line.length, line.at(line.length)
+        elif _is_convex(line):
+            length, trial = _search(line, parameters.SHORTEST / self._shortness)
+            self._shortness = self._shortness * length if length < parameters.JAMMED ** 2 else 1.0
         else:
             size = model.total((shape * model.areas) @ line.dcontrol ** 2) or np.inf
-            if not _is_convex(line):
-                return self._refuse(-line.curvature / size, line.iterations, line.step.solver)
-            length, trial, overshot = _search(line, parameters.SHORTEST / self._shortness)
-            self._shortness = self._shortness * length if length < parameters.JAMMED else 1.0
-            if overshot:  # With so much more damping, the step would have had that length.
-                rise = (line.length / length - 1) * line.curvature / size / 2
-        if rise > 0:
-            self._damping = min(self._damping + rise, line.length / length * (
-                self._damping + linearisation.scales.natural_alpha))
-        elif not self._was_refused:
+            return self._refuse(-line.curvature / size, line.iterations, line.step.solver)
+        if not self._was_refused:
             self._damping /= parameters.DAMPING_FACTOR
-        self._was_refused = False
+        self._was_refused, self._was_cut = False, length < line.length
         return Move(self.method.go(line, length, trial), float(length), line.iterations,
                     line.step.solver)
 
@@ -111,18 +108,15 @@ def _is_convex(line: Line) -> bool:
         line.curvature - bend)
 
 
-def _search(line: Line, shortest: float) -> tuple[float, Point, bool]:
-    """A length and its point, and whether a longer step was worse than its model."""
-    length, restoration, overshot = line.length, _restoration(line), False
+def _search(line: Line, shortest: float) -> tuple[float, Point]:
+    """A length at which the model holds, and its point."""
+    length, restoration = line.length, _restoration(line)
     while length > shortest:
         if (trial := line.at(length)).is_finite:
             gain = length * ((1 - length / 2) * max(line.curvature, 0) + restoration)
             error = 0.0 if line.is_small else _misjudgement(line, trial, length)
             if -parameters.BETTER * gain <= error <= parameters.WORSE * gain:
-                return length, trial, overshot
-            overshot = error > 0
-        else:  # Stay well away from where the forms end.
-            length, overshot = length / 2, True
+                return length, trial
         length /= 2
     raise Stall
 

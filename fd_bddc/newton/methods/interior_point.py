@@ -59,7 +59,7 @@ class InteriorPoint(Method):
         self.point, alpha = point, point.model.control_law.alpha
         if line.length < parameters.JAMMED:
             self.point = Inside.around(point, point.mean - alpha * point.control, point.multiplier,
-                                       min(point.gap / parameters.MARGIN, self._stake))
+                                       point.gap / parameters.MARGIN)
         self.blur = float(np.sqrt(self.point.gap / self._stake))
         # The whole step may cross a bound, but near a regular solution it is far nearer to it.
         inside, whole = point.rounded(point), line.at(1).rounded(point)

@@ -26,7 +26,9 @@ class Restoration(Method):
             self.point.defects(0.0), slopes, parameters.NEAR_TOLERANCE * parameters.CAUTION))
 
     def go(self, line: Line, length: float, point: Point) -> Iterate:
-        self.point, self._is_done = point, line.is_small or not point.is_finite
+        sizes = line.linearisation.scales.sizes(point.state, point.adjoint)[0]
+        self.point, self._is_done = point, not (
+            point.model.norms(line.step.state) > parameters.SMALL_STEP * sizes).any()
         return Iterate.guessed(point.model, point.state, point.adjoint)
 
 
