@@ -48,7 +48,7 @@ def test_a_small_signal_keeps_its_digits_on_a_large_offset():
     for offset in 0, 1e5:
         level.assign(offset)
         target = like(y, level + fd.sin(5 * x[0] + 3 * x[1]) / 100)
-        controls.append(solve_within(200, VariationalControlProblem(
+        controls.append(solve_within(60, VariationalControlProblem(
             (inner(grad(y), grad(v)) - u * v) * dx, (y - target) ** 2 / 2 * dx, state=y, control=u,
             alpha=1e-8, beta=1e-6, control_bounds=(-0.3, 0.3),
             bcs=fd.DirichletBC(y.function_space(), level, 1))).control)
@@ -63,7 +63,7 @@ def test_a_centimetre_of_a_stiff_solid_in_si_units():
         a, b = fd.SpatialCoordinate(mesh) / fd.Constant(side)
         error = y - like(y, fd.as_vector([fd.sin(5 * a + 3 * b), fd.cos(4 * a - 6 * b)]))
         stress = fd.Constant(stiffness) * (2 * fd.sym(grad(y)) + 49 * fd.div(y) * fd.Identity(2))
-        objectives.append(solve_within(50, VariationalControlProblem(
+        objectives.append(solve_within(40, VariationalControlProblem(
             (inner(stress, grad(v)) - dot(u, v)) * dx, dot(error, error) / 2 * dx, state=y,
             control=u, alpha=1e-8 / load ** 2, beta=1e-4 / load, control_bounds=(None, 300 * load),
             bcs=fd.DirichletBC(y.function_space(), 0, (1, 2)))).objective / side ** 2)
@@ -79,7 +79,7 @@ def test_an_exact_bound_on_a_fine_irregular_mesh():
     vertices += np.where((0 < vertices) & (vertices < 1), shifts, 0)
     (y, u, v), x = unknowns(mesh), fd.SpatialCoordinate(mesh)
     target = like(y, fd.sin(5 * x[0] + 3 * x[1]))
-    solution = solve_within(60, VariationalControlProblem(
+    solution = solve_within(35, VariationalControlProblem(
         (inner(grad(y), grad(v)) - u * v) * dx, (y - target) ** 2 / 2 * dx, state=y, control=u,
         alpha=1e-5, beta=1e-4, control_bounds=(-40, 60), state_bounds=(None, 0.1), gamma=0,
         bcs=fd.DirichletBC(y.function_space(), 0, "on_boundary")))
@@ -102,8 +102,8 @@ def test_warm_starts_under_an_exact_bound():
     warm = None
     for value in 1e-8, 1e-9, 1e-10, 1e-11:
         alpha.assign(value)
-        warm = solve_within(50, problem, warm)
-    assert warm.objective == pytest.approx(solve_within(50, problem).objective, rel=1e-6)
+        warm = solve_within(25, problem, warm)
+    assert warm.objective == pytest.approx(solve_within(25, problem).objective, rel=1e-6)
 
 
 def test_dirichlet_control_under_an_exact_bound_is_not_called_singular():
@@ -112,7 +112,7 @@ def test_dirichlet_control_under_an_exact_bound_is_not_called_singular():
     (y, u, v), (a, b), normal = unknowns(mesh), fd.SpatialCoordinate(mesh), fd.FacetNormal(mesh)
     nitsche = (1280 * v - dot(grad(v), normal)) * (y - u) - dot(grad(y), normal) * v
     target = 3 + 5 * a * (a - 1) * b * (b - 1)
-    solution = solve_within(50, VariationalControlProblem(
+    solution = solve_within(18, VariationalControlProblem(
         (inner(grad(y), grad(v)) - 20 * v) * dx + nitsche * ds, (y - target) ** 2 / 2 * dx,
         state=y, control=u, alpha=1e-2, control_bounds=(1.6, 2.3), state_bounds=(None, 3.2),
         gamma=0))
@@ -127,7 +127,7 @@ def test_a_monotone_reaction_of_two_species():
     first = inner(grad(fed), grad(v)) + (fed + fed ** 3 - u) * v
     second = 0.02 * inner(grad(seen), grad(w)) + (seen - fed) * w
     target = x[1] * fd.cos(fd.pi * x[0])
-    solution = solve_within(50, VariationalControlProblem(
+    solution = solve_within(15, VariationalControlProblem(
         (first + second) * dx(degree=4), (seen - target) ** 2 / 2 * dx(degree=4), state=state,
         control=u, alpha=1e-5, beta=1e-4, control_bounds=(-20, 20)))
     assert solution.objective == pytest.approx(0.00105823631601, rel=1e-6)
@@ -143,7 +143,7 @@ def test_a_rubber_beam_is_bent_by_three_radians(alpha, objective):
     stress = deformation + (2 * fd.ln(fd.det(deformation)) - 1) * fd.inv(deformation).T
     angle, arm = x[0] / radius, radius - x[1]
     error = x + y - fd.as_vector([arm * fd.sin(angle), radius - arm * fd.cos(angle)])
-    solution = solve_within(200, VariationalControlProblem(
+    solution = solve_within(60, VariationalControlProblem(
         (inner(stress, grad(v)) - dot(u, v)) * dx(degree=2), dot(error, error) / 2 * dx(degree=2),
         state=y, control=u, alpha=alpha, control_bounds=(-1, 1),
         bcs=fd.DirichletBC(y.function_space(), 0, 1)))
@@ -173,5 +173,5 @@ def test_nearly_pure_sparsity_from_a_cold_start():
     warm = None
     for value in np.logspace(-4, -10, 7):
         alpha.assign(value)
-        warm = solve_within(200, problem, warm)
+        warm = solve_within(45, problem, warm)
     assert solve_within(60, problem).objective == pytest.approx(warm.objective, rel=1e-6)

@@ -13,15 +13,14 @@ from variational_problems import diffusion, ds, dx, on_square, posed, unknowns
 from fd_bddc import SemismoothNewton, VariationalControlProblem, continuation
 
 SMALL = {"fd_bddc_subdomain_size": 4}
+MOST_STEPS = {"partial_observation": 12, "robin_wall": 7, "convection": 22,
+              "quadratic_elements": 11, "elastic_beam": 17, "ccdist1": 5, "semilinear": 7,
+              "radiating": 25, "coefficient": 30, "navier_stokes": 14}
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
 
 def solved(data, parameters=None, guess=None):
     return SemismoothNewton(VariationalControlProblem(**data), parameters).solve(guess)
-
-
-def linear_systems(solution):
-    return sum(1 if step.method == "newton" else 2 for step in solution.history)
 
 
 @pytest.mark.parametrize("problem", problems.OBJECTIVES, ids=lambda problem: problem.__name__)
@@ -30,7 +29,8 @@ def test_reference_objectives(problem):
     before = [data[name].copy(deepcopy=True) for name in ("state", "control")]
     solution = solved(data)
     assert solution.objective == pytest.approx(problems.OBJECTIVES[problem], rel=1e-9)
-    assert linear_systems(solution) <= 60
+    assert len(solution.history) <= MOST_STEPS[problem.__name__]
+    assert {step.linear_solver for step in solution.history} == {"bddc"}
     for name, values in zip(("state", "control"), before, strict=True):
         assert_close(data[name], values, 0)
 

@@ -47,6 +47,8 @@ MANY_CHANGES = 300
 LEAST_GAMMA = 1e-12
 #: The same for a single vertex. With a tiny α, a smaller γ would drown in the round-off of 1/α.
 LEAST_GRID_GAMMA = 1e-9
+#: Below this share of the natural α, the entries 1/α can make a regular matrix look singular.
+TINY_ALPHA = 1e-6
 #: A step of this relative size is small: it needs no safeguard, and its share is added to the
 #: means rather than these being found anew.
 SMALL_STEP = 1e-4

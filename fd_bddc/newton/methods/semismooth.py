@@ -35,13 +35,15 @@ class Semismooth(Method):
         law, state_law = model.control_law, model.state_law
         freedom: Any = ~law.active(start.control_sets)
         held = state_law.active(start.state_sets)
+        share = model.typical_alpha / linearisation.scales.natural_alpha
         if floats := not is_held(start, freedom):
             # As if one control were free, but shared among all.
-            share = model.typical_alpha / linearisation.scales.natural_alpha
             freedom = np.maximum(freedom, share / model.total(len(freedom)))
         stiffness = model.has_state_bounds and held * model.curvature / state_law.positive_gamma
-        slopes = Slopes(freedom, stiffness,
-                        is_stiff=floats or model.has_exact_bounds and bool(model.total(held)))
+        # The first matrix is not excused for its α, so that a singular A is still noticed.
+        slopes = Slopes(freedom, stiffness, is_stiff=(
+            floats or model.has_exact_bounds and bool(model.total(held))
+            or self._changes is not None and share < parameters.TINY_ALPHA))
         rows = start.defects(start.multiplier)
         if start.argument is not start.mean:
             lag = linearisation.apply(0.0, 0.0, freedom / law.alpha * (start.mean - start.argument))
