@@ -44,13 +44,16 @@ def cavity(mesh: MeshGeometry, reynolds: fd.Constant | None = None) -> Variation
 
 
 def counts(solution: Solution) -> str:
-    """The steps, and their mean and greatest number of iterations."""
-    each = [step.linear_iterations for step in solution.history]
+    """An interior-point step has at least two solves, and counts as two steps."""
+    each = []
+    for step in solution.history:
+        solves = 1 if step.method == "newton" else 2
+        each += [step.linear_iterations / solves] * solves
     return f"{len(each)} | {mean(each):.0f} | {max(each):.0f}"
 
 
 def main() -> None:
-    columns = "Newton steps", "iterations: mean", "most"
+    columns = "linear solves", "iterations: mean", "most"
     print(header("mesh", "unknowns", *columns))
     for name, make in MESHES.items():
         solution = SemismoothNewton(cavity(make()), PARAMETERS).solve()
