@@ -88,7 +88,8 @@ class Run:
         yield (Globalisation(Semismooth(start, options.rtol, options.globalised),
                              options.globalised), model.patience if options.globalised else np.inf)
         del start
-        yield Globalisation(InteriorPoint(self._anchor, self._is_warm), active=True), np.inf
+        yield (Globalisation(InteriorPoint(self._anchor, self._is_warm), active=True),
+               np.inf if model.is_quadratic or model.is_bilinear else parameters.INTERIOR_PATIENCE)
         if not model.is_quadratic:
             # Those steps may have led where no control gives a state. Find one, and stay near.
             restoration = Restoration(InteriorPoint(_cold_start(model), is_warm=False).point)

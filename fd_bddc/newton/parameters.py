@@ -65,6 +65,9 @@ CHEAP_PATIENCE = 24
 #: On the paper's such problems it crawls for up to 40 steps, but always recovers. So the paper's
 #: method, with its counts, runs to the end.
 PAPER_PATIENCE = 120
+#: On a nonlinear state equation the interior-point method can wander where no control gives a
+#: state. This allows it some 50 short steps. A control that multiplies the state may need more.
+INTERIOR_PATIENCE = 100
 #: Plain Newton on the state equation alone wanders before it converges, and never ends by itself.
 RESTORATION_PATIENCE = 40
 
