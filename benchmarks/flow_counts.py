@@ -44,16 +44,17 @@ def cavity(mesh: MeshGeometry, reynolds: fd.Constant | None = None) -> Variation
 
 
 def counts(solution: Solution) -> str:
-    """An interior-point step has at least two solves, and counts as two steps."""
-    each = []
-    for step in solution.history:
-        solves = 1 if step.method == "newton" else 2
-        each += [step.linear_iterations / solves] * solves
-    return f"{len(each)} | {mean(each):.0f} | {max(each):.0f}"
+    """The table's columns. A Newton step has one linear solve. An interior-point step has several,
+    and the history holds only the sum of their iterations."""
+    newton = [step.linear_iterations for step in solution.history if step.method == "newton"]
+    interior = [step.linear_iterations for step in solution.history if step.method != "newton"]
+    each = f"{mean(newton):.0f} | {max(newton)}" if newton else "|"
+    return f"{len(newton)} | {each} | {len(interior)} | {sum(interior)}"
 
 
 def main() -> None:
-    columns = "linear solves", "iterations: mean", "most"
+    columns = ("Newton steps", "iterations in one: mean", "most", "interior-point steps",
+               "iterations in all of those")
     print(header("mesh", "unknowns", *columns))
     for name, make in MESHES.items():
         solution = SemismoothNewton(cavity(make()), PARAMETERS).solve()
@@ -68,7 +69,7 @@ def main() -> None:
         try:
             previous = solver.solve(previous)
         except fd.ConvergenceError as error:
-            print(f"| {value} | {error} | | |")
+            print(f"| {value} | {error} | | | | |")
             break
         print(f"| {value} | {counts(previous)} |", flush=True)
 
