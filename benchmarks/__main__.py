@@ -1,5 +1,9 @@
 """Time fd_bddc and its peers, each in a process of its own, in turn. Run nothing else meanwhile.
 
+Each solver gets the loosest tolerance that gives the control to 1e-6. A process then builds the
+mesh, and times the first solve on it and a later one by a new solver. Building takes longer than
+solving, so a case takes several minutes.
+
 The cases that are not grids need the program gmsh (apt-get install gmsh). Their meshes are made
 once, and kept in ~/.cache/fd_bddc/meshes.
 """
@@ -10,17 +14,19 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import report
-from benchmarks.cases import CASES, DEFAULT_CASES, GEOMETRIC, SOLVERS
+from benchmarks.cases import CASES, DEFAULT_CASES, EXPERTS, GEOMETRIC, SOLVERS
 from benchmarks.gmsh_files import make_all
-from benchmarks.launch import Launcher, Result
+from benchmarks.launch import Launcher, Result, usable_cpus
 from benchmarks.report import Run
+
+#: The solvers that --options and --phases are for.
+TAKE_OPTIONS = ("bddc", "baseline", "own2", "own4")
 
 
 def parse(words: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser("./run benchmark", description=__doc__)
-    extra = [name for name in CASES if name not in DEFAULT_CASES]
     parser.add_argument("--cases", nargs="+", choices=CASES, metavar="CASE", default=DEFAULT_CASES,
-                        help=f"from {', '.join(CASES)}; by default all but {', '.join(extra)}")
+                        help=f"from {', '.join(CASES)}; by default {', '.join(DEFAULT_CASES)}")
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, metavar="SOLVER",
                         help=f"from {', '.join(SOLVERS)}; by default each case has its own, and "
                              "none has MUMPS, which takes minutes")
@@ -30,12 +36,18 @@ def parse(words: list[str]) -> argparse.Namespace:
     parser.add_argument("--ranks", type=int,
                         help="for every solver; by default 1, and also 2 for fd_bddc on the plate "
                              "and the block")
+    parser.add_argument("--cores", type=int,
+                        help="also run fd_bddc as a serial script on this many cores; by default "
+                             "2 on the plate and the block")
+    parser.add_argument("--default-tolerance", action="store_true",
+                        help="also time fd_bddc and the baseline at their default tolerance")
     parser.add_argument("--options", nargs="+", default=[], metavar="OPTION=VALUE",
-                        help="solver parameters for fd_bddc")
-    parser.add_argument("--repeats", type=int, default=1,
-                        help="how often each is measured; a case's solvers take turns")
-    parser.add_argument("--statistic", choices=("best", "median"), default="best",
-                        help="which of the repeats is shown (best)")
+                        help="solver parameters for fd_bddc; snes_rtol replaces the search for "
+                             "its tolerance")
+    parser.add_argument("--repeats", type=int, default=3,
+                        help="how often each is measured (3); a case's solvers take turns")
+    parser.add_argument("--statistic", choices=("best", "median"), default="median",
+                        help="which of the repeats is shown (median)")
     parser.add_argument("--baseline", type=Path, metavar="CHECKOUT",
                         help="also time the fd_bddc of another checkout")
     parser.add_argument("--limit", type=float, default=Launcher.seconds,
@@ -48,7 +60,7 @@ def parse(words: list[str]) -> argparse.Namespace:
                         help="show fd_bddc's phases, and the messages of its busiest rank")
     arguments = parser.parse_args(words)
 
-    for name, least in ("repeats", 1), ("ranks", 1), ("n", 0):
+    for name, least in ("repeats", 1), ("ranks", 1), ("cores", 1), ("n", 0):
         if (value := getattr(arguments, name)) is not None and value < least:
             parser.error(f"--{name} {value} is too small. Give {least} or more.")
     for option in arguments.options:
@@ -66,40 +78,76 @@ def runs_of(name: str, arguments: argparse.Namespace) -> list[Run]:
     case = CASES[name]
     chosen = {*(arguments.solvers or case.solvers), *(["baseline"] if arguments.baseline else [])}
     runs = [Run(name, solver, arguments.ranks or 1) for solver in SOLVERS if solver in chosen]
-    if case.parallel and not arguments.ranks and not arguments.solvers:
+    if arguments.default_tolerance:
+        runs += [run._replace(default_tolerance=True) for run in runs
+                 if run.solver in ("bddc", "baseline")]
+    usual = case.parallel and not arguments.ranks and not arguments.solvers
+    if usual:
         runs.insert(1, Run(name, "bddc", 2))
+    if (cores := arguments.cores or (2 if usual else 1)) > 1:
+        runs.insert(1, Run(name, "bddc", 1, cores))
     return runs
 
 
-def obstacle(run: Run) -> str | None:
+def obstacle(run: Run, n: int = 0) -> str | None:
     """Why the solver does not suit the case, if it does not."""
-    case = CASES[run.case]
+    case, ours = CASES[run.case].resized(n), run.solver in ("bddc", "baseline", "mumps4")
     if run.solver in GEOMETRIC and not case.coarsest:
         return "needs a hierarchy"
-    if run.solver in ("own2", "own4") and case.experiment != 1:
+    if run.solver == "block-multigrid" and (case.jittered or not case.refinements):
+        return "needs nested meshes"
+    if run.solver in ("own2", "own4", *EXPERTS) and case.experiment != 1:
         return "written for Experiment 1 only"
+    if run.solver in EXPERTS and run.ranks > 1:
+        return "written for one rank only"
+    if case.gamma is not None and not ours:
+        return "not written for this state bound"
+    if len(case.betas) > 1 and not ours and run.solver not in EXPERTS:
+        return "not written for a sweep"
     return None
 
 
+def needs_tolerance(run: Run, options: list[str]) -> bool:
+    """Whether the run's tolerance is ours to find."""
+    given = any(option.startswith("snes_rtol=") for option in options)
+    return not (run.default_tolerance or run.solver == "poisson"
+                or (given and run.solver in TAKE_OPTIONS))
+
+
 def measure_case(name: str, arguments: argparse.Namespace, launcher: Launcher) -> dict[Run, Result]:
-    """Measure, and print each row as soon as its last repeat is done."""
-    repeats: dict[Run, list[Result]] = {run: [] for run in runs_of(name, arguments)}
+    """Find the tolerances, measure, and print each row as soon as its last repeat is done."""
+    runs, n, options = runs_of(name, arguments), arguments.n, arguments.options
+    searching = [run for run in runs if not obstacle(run, n) and needs_tolerance(run, options)]
+    calibrations = launcher.calibrate(name, list(dict.fromkeys(run.solver for run in searching)),
+                                      n, options)
+
+    def measure(run: Run) -> Result:
+        if reason := obstacle(run, n):
+            return {"failure": reason}
+        known = calibrations[run.solver] if run in searching else {}
+        if "failure" in known:
+            return known
+        result = launcher.measure(name, run.solver, n, run.ranks, options,
+                                  known.get("tolerance", 0), run.cores)
+        # The search ran on one rank, so its error and its compiling are not those of several.
+        return result | {key: value for key, value in known.items()
+                         if run.ranks == 1 or key not in ("error", "compilation")}
+
+    repeats: dict[Run, list[Result]] = {run: [] for run in runs}
     results: dict[Run, Result] = {}
     for remaining in reversed(range(arguments.repeats)):
         for run, found in repeats.items():
-            if reason := obstacle(run):
-                found.append({"failure": reason})
-            elif not (found and "failure" in found[-1]):
-                found.append(launcher.measure(name, run.solver, arguments.n, run.ranks,
-                                              arguments.options))
+            if not (found and "failure" in found[-1]):
+                found.append(measure(run))
             if remaining:
                 continue
             results[run] = result = report.typical(found, arguments.statistic)
-            ours = results.get(Run(name, "bddc", arguments.ranks or 1), {})
-            print(report.row(run, result, ours), flush=True)
-            if arguments.phases and run.solver in ("bddc", "baseline", "own2", "own4"):
-                figures = result.get("phases", {}) | result.get("traffic", {})
-                print(", ".join(f"{what} {value:.3g}" for what, value in figures.items()))
+            print(report.row(run, result), flush=True)
+            if arguments.phases and run.solver in TAKE_OPTIONS and "failure" not in result:
+                for solve, figures in (("first", result["phases"] | result["traffic"]),
+                                       ("later", result["later_phases"])):
+                    print(f"{solve}:", ", ".join(f"{what} {value:.3g}"
+                                                 for what, value in figures.items()))
     return results
 
 
@@ -107,7 +155,10 @@ def main(words: list[str]) -> int:
     """Returns 1 if two solvers disagree on an objective."""
     arguments, results = parse(words), {}
     make_all(CASES[name].resized(arguments.n) for name in arguments.cases)
-    print(report.HEADER)
+    if not usable_cpus():
+        print("This system cannot hold a process to one core. For times on one core, add "
+              "--options fd_bddc_threads=1.", file=sys.stderr)
+    print(report.HEADER, flush=True)
     with tempfile.TemporaryDirectory() as cache:
         launcher = Launcher(None if arguments.keep_kernels else cache, arguments.limit,
                             arguments.memory, arguments.baseline)

@@ -1,6 +1,7 @@
-"""One measurement, in this process: ``python -m benchmarks.measure CASE SOLVER N [OPTION=VALUE]``.
+"""One measurement, in this process.
 
-Prints one line of JSON.
+``python -m benchmarks.measure CASE SOLVER N TOLERANCE [OPTION=VALUE]`` prints one line of JSON.
+An N or a TOLERANCE of 0 stands for the case's or the solver's own.
 """
 
 import gc
@@ -16,10 +17,10 @@ from firedrake import COMM_WORLD, PETSc
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
-from benchmarks import meshes, ours, peers
-from benchmarks.cases import CASES, GEOMETRIC, Case
+from benchmarks import meshes, peers, solvers
+from benchmarks.cases import CASES, Case
 from benchmarks.launch import Result
-from benchmarks.problems import Outcome, Problem, problems
+from benchmarks.problems import problems
 
 #: The names of fd_bddc's PETSc events begin with these.
 EVENT_PREFIXES = ("ControlProblem", "Newton", "BDDC")
@@ -27,36 +28,23 @@ COARSE_EVENTS = ("BDDCLevelDecompose", "BDDCCoarseFactor", "BDDCCoarseSolve")
 _STAGES = itertools.count()
 
 
-def solve(solver: str, sequence: list[Problem], options: peers.Parameters) -> Outcome:
-    """`options` are for fd_bddc. The peers have their own."""
-    match solver:
-        case "bddc" | "baseline":
-            return ours.semismooth_newton(sequence, options)
-        case "mumps4":
-            return ours.semismooth_newton(sequence, {"pc_type": "lu"})
-        case "own2" | "own4":
-            return ours.own_form(sequence[-1], int(solver[-1]), options)
-        case "poisson":
-            return peers.poisson(sequence[-1].mesh)
-    return peers.two_field_newton(solver, sequence)
-
-
-def timed(case: Case, solver: str, options: peers.Parameters) -> Result:
+def timed(case: Case, solver: str, options: peers.Parameters, rtol: float | None = None) -> Result:
     """The time from finished meshes to the solution, and what was found."""
-    # The peers carry Experiment 3's solution from mesh to mesh by prolongation.
-    levels = meshes.build(case, hierarchy=solver in GEOMETRIC
-                          or (case.experiment == 3 and solver in peers.PARAMETERS))
-    return timed_on(levels, case, solver, options)
+    levels = meshes.build(case, solvers.needs_hierarchy(case, solver))
+    return timed_on(levels, case, solver, options, rtol)
 
 
-def timed_on(levels: list[MeshGeometry], case: Case, solver: str,
-             options: peers.Parameters) -> Result:
+def timed_on(levels: list[MeshGeometry], case: Case, solver: str, options: peers.Parameters,
+             rtol: float | None = None) -> Result:
     """`timed`, on meshes that are there already."""
-    gc.collect()  # What the meshes and the warm-up left behind.
+    gc.collect()  # What the meshes and earlier solves left behind.
+    PETSc.garbage_cleanup(levels[-1].comm)
+    steps = iterations = 0
     with PETSc.Log.Stage(f"Measurement {next(_STAGES)}") as stage:
         COMM_WORLD.barrier()
         start = time.perf_counter()
-        outcome = solve(solver, problems(case, levels), options)
+        for outcome in solvers.solve(case, solver, problems(case, levels), options, rtol):
+            steps, iterations = steps + outcome.steps, iterations + outcome.iterations
         seconds = COMM_WORLD.allreduce(time.perf_counter() - start, MPI.MAX)
 
     def largest(event: str, quantity: str) -> float:
@@ -66,7 +54,8 @@ def timed_on(levels: list[MeshGeometry], case: Case, solver: str,
     # PETSc counts half a message at each end, and not those of MUMPS.
     traffic = {name: largest("BDDCApply", quantity) for name, quantity in (
         ("messages", "numMessages"), ("bytes", "messageLength"), ("reductions", "numReductions"))}
-    return {**outcome._asdict(), "seconds": seconds, "traffic": traffic,
+    return {"objective": outcome.objective, "steps": steps, "iterations": iterations,
+            "seconds": seconds, "traffic": traffic,
             "coarse": sum(phases.get(event, 0) for event in COARSE_EVENTS),
             "nodes": levels[-1].coordinates.function_space().dim() // case.dimension,
             "phases": {event: spent for event, spent in phases.items() if spent}}
@@ -84,14 +73,24 @@ def our_events() -> list[str]:
     return COMM_WORLD.bcast(list(dict.fromkeys(names)))
 
 
-def main(name: str, solver: str, n: str, *words: str) -> None:
+def peak_gigabytes() -> float:
+    """The most memory that the process has held so far, summed over the ranks."""
+    return COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
+
+
+def main(name: str, solver: str, n: str, tolerance: str, *words: str) -> None:
     case, options = CASES[name].resized(int(n)), dict(word.split("=", 1) for word in words)
+    rtol = float(tolerance) or None
     PETSc.Log.begin()
-    compilation = timed(case.miniature(), solver, options)["seconds"]
-    result = timed(case, solver, options)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    compilation = timed(case.miniature(), solver, options, rtol)["seconds"]
+    levels = meshes.build(case, solvers.needs_hierarchy(case, solver))
+    mesh_gigabytes = peak_gigabytes()
+    first = timed_on(levels, case, solver, options, rtol)
+    gigabytes = peak_gigabytes()
+    later = timed_on(levels, case, solver, options, rtol)
     PETSc.Sys.Print(json.dumps(
-        {**result, "compilation": compilation, "gigabytes": COMM_WORLD.allreduce(peak)}))
+        {**first, "later": later["seconds"], "later_phases": later["phases"],
+         "compilation": compilation, "gigabytes": gigabytes, "mesh_gigabytes": mesh_gigabytes}))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,9 @@
 """The ways to use fd_bddc: its own Newton method, or the preconditioner under a user's form."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
 import firedrake as fd
 from firedrake import dx
 from ufl import Form
@@ -7,20 +11,35 @@ from ufl.core.expr import Expr
 
 from benchmarks.peers import GMRES, NEWTON, Parameters
 from benchmarks.problems import LUMPED, Outcome, Problem
-from fd_bddc import SemismoothNewton
+from fd_bddc import SemismoothNewton, Solution
 
 #: Newton and GMRES as for the peers. Only the preconditioner differs.
 OWN_FORM = {**NEWTON, **GMRES, "mat_type": "matfree", "pc_type": "python",
             "pc_python_type": "fd_bddc.BDDC"}
 
 
-def semismooth_newton(problems: list[Problem], parameters: Parameters) -> Outcome:
-    solution, history = None, []
+def semismooth_newton(problems: list[Problem], parameters: Parameters) -> Iterator[Outcome]:
+    """A new solver for each problem, started from the last solution."""
+    solution = None
     for problem in problems:
         solution = SemismoothNewton(problem.for_fd_bddc(), parameters).solve(solution)
-        history += solution.history
-    return Outcome(solution.objective, len(history),
-                   sum(step.linear_iterations for step in history))
+        yield _outcome(solution, problem)
+
+
+def sweep(problems: list[Problem], parameters: Parameters) -> Iterator[Outcome]:
+    """One solver for problems that differ in β only, started each time from the last solution."""
+    beta, solution = fd.Constant(problems[0].beta), None
+    solver = SemismoothNewton(replace(problems[0], beta=beta).for_fd_bddc(), parameters)
+    for problem in problems:
+        beta.assign(problem.beta)
+        solution = solver.solve(solution)
+        yield _outcome(solution, problem)
+
+
+def _outcome(solution: Solution, problem: Problem) -> Outcome:
+    return Outcome(solution.objective, len(solution.history),
+                   sum(step.linear_iterations for step in solution.history),
+                   partial(solution.control_on, problem.mesh))
 
 
 def own_form(problem: Problem, fields: int, parameters: Parameters) -> Outcome:
@@ -40,7 +59,7 @@ def own_form(problem: Problem, fields: int, parameters: Parameters) -> Outcome:
                                            solver_parameters={**OWN_FORM, **parameters})
     solver.solve()
     return Outcome(problem.objective(y, u, target), solver.snes.getIterationNumber(),
-                   solver.snes.getLinearSolveIterations())
+                   solver.snes.getLinearSolveIterations(), lambda: u)
 
 
 def _control_equations(problem: Problem, p: Expr, u: Expr, mu: Expr, w: Expr, eta: Expr) -> Form:

@@ -4,7 +4,7 @@ The control is eliminated by hand, which leaves two fields, and SNES takes Newto
 The second field is p / √α, so that both equations and both unknowns are of one size.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cache, partial
 from math import sqrt
 
@@ -35,9 +35,10 @@ PARAMETERS: dict[str, Parameters] = {
 }
 
 
-def two_field_newton(peer: str, problems: list[Problem]) -> Outcome:
+def two_field_newton(peer: str, problems: list[Problem],
+                     parameters: Parameters) -> Iterator[Outcome]:
     """Solve the problems in turn. If there are several, their meshes form a hierarchy."""
-    steps, iterations, coarser = 0, 0, None
+    coarser = None
     for problem in problems:
         W = fd.VectorFunctionSpace(problem.mesh, "CG", 1, dim=2)
         z, target = fd.Function(W), problem.nodal_target()
@@ -52,17 +53,14 @@ def two_field_newton(peer: str, problems: list[Problem]) -> Outcome:
         F = (problem.misfit(y, target) * v * LUMPED + problem.elliptic(p, v)
              + problem.elliptic(root * y, q) - root * u * q * problem.midpoints)
         bcs = None if problem.on_boundary else fd.DirichletBC(W, 0, "on_boundary")
-        # With jumps in κ, round-off keeps the residual above the usual tolerance.
-        looser = {"snes_rtol": 1e-6} if isinstance(problem.kappa, fd.Function) else {}
         solver = fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(F, z, bcs),
-                                               solver_parameters={**PARAMETERS[peer], **looser})
+                                               solver_parameters={**PARAMETERS[peer], **parameters})
         if problem.state_bound is None:
             solver.snes.setLineSearchPreCheck(partial(_shorten, solver.snes, state_row))
         solver.solve()
-        steps += solver.snes.getIterationNumber()
-        iterations += solver.snes.getLinearSolveIterations()
+        yield Outcome(problem.objective(y, u, target), solver.snes.getIterationNumber(),
+                      solver.snes.getLinearSolveIterations(), lambda u=u: u)
         coarser = z
-    return Outcome(problem.objective(y, u, target), steps, iterations)
 
 
 def _shorten(snes: PETSc.SNES, state_row: int, x: PETSc.Vec, step: PETSc.Vec) -> bool:

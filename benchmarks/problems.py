@@ -1,5 +1,6 @@
 """The data of the paper's three experiments, from which each solver states its own problem."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,11 +18,13 @@ LUMPED = fd.dx(scheme="KMV", degree=1)
 
 
 class Outcome(NamedTuple):
-    """What a solver reports."""
+    """What a solver reports on one problem."""
 
     objective: float | None
     steps: int
     iterations: int
+    control: Callable[[], Expr] | None = None
+    """Gives the control, for the problem's `midpoints`. It is not called in a timed solve."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Problem:
     mesh: MeshGeometry
     target: Expr
     alpha: float
-    beta: float = 0
+    beta: float | fd.Constant = 0
     bounds: tuple[float, float] | None = None
     on_boundary: bool = False
     sigma: float = 0
@@ -94,7 +97,9 @@ def problems(case: Case, meshes: list[MeshGeometry]) -> list[Problem]:
     """Those that are solved in turn, each starting from the solution of the one before."""
     if case.experiment == 1:
         kappa = channels(meshes[-1], case.contrast) if case.contrast != 1 else 1
-        return [Problem(meshes[-1], wave(meshes[-1]), case.alpha, 1.8e-3, (-30, 30), kappa=kappa)]
+        return [Problem(meshes[-1], wave(meshes[-1]), case.alpha, beta, (-30, 30), kappa=kappa,
+                        state_bound=None if case.gamma is None else 0.1, gamma=case.gamma)
+                for beta in case.betas]
     if case.experiment == 2:
         return [Problem(meshes[-1], wave(meshes[-1]), case.alpha, 1.8e-3, (-2, 3),
                         on_boundary=True, sigma=1e-2)]
