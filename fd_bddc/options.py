@@ -8,24 +8,17 @@ from typing import Any
 from petsc4py import PETSc
 
 PREFIX = "fd_bddc_"
-#: Under this key of the appctx, a `Flag` of Newton's tells whether its matrix is stiff.
-IS_STIFF = "_fd_bddc_is_stiff"
 #: Options that begin with these go to a PETSc KSP.
 DELEGATED = ("ksp_", "coarse_")
 _CHOICES = {"type": ("bddc", "bnn"), "primal": ("corners", "edges", "moments", "adaptive", "auto"),
             "local": ("coupled", "decoupled", "auto"), "scaling": ("stiffness", "deluxe", "auto")}
+_COUNTS = {"subdomain_size": "H/h, the cells across a subdomain",
+           "threads": "the most threads that a rank may use, or auto"}
 _PAPER = {"local": "coupled", "scaling": "stiffness", "levels": "2"}
 _COMMON_KSP_OPTIONS = ("ksp_type", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_monitor",
                        "ksp_converged_reason", "ksp_gmres_restart", "ksp_pc_side", "ksp_norm_type",
                        "coarse_ksp_type", "coarse_ksp_rtol", "coarse_pc_type",
                        "coarse_pc_factor_mat_solver_type")
-
-
-@dataclass
-class Flag:
-    """A truth value that one layer sets and another reads later."""
-
-    value: bool = False
 
 
 def suggestion(word: str, choices: Collection[str]) -> str:
@@ -49,6 +42,7 @@ class Options:
     levels: str | None = None
     subdomain_size: int | None = None
     threshold: float = 8.0
+    threads: int | None = None
 
     @property
     def follows_paper(self) -> bool:
@@ -72,12 +66,14 @@ class Options:
         for name in sorted(given.keys() - names):
             raise ValueError(f"{PREFIX}{name} is not an option. " + suggestion(
                 PREFIX + name, [PREFIX + known for known in (*names, *_COMMON_KSP_OPTIONS)]))
-        if "subdomain_size" in given:
-            size = str(given["subdomain_size"]).removesuffix(".0")
-            if not size.isdecimal() or int(size) < 1:
-                raise ValueError(f"{PREFIX}subdomain_size = {given['subdomain_size']!r} is not a "
-                                 "positive integer. Give H/h, the cells across a subdomain.")
-            given["subdomain_size"] = int(size)
+        if given.get("threads") == "auto":
+            del given["threads"]
+        for name in sorted(given.keys() & _COUNTS):
+            count = str(given[name]).removesuffix(".0")
+            if not count.isdecimal() or int(count) < 1:
+                raise ValueError(f"{PREFIX}{name} = {given[name]!r} is not a positive integer. "
+                                 f"Give {_COUNTS[name]}.")
+            given[name] = int(count)
         if "levels" in given:
             given["levels"] = levels = str(given["levels"]).removesuffix(".0")
             if levels != "auto" and not (levels.isdecimal() and int(levels) >= 2):

@@ -56,7 +56,7 @@ def iterations(system, **options):
         f"fd_bddc_{key}": value for key, value in options.items()})
     solver.solve()
     decomposed = context(solver)._decomposed
-    assert decomposed.local.count > 8 and not decomposed.local.pivoted.any()
+    assert decomposed.local.shapes.count > 8 and not decomposed.local.pivoted.any()
     assert not decomposed.primal_space.reinforcement.any()
     return context(solver).iterations
 

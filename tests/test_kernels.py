@@ -24,8 +24,8 @@ def local():
 
 
 def test_vectors_of_another_size_are_refused(local):
-    interior, broken, primal, one = (np.zeros(len(items)) for items in (
-        local.interior_nodes, local.broken_nodes, local.broken_constraints, [1]))
+    interior, broken, primal, one = map(np.zeros, (
+        local.shapes.interior_count, len(local.shapes.broken_nodes), local.primal_sizes.sum(), 1))
     calls = {"condense": (False, one, interior, interior, broken),
              "extend": (False, one, interior, broken),
              "apply_schur": (-1, False, broken, broken.copy()),
@@ -34,15 +34,16 @@ def test_vectors_of_another_size_are_refused(local):
              "multiply_locally": (False, False, one, interior, interior, broken)}
     for name, arguments in calls.items():
         call = getattr(local.kernels, name)
-        call(local.handle, *arguments)
+        handle = local.matrices.handle if name == "multiply_locally" else local.handle
+        call(handle, *arguments)
         for place, argument in enumerate(arguments):
             for change in (-1, 1) if isinstance(argument, np.ndarray) else ():
                 wrong = list(arguments)
                 wrong[place] = np.zeros(len(argument) + change)
                 with pytest.raises(ValueError, match=f"kernel {name} .*size"):
-                    call(local.handle, *wrong)
+                    call(handle, *wrong)
     with pytest.raises(ValueError, match="only <"):
-        local.apply_schur(broken, False, only=local.count)
+        local.apply_schur(broken, False, only=local.shapes.count)
 
 
 def test_types_are_checked_and_converted_only_without_loss(local):
@@ -59,7 +60,7 @@ def test_types_are_checked_and_converted_only_without_loss(local):
         with pytest.raises(TypeError, match="kernel lowest_in_cells"):
             library.lowest_in_cells(*arguments)
     with pytest.raises(TypeError, match="declared as object.*CoarseFactors"):
-        local.kernels.condense_coarse(local.handle, False, np.zeros(1))
+        local.kernels.sweep_coarse(local.handle, True, False, np.zeros(1))
     with pytest.raises(TypeError, match="declared as number:int32"):
         library.connect_parts(cells, 3.5, lowest)
 
@@ -77,11 +78,11 @@ def test_a_failed_allocation_is_a_memory_error(local):
     soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
     resource.setrlimit(resource.RLIMIT_DATA, (psutil.Process().memory_info().data + 2 ** 30, hard))
     try:
-        with pytest.raises(MemoryError, match="kernel create .*out of memory"):
-            local.kernels.create(
-                np.arange(n)[None], none[None], np.arange(n), np.zeros((n, 1)),
-                np.zeros((n, 1), bool), np.zeros(n, bool), np.full(n, -1), none, np.array([0]),
-                np.zeros((0, 1)), np.array([0, 1]), np.zeros(1, np.int32), False)
+        with pytest.raises(MemoryError, match="kernel create_subdomains .*out of memory"):
+            local.kernels.create_subdomains(
+                np.arange(n)[None], none[None], np.zeros((n, 1)), np.zeros((n, 1), bool),
+                np.zeros(n, bool), np.full(n, -1), np.array([0, 1]), np.zeros(1, np.int32), False,
+                np.zeros((1, 1)))
     finally:
         resource.setrlimit(resource.RLIMIT_DATA, (soft, hard))
 

@@ -18,7 +18,7 @@ def subdomains_by_level(pc):
     """For each level, how many subdomains each rank has."""
     solver, counts = pc.getPythonContext()._decomposed.solver, []
     while solver:
-        counts.append(fd.COMM_WORLD.allgather(solver.local.count))
+        counts.append(fd.COMM_WORLD.allgather(solver.local.shapes.count))
         solver = getattr(solver.method and solver.method.coarse, "solver", None)
     return counts
 

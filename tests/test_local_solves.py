@@ -150,7 +150,7 @@ def test_state_operator_is_factorised_once_for_all_newton_steps():
     solver = SemismoothNewton(distributed(plate(40), 1e-3), {"fd_bddc_subdomain_size": 6})
     assert len(solver.solve().history) >= 4
     local = solver._linear._solver.ksp.pc.getPythonContext()._decomposed.local
-    assert (local.state_factorisations, local.exact_factorisations) == (local.count, 0)
+    assert (local.state_factorisations, local.exact_factorisations) == (local.shapes.count, 0)
 
 
 @pytest.mark.parallel([1, 2])

@@ -84,7 +84,7 @@ def test_sweep_reads_constants_and_neither_compiles_nor_partitions(mesh, monkeyp
     expected = SemismoothNewton(distributed(mesh, 1e-5, 1e-3, gamma=0.01, **bounds), SMALL).solve()
     first = solver.solve(expected)
     kept = first.state.copy(deepcopy=True)
-    monkeypatch.setattr("fd_bddc.subdomains.decomposed_form.Partition", None)
+    monkeypatch.setattr("fd_bddc.subdomains.mesh_decomposition.Partition", None)
     monkeypatch.setattr("pyop2.compilation.make_so", None)
     alpha.assign(1e-5), beta.assign(1e-3), gamma.assign(0.01)
     second = solver.solve(first)

@@ -1,6 +1,6 @@
 """The kernels of a bilinear form, and the data that they read."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +28,8 @@ _SHAPE_QUANTITIES = (ufl.CellVolume, ufl.CellDiameter, ufl.Circumradius, ufl.Min
 class KernelInput:
     """Something on which element matrices depend."""
 
+    key: Hashable
+    """It is equal for inputs that are the same, for as long as their kernels live."""
     values: Callable[[], Floats]
     """Reads it, with the ghosts that are needed. Collective."""
     nodes: Indices | None
@@ -40,13 +42,13 @@ class KernelInput:
         """The input behind a parallel loop's argument."""
         data = argument.data
         if isinstance(argument, GlobalParloopArg):
-            return cls(lambda: data.data_ro, None)
-        owned = data.dataset.size
+            return cls(id(data), lambda: data.data_ro, None)
+        owned, key = data.dataset.size, (id(data), id(argument.map_), relative)
         nodes = (np.arange(owned)[:, None] if argument.map_ is None
                  else map_values(argument.map_)[:argument.map_.iterset.size])
         if data.comm.size > 1 and anywhere(data.comm, nodes.max(initial=-1) >= owned):
-            return cls(lambda: data.data_ro_with_halos, nodes, relative)
-        return cls(lambda: data.data_ro, nodes, relative)
+            return cls(key, lambda: data.data_ro_with_halos, nodes, relative)
+        return cls(key, lambda: data.data_ro, nodes, relative)
 
 
 def _follows_translations(form: ufl.Form) -> bool:
@@ -75,8 +77,8 @@ class ElementKernel:
         if entities is not self._subset:
             self._included = included = np.zeros(entities.total_size, bool)
             included[self._subset.indices] = True
-            self.inputs.append(
-                KernelInput(lambda: included, np.arange(entities.size, dtype=np.int32)[:, None]))
+            self.inputs.append(KernelInput(id(included), lambda: included,
+                                           np.arange(entities.size, dtype=np.int32)[:, None]))
         # The loop is built for a placeholder subset and output, which each call replaces.
         rows = op2.Set(1, comm=comm)
         row_map = op2.Map(entities, rows, 1, np.zeros(entities.total_size, PETSc.IntType))
@@ -100,7 +102,10 @@ class ElementKernel:
         return entities, cells[entities]
 
     def add_to(self, matrices: Floats, entities: Indices) -> None:
-        """Add the matrix of ``entities[i]`` to ``matrices[i]``. Ghost values must be current."""
+        """Add the matrix of ``entities[i]`` to ``matrices[i]``. Ghost values must be current.
+
+        Threads may call it at once, for different entities.
+        """
         self._rows[entities] = np.arange(len(entities), dtype=self._rows.dtype)
         if self._included is not None:
             entities = entities[self._included[entities]]
@@ -120,10 +125,14 @@ class ElementKernel:
 def element_kernels(form: ufl.Form, test_fields: Sequence[int], trial_fields: Sequence[int],
                     parameters: dict[str, object] | None) -> list[ElementKernel]:
     """The kernels of one block of a form, not split by field."""
+    if not form.integrals():
+        return []
     if min(len(test_fields), len(trial_fields)) < len(form.arguments()[0].function_space()):
         form = ExtractSubBlock().split(form, (tuple(test_fields), tuple(trial_fields)))
         if not isinstance(form, ufl.Form):
             return []
+    # Threads call the kernels, and PETSc's events are not safe in them.
+    parameters = {**(parameters or {}), "add_petsc_events": False}
     kernels = tsfc_interface.compile_form(form, "fd_bddc", parameters=parameters, split=False)
     all_ids = tsfc_interface.gather_integer_subdomain_ids(kernels)
     return [ElementKernel(form, kernel, subdomain_id, all_ids[kernel.kinfo.domain_number])

@@ -1,5 +1,6 @@
 """The types of arrays, and arithmetic on indices."""
 
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -27,3 +28,8 @@ def interleave(nodes: Indices, fields: int) -> Indices:
     """The unknowns of some nodes, in a numbering with the fields of a node adjacent."""
     unknowns = np.stack([nodes * fields + field for field in range(fields)], axis=-1)
     return unknowns.reshape(*nodes.shape[:-1], nodes.shape[-1] * fields)
+
+
+def by_item(vectors: Floats, fields: int) -> Floats:
+    """A view of a vector, or of one in each column, with a row for each item of `fields` values."""
+    return vectors.reshape(len(vectors) // fields, fields * prod(vectors.shape[1:]))

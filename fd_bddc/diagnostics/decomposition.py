@@ -18,7 +18,7 @@ from fd_bddc.diagnostics.paper_form import PaperForm
 from fd_bddc.diagnostics.subdomain import Subdomain
 from fd_bddc.newton.solver import SemismoothNewton
 from fd_bddc.preconditioner import BDDC
-from fd_bddc.substructuring.bddc import TwoLevelBDDC
+from fd_bddc.substructuring.bddc import InterfaceBDDC
 
 _DENSE_LIMIT = 5000
 
@@ -50,7 +50,7 @@ class Decomposition(Sequence[Subdomain]):
 
     def __len__(self) -> int:
         self._paper.require_serial()
-        return self._local.count
+        return self._local.shapes.count
 
     @overload
     def __getitem__(self, index: int) -> Subdomain: ...
@@ -68,7 +68,7 @@ class Decomposition(Sequence[Subdomain]):
             return f"Decomposition on {self._local.comm.size} ranks"
         text = (f"Decomposition into {len(self)} subdomains: {self.anchored.sum()} anchored, "
                 f"{(~self.anchored).sum()} floating, {self.singular.sum()} singular")
-        if isinstance(self._method, TwoLevelBDDC):
+        if isinstance(self._method, InterfaceBDDC):
             verdict = "holds" if self.graph_condition else "fails"
             text += (f"\n  {len(self.interface)} interface unknowns, {self.coarse_size} coarse "
                      f"unknowns; the graph condition {verdict}")
@@ -161,11 +161,11 @@ class Decomposition(Sequence[Subdomain]):
         if not 0 <= index < self.coarse_size:
             raise ValueError(f"index = {index} is no coarse unknown. Give one from 0 to "
                              f"{self.coarse_size - 1}.")
-        assert isinstance(self._method, TwoLevelBDDC)
+        assert isinstance(self._method, InterfaceBDDC)
         self._form.follow_coefficients()
         local, schur = self._local, self._form.solver.schur
         primal = interleave(local.broken_constraints, local.fields) == index
-        broken = local.solve_dual(np.zeros(len(local.broken_nodes) * local.fields), 1.0 * primal,
+        broken = local.solve_dual(np.zeros_like(self._method.averaging.diagonal), 1.0 * primal,
                                   False)
         whole, work = np.zeros(schur.whole_size), np.zeros(self._fields.work_size)
         schur.extend(whole, self._method.averaging.average(broken), False, np.ones(local.fields))

@@ -6,7 +6,7 @@ import numpy as np
 
 from fd_bddc.common.arrays import Floats, Indices, Mask
 from fd_bddc.subdomains.decomposed_form import DecomposedForm
-from fd_bddc.substructuring.bddc import TwoLevelBDDC
+from fd_bddc.substructuring.bddc import InterfaceBDDC
 from fd_bddc.substructuring.scaling import interface_stiffness, stiffness_weights
 
 
@@ -23,22 +23,23 @@ class PaperForm:
         self.require_serial()
         fields = self.form.fields
         touches = fields.on_boundary()[fields.nodes.in_cells()].any(axis=1)
-        return np.bincount(self.form.subdomain, touches, self.form.local.count) > 0
+        return np.bincount(self.form.subdomain, touches, self.form.local.shapes.count) > 0
 
     @property
     def singular(self) -> Mask:
         """Whether each local operator has a field's constants in its kernel."""
         self.require_serial()
         self.form.follow_coefficients()
-        return np.asarray(self.form.local.constant_kernel.any(axis=1))
+        return np.asarray(self.form.local.matrices.constant_kernel.any(axis=1))
 
     @property
     def weights(self) -> Floats:
         """The paper's averaging weight of each entry of a broken vector."""
         self.form.follow_coefficients()
         method, local = self.form.solver.method, self.form.local
-        if isinstance(method, TwoLevelBDDC):
-            return np.repeat(stiffness_weights(local, interface_stiffness(local)), local.fields)
+        if isinstance(method, InterfaceBDDC):
+            return stiffness_weights(local.shapes, interface_stiffness(local.matrices)).repeat(
+                local.fields)
         return method.weights if method else np.empty(0)
 
     @cached_property

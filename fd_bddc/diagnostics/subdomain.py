@@ -22,8 +22,8 @@ class Subdomain:
         local = self._local
         self._nodes, self._constraints = (
             np.arange(sizes[index]) + sizes[:index].sum()
-            for sizes in (local.interface_sizes, local.primal_sizes))
-        traces = self._form.interface.nodes[local.broken_nodes[self._nodes]]
+            for sizes in (local.shapes.interface_sizes, local.primal_sizes))
+        traces = self._form.interface.nodes[local.shapes.broken_nodes[self._nodes]]
         self._traces = whole.in_vector[interleave(traces, local.fields)]
         self._free = self._traces >= 0
 
@@ -77,7 +77,7 @@ class Subdomain:
     def schur_complement(self) -> Floats:
         """S_i, on `interface`."""
         return self._columns(
-            self._nodes, self._local.broken_nodes,
+            self._nodes, self._local.shapes.broken_nodes,
             lambda x, which: self._local.apply_schur(x, False, which))[:, self._free]
 
     @property
@@ -101,12 +101,11 @@ class Subdomain:
     @property
     def coarse_basis(self) -> Floats:
         """H_Π^i: a column on `interface` for each row of `constraints`."""
-        local = self._local
+        local, size = self._local, len(self._local.shapes.broken_nodes) * self._local.fields
         used = self._all_constraints().any(axis=1)
         return self._columns(
             self._constraints, local.broken_constraints,
-            lambda primal, which: local.solve_dual(
-                np.zeros(len(local.broken_nodes) * local.fields), primal, False, which))[:, used]
+            lambda primal, which: local.solve_dual(np.zeros(size), primal, False, which))[:, used]
 
     def _columns(self, items: Indices, broken: Indices,
                  apply: Callable[[Floats, int], Floats]) -> Floats:
@@ -120,7 +119,7 @@ class Subdomain:
 
     def _all_constraints(self) -> Floats:
         self._whole.require_bddc()
-        constraints, nodes = self._form.constraints, self._local.broken_nodes[self._nodes]
+        constraints, nodes = self._form.constraints, self._local.shapes.broken_nodes[self._nodes]
         node_class = constraints.node_class[nodes]
         numbers = self._local.broken_constraints[self._constraints, None]
         column = numbers - constraints.first[node_class]

@@ -7,7 +7,9 @@ import ctypes
 import hashlib
 import os
 import shlex
+import sys
 import weakref
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,12 +18,16 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 from pyop2.compilation import load
+from pyop2.configuration import configuration
 
-_BINDING = Path(__file__).with_name("binding.hpp")
+from fd_bddc.common import threads
+
+_HERE = Path(__file__).parent
 # PyOP2's -ffast-math would remove the checks for NaN.
-_FLAGS = ("-std=c++17", "-O3", "-fno-fast-math", "-fno-math-errno", "-ffp-contract=fast",
-          "-fopenmp-simd", "-Wno-psabi")
-_MESSAGE_SIZE = 256
+_FLAGS = ("-std=c++17", "-O2", "-fno-fast-math", "-fno-math-errno", "-ffp-contract=fast",
+          "-fopenmp-simd", "-Wno-psabi", "-pthread", "-fvisibility=hidden")
+_MESSAGE_SIZE, _MOST_WORDS = 256, 24
+_LOADED: set[Path] = set()
 # By the values of `binding::Outcome`.
 _EXCEPTIONS = {1: ValueError, 2: MemoryError, 3: RuntimeError}
 
@@ -37,6 +43,12 @@ class _Value(ctypes.Structure):
         ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.destroy)(self.owner)
 
 
+class _Word(ctypes.Structure):
+    """What a parameter or a result is, laid out as ``binding::Word``."""
+
+    _fields_ = [("kind", ctypes.c_char_p), ("detail", ctypes.c_char_p), ("axes", ctypes.c_int)]
+
+
 class Handle:
     """A C++ object, which lives as long as its handle."""
 
@@ -50,9 +62,10 @@ class _EntryPoint:
 
     def __init__(self, library: ctypes.CDLL, name: str) -> None:
         self._name, self._function = name, getattr(library, f"call_{name}")
-        signature = getattr(library, f"signature_of_{name}")
-        signature.restype = ctypes.c_char_p
-        self._result, *self._parameters = (word.split(":") for word in signature().decode().split())
+        self._guard, words = library.call_guarded, (_Word * _MOST_WORDS)()
+        count = getattr(library, f"signature_of_{name}")(words)
+        self._result, *self._parameters = ((word.kind.decode(), word.detail.decode(), word.axes)
+                                           for word in words[:count])
 
     def __call__(self, *arguments: object) -> Any:
         if len(arguments) != len(self._parameters):
@@ -63,7 +76,7 @@ class _EntryPoint:
         converted = [self._pass(number, argument, values[number])
                      for number, argument in enumerate(arguments, 1)]
         message = ctypes.create_string_buffer(_MESSAGE_SIZE)
-        if outcome := self._function(values, message):
+        if outcome := self._guard(self._function, values, threads.count(), message):
             raise _EXCEPTIONS[outcome](
                 f"fd_bddc's kernel {self._name} stopped: "
                 f"{message.value.decode() or 'it ran out of memory'}.")
@@ -72,14 +85,15 @@ class _EntryPoint:
 
     def _pass(self, number: int, argument: Any, value: _Value) -> object:
         """Check an argument and put it in `value`. Returns what `value` then points into."""
-        kind, detail, *axes = self._parameters[number - 1]
+        kind, detail, axes = self._parameters[number - 1]
         if kind == "object" and isinstance(argument, Handle) and argument.class_name == detail:
             value.address = argument.address
             return argument
         if kind == "number" and np.ndim(argument) == 0 and _fits(np.asarray(argument), detail):
             value.number = argument
             return argument
-        if axes and isinstance(argument, np.ndarray) and argument.ndim == int(axes[0]):
+        if (kind in ("in", "out") and isinstance(argument, np.ndarray)
+                and argument.ndim in ((axes,) if axes else (1, 2))):
             if kind == "in" and _fits(argument, detail):
                 argument = np.ascontiguousarray(argument, detail)
             if (argument.dtype == detail and argument.flags.c_contiguous
@@ -90,10 +104,10 @@ class _EntryPoint:
         found = (f"an array of {argument.dtype} with the shape {argument.shape}"
                  if isinstance(argument, np.ndarray) else repr(argument))
         raise TypeError(f"Argument {number} of the kernel {self._name} is declared as "
-                        f"{':'.join(self._parameters[number - 1])}, but it is {found}.")
+                        f"{kind}:{detail}:{axes}, but it is {found}.")
 
     def _receive(self, value: _Value) -> object:
-        kind, detail = self._result
+        kind, detail, _ = self._result
         if kind == "number":
             return np.dtype(detail).type(value.number).item()
         if kind == "object":
@@ -120,7 +134,7 @@ def _fits(array: NDArray[Any], dtype: str) -> bool:
 @cache
 def _source(main: Path) -> str:
     """A translation unit whose text, the key of PyOP2's cache, changes with any header too."""
-    files = [main, _BINDING, *sorted(main.parent.glob("*.hpp"))]
+    files = [main, *sorted([*_HERE.glob("*.hpp"), *main.parent.rglob("*.hpp")])]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in files))
     return f'// {digest.hexdigest()}\n#include "{main.name}"\n'
 
@@ -131,10 +145,23 @@ class Library:
     The environment variable ``FD_BDDC_CXXFLAGS`` adds compiler flags, such as a sanitizer's.
     """
 
-    def __init__(self, main: Path, comm: MPI.Comm) -> None:
-        flags = (*_FLAGS, f"-I{main.parent}", f"-I{_BINDING.parent}",
+    def __init__(self, main: Path, comm: MPI.Comm, purpose: str) -> None:
+        """`purpose` names it in the notice that a user gets while it compiles."""
+        flags = (*_FLAGS, f"-I{main.parent}", f"-I{_HERE}",
                  *shlex.split(os.environ.get("FD_BDDC_CXXFLAGS", "")))
-        self._library = load(_source(main), "cpp", cppargs=flags, comm=comm)
+        source = _source(main)
+        # PyOP2 does not tell whether it will compile. So a mark stands beside what it has cached.
+        mark = Path(configuration["cache_dir"],
+                    f"fd_bddc-{hashlib.sha256(repr((source, flags)).encode()).hexdigest()[:16]}")
+        is_new = comm.rank == 0 and mark not in _LOADED and not mark.exists()
+        if is_new:
+            print(f"fd_bddc is compiling its {purpose}. Later runs will find them in the cache.",
+                  file=sys.stderr, flush=True)
+        self._library = load(source, "cpp", cppargs=flags, comm=comm)
+        _LOADED.add(mark)
+        if is_new:
+            with suppress(OSError):
+                mark.touch()
 
     def __getattr__(self, name: str) -> _EntryPoint:
         entry_point = vars(self)[name] = _EntryPoint(self._library, name)

@@ -4,7 +4,7 @@
 // only declaration: Python reads it from the library, and checks each call against it.
 //
 //   parameter          Python passes
-//   In<T, N>           an array with N axes, converted to T if that loses nothing
+//   In<T, N>           an array with N axes, or `one_or_two`, converted to T if that loses nothing
 //   Out<T, N>          a writable, contiguous array of exactly T with N axes
 //   int, bool, double  a number
 //   Class&             what an entry point returned as a std::unique_ptr<Class>
@@ -16,15 +16,43 @@
 #include <cstdint>
 #include <cstdio>
 #include <memory>
-#include <stdexcept>
-#include <string>
 #include <type_traits>
 #include <typeinfo>
 #include <utility>
 #include <vector>
 
+#include "threads.hpp"
+
+namespace binding {
+
+struct BadArgument {
+  const char* message;
+};
+
+[[noreturn]] __attribute__((noinline)) inline void refuse(const char* message) {
+  throw BadArgument{message};
+}
+
+__attribute__((noinline)) inline bool within(const int* first, size_t n, int64_t low,
+                                             int64_t high) {
+  int least = INT32_MAX, most = INT32_MIN;
+#pragma omp simd reduction(min : least) reduction(max : most)
+  for (size_t i = 0; i < n; i++) {
+    least = first[i] < least ? first[i] : least;
+    most = first[i] > most ? first[i] : most;
+  }
+  return n == 0 || (low <= least && most < high);
+}
+
+}  // namespace binding
+
 #define REQUIRE(condition) \
-  ((condition) ? void() : throw std::invalid_argument("its arguments fail " #condition))
+  ((condition) ? void() : binding::refuse("its arguments fail " #condition))
+
+#define VISIBLE extern "C" __attribute__((visibility("default")))
+
+// The `Axes` of an array that is a vector, or has one in each column.
+constexpr int one_or_two = 0;
 
 // A view of a contiguous, row-major array with one or two axes.
 template <class T, int Axes>
@@ -43,11 +71,7 @@ struct Array {
   }
 
   // Whether all entries lie in [low, high), as indices must.
-  bool within(int64_t low, int64_t high) const {
-    int least = INT32_MAX, most = INT32_MIN;
-    for (int entry : *this) least = std::min(least, entry), most = std::max(most, entry);
-    return size() == 0 || (low <= least && most < high);
-  }
+  bool within(int64_t low, int64_t high) const { return binding::within(data, size(), low, high); }
 };
 
 template <class T, int Axes = 1>
@@ -67,10 +91,16 @@ struct Value {
 };
 
 enum Outcome { returned, bad_argument, out_of_memory, other_exception };
-constexpr int message_size = 256;
+constexpr int message_size = 256, most_words = 24;
+
+// Describes a parameter, or a result. `_Word` in __init__.py has the same layout.
+struct Word {
+  const char *kind, *detail;
+  int axes;
+};
 
 template <class T>
-std::string dtype() {
+constexpr const char* dtype() {
   static_assert(std::is_same_v<T, bool> || std::is_same_v<T, int> || std::is_same_v<T, double>);
   return std::is_same_v<T, bool> ? "bool" : std::is_same_v<T, int> ? "int32" : "float64";
 }
@@ -78,21 +108,20 @@ std::string dtype() {
 // For each C++ type: its word in a signature, and how it is read from a Value or written to one.
 template <class T>
 struct Type {
-  static std::string word() { return "number:" + dtype<T>(); }
+  static constexpr Word word() { return {"number", dtype<T>(), 0}; }
   static T read(const Value& value) { return T(value.number); }
   static void write(T number, Value& value) { value.number = number; }
 };
 
 template <>
 struct Type<void> {
-  static std::string word() { return "nothing:"; }
+  static constexpr Word word() { return {"nothing", "", 0}; }
 };
 
 template <class T, int Axes>
 struct Type<Array<T, Axes>> {
-  static std::string word() {
-    return (std::is_const_v<T> ? "in:" : "out:") + dtype<std::remove_const_t<T>>() + ":" +
-           std::to_string(Axes);
+  static constexpr Word word() {
+    return {std::is_const_v<T> ? "in" : "out", dtype<std::remove_const_t<T>>(), Axes};
   }
   static Array<T, Axes> read(const Value& value) {
     return {static_cast<T*>(value.address), value.rows, value.columns};
@@ -101,13 +130,13 @@ struct Type<Array<T, Axes>> {
 
 template <class T>
 struct Type<T&> {
-  static std::string word() { return std::string("object:") + typeid(T).name(); }
+  static Word word() { return {"object", typeid(T).name(), 0}; }
   static T& read(const Value& value) { return *static_cast<T*>(value.address); }
 };
 
 template <class T>
 struct Type<std::unique_ptr<T>> {
-  static std::string word() { return Type<T&>::word(); }
+  static Word word() { return Type<T&>::word(); }
   static void write(std::unique_ptr<T> object, Value& value) {
     value.address = value.owner = object.release();
     value.destroy = [](void* owner) { delete static_cast<T*>(owner); };
@@ -116,20 +145,21 @@ struct Type<std::unique_ptr<T>> {
 
 template <class T>
 struct Type<std::vector<T>> {
-  static std::string word() { return "vector:" + dtype<T>(); }
+  static constexpr Word word() { return {"vector", dtype<T>(), 1}; }
   static void write(std::vector<T> vector, Value& value) {
-    auto kept = std::make_unique<std::vector<T>>(std::move(vector));
-    T* entries = kept->data();
-    value.rows = kept->size();
-    Type<decltype(kept)>::write(std::move(kept), value);
-    value.address = entries;
+    auto kept = new std::vector<T>(std::move(vector));
+    value = {kept->data(), kept->size(), 1, 0, kept,
+             [](void* owner) { delete static_cast<std::vector<T>*>(owner); }};
   }
 };
 
-// The words for the result and then for each parameter, with spaces between them.
+// Write the words for the result and then for each parameter. Returns how many there are.
 template <class Result, class... Parameters>
-std::string signature(Result (*)(Parameters...)) {
-  return (Type<Result>::word() + ... + (" " + Type<Parameters>::word()));
+int signature(Result (*)(Parameters...), Word* words) {
+  static_assert(sizeof...(Parameters) < most_words);
+  *words++ = Type<Result>::word();
+  ((*words++ = Type<Parameters>::word()), ...);
+  return 1 + sizeof...(Parameters);
 }
 
 template <class Result, class... Parameters, size_t... I>
@@ -140,27 +170,32 @@ void unpack(Result (*function)(Parameters...), Value* values, std::index_sequenc
 
 // `values` has room for the result, and then holds the arguments.
 template <class Result, class... Parameters>
-Outcome call(Result (*function)(Parameters...), Value* values, char* message) noexcept {
+void unpack(Result (*function)(Parameters...), Value* values) {
+  unpack(function, values, std::index_sequence_for<Parameters...>());
+}
+
+// Call a function that `EXPORT` has made, which may use so many threads.
+VISIBLE int call_guarded(void (*function)(Value*), Value* values, int thread_count,
+                         char* message) noexcept {
+  threads::count = thread_count;
   try {
-    unpack(function, values, std::index_sequence_for<Parameters...>());
+    function(values);
     return returned;
   } catch (const std::bad_alloc&) {
     return out_of_memory;
+  } catch (const BadArgument& error) {
+    std::snprintf(message, message_size, "%s", error.message);
+    return bad_argument;
   } catch (const std::exception& error) {
     std::snprintf(message, message_size, "%s", error.what());
-    return dynamic_cast<const std::invalid_argument*>(&error) ? bad_argument : other_exception;
-  } catch (...) {
     return other_exception;
   }
 }
 
 }  // namespace binding
 
-#define EXPORT(name)                                                  \
-  extern "C" const char* signature_of_##name() {                      \
-    static const std::string signature = binding::signature(name);    \
-    return signature.c_str();                                         \
-  }                                                                   \
-  extern "C" int call_##name(binding::Value* values, char* message) { \
-    return binding::call(name, values, message);                      \
-  }
+#define EXPORT(name)                                         \
+  VISIBLE int signature_of_##name(binding::Word* words) {    \
+    return binding::signature(name, words);                  \
+  }                                                          \
+  VISIBLE void call_##name(binding::Value* values) { binding::unpack(name, values); }

@@ -8,8 +8,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from fd_bddc import _firedrake
+from fd_bddc.common import threads
 from fd_bddc.common.events import event
-from fd_bddc.options import IS_STIFF, PREFIX, Flag, Options, check_delegated, in_database
+from fd_bddc.common.structure import STRUCTURE, Structure
+from fd_bddc.options import PREFIX, Options, check_delegated, in_database
 from fd_bddc.preconditioner import outer_solve
 from fd_bddc.preconditioner.nullspace import Nullspace, near_null_vectors
 from fd_bddc.preconditioner.summary import view_decomposition
@@ -43,6 +45,8 @@ class BDDC(fd.PCBase):
         ``stiffness`` for the paper's averaging weights, ``deluxe``, or ``auto`` (default).
     fd_bddc_subdomain_size
         H/h, the number of cells across a subdomain.
+    fd_bddc_threads
+        The most threads that share a rank's subdomains, or ``auto`` (default) for its free cores.
     fd_bddc_ksp_*
         A Krylov solver inside the preconditioner; ``preonly`` by default.
     fd_bddc_coarse_*
@@ -63,13 +67,15 @@ class BDDC(fd.PCBase):
     @property
     def iterations(self) -> int:
         """Those of `ksp` in the latest application, with any corrections."""
-        return self._decomposed.solver.iterations
+        return self._decomposed.iterations
 
     @event("BDDCSetUp")
     def initialize(self, pc: PETSc.PC) -> None:
         prefix = pc.getOptionsPrefix() or ""
         options = Options.parse(in_database(prefix))
         self._appctx, self._parameters = _firedrake.solver_context(pc)
+        self._structure = self._appctx.get(STRUCTURE, Structure())
+        self._threads = threads.available(pc.comm.tompi4py(), options.threads)
         self._form, bcs = self.form(pc)
         if isinstance(self._form, fd.MatrixBase):
             self._form, bcs = self._form.a, self._form.bcs
@@ -91,8 +97,9 @@ class BDDC(fd.PCBase):
         decomposed = self._decomposed
         self._nullspace = Nullspace(pc)
         decomposed.elements.attach(self._nullspace.springs(decomposed.fields))
-        decomposed.solver.stiff = self._appctx.get(IS_STIFF, Flag()).value
-        decomposed.factorise(singular=self._nullspace.is_left_to_mumps)
+        decomposed.solver.stiff = self._structure.is_stiff
+        with threads.using(self._threads):
+            decomposed.factorise(singular=self._nullspace.is_left_to_mumps)
         self._foreign = outer_solve.matrix_differs(pc, self._form, self._bcs, self._parameters)
         if self._foreign:
             warnings.warn(
@@ -107,6 +114,20 @@ class BDDC(fd.PCBase):
     @event("BDDCApplyTranspose")
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._apply(x, y, transpose=True)
+
+    @event("BDDCMatApply")
+    def matApply(self, pc: PETSc.PC, X: PETSc.Mat, Y: PETSc.Mat) -> None:
+        """`apply` for each column. With no Krylov method inside, they share the local solves."""
+        loads = [self._nullspace.in_range(load) for load in X.getDenseArray(readonly=True).T]
+        solutions = list(Y.getDenseArray().T)
+        with threads.using(self._threads):
+            if loads and self._decomposed.solver.ksp.getType() == "preonly":
+                self._decomposed.apply_to_many(loads, solutions, transpose=False)
+            else:
+                for load, solution in zip(loads, solutions, strict=True):
+                    self._decomposed.solve(load, solution, transpose=False)
+        for solution in solutions:
+            self._nullspace.remove(solution)
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """PETSc calls this when the KSP around the preconditioner ends. Finish it if need be."""
@@ -126,7 +147,7 @@ class BDDC(fd.PCBase):
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
         super().view(pc, viewer)
         if viewer is not None and viewer.getType() == PETSc.Viewer.Type.ASCII and self.initialized:
-            view_decomposition(self._decomposed, viewer)
+            view_decomposition(self._decomposed, self._threads, viewer)
 
     def destroy(self, pc: PETSc.PC) -> None:
         # PETSc may call this on one rank at a time, so its objects are only dropped here.
@@ -149,11 +170,14 @@ class BDDC(fd.PCBase):
         return copy
 
     def _decompose(self, pc: PETSc.PC, options: Options) -> DecomposedForm:
-        return DecomposedForm(self._form, self._bcs, options,
-                              self._appctx.get(PREFIX + "partition"), self._parameters,
-                              near_null_vectors(pc), (pc.getOptionsPrefix() or "") + PREFIX)
+        with threads.using(self._threads):
+            return DecomposedForm(self._form, self._structure.blocks, self._bcs, options,
+                                  self._appctx.get(PREFIX + "partition"), self._parameters,
+                                  near_null_vectors(pc), (pc.getOptionsPrefix() or "") + PREFIX)
 
     def _apply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool, iterate: bool = True) -> None:
         self._transposed = transpose
-        self._decomposed.solve(self._nullspace.in_range(x.array_r), y.array_w, transpose, iterate)
+        with threads.using(self._threads):
+            self._decomposed.solve(self._nullspace.in_range(x.array_r), y.array_w, transpose,
+                                   iterate)
         self._nullspace.remove(y.array_w)

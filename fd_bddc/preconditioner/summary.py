@@ -12,7 +12,7 @@ from fd_bddc.substructuring.condensed_coarse import CondensedCoarseProblem
 from fd_bddc.substructuring.nodal_solver import NodalSolver
 
 
-def view_decomposition(decomposed: DecomposedForm, viewer: PETSc.Viewer) -> None:
+def view_decomposition(decomposed: DecomposedForm, threads: int, viewer: PETSc.Viewer) -> None:
     """Collective."""
     local, solver, shared = decomposed.local, decomposed.solver, decomposed.interface.exchange
 
@@ -20,7 +20,8 @@ def view_decomposition(decomposed: DecomposedForm, viewer: PETSc.Viewer) -> None
         return local.comm.allreduce(int(np.sum(np.asarray(values))))
 
     def largest(level: NodalSolver) -> int:
-        return local.comm.allreduce(level.local.node_counts.max(initial=0), MPI.MAX) * local.fields
+        nodes = level.local.shapes.node_counts.max(initial=0)
+        return local.comm.allreduce(nodes, MPI.MAX) * local.fields
 
     def coarse_unknowns(level: NodalSolver) -> int:
         exchange = level.method and level.method.coarse.restriction.exchange
@@ -31,8 +32,9 @@ def view_decomposition(decomposed: DecomposedForm, viewer: PETSc.Viewer) -> None
 
     line("type: bnn" if decomposed.options.type == "bnn" else
          f"type: bddc, primal constraints: {decomposed.primal_space.name}")
-    line(f"subdomains: {total(local.count)}, H/h: {decomposed.size}, distinct local "
-         f"factorisations: {total(local.group.max(initial=-1) + 1)}")
+    line(f"subdomains: {total(local.shapes.count)}, H/h: {decomposed.size}, distinct local "
+         f"factorisations: {total(len(set(local.group)))}")
+    line(f"threads: {total(threads)}, on all ranks together")
     line(f"local solves: {total(~local.decoupled)} coupled, {total(local.decoupled)} decoupled, "
          f"with up to {largest(solver)} unknowns each")
     if pivoted := total(local.pivoted):
@@ -55,8 +57,8 @@ def view_decomposition(decomposed: DecomposedForm, viewer: PETSc.Viewer) -> None
             if isinstance(coarse, CondensedCoarseProblem) else ""))
     while above.method and isinstance(above.method.coarse, CoarseLevel):
         above = above.method.coarse.solver
-        line(f"level {next(levels)}: {total(above.local.count)} subdomains, on "
-             f"{total(above.local.count > 0)} ranks, with up to {largest(above)} unknowns each, "
+        line(f"level {next(levels)}: {total(above.local.shapes.count)} subdomains, on "
+             f"{total(above.local.shapes.count > 0)} ranks, with up to {largest(above)} unknowns each, "
              f"and {coarse_unknowns(above)} coarse unknowns")
     for name, ksp in (("interface" if solver.exact else "whole system", solver.ksp),
                       ("coarse", coarse.ksp)):

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import firedrake as fd
 import ufl
-from ufl.algorithms import expand_derivatives, extract_coefficients, extract_type
+from ufl.algorithms import expand_derivatives
 
 from fd_bddc._firedrake import DEGREE, SCHEME, Expression
 from fd_bddc.problems.form_analysis import (
@@ -60,10 +60,6 @@ class Expansion:
             holds(self._operator, y, u) or switches_on(self._equation, y))
         #: Whether the control multiplies the state.
         self.bilinear = bool(self._cross.integrals())
-        #: Whether it multiplies a derivative of the state. The expansion then holds only for
-        #: small changes of the control, because the remainder δu ∇δy is as rough as δu.
-        self.rough = any(self._dy in extract_coefficients(gradient)
-                         for gradient in extract_type(self._cross, ufl.classes.Grad))
         self._overlapping = statement.control_space.overlapping
         self._shape = statement.control_space.shape
         self._operator, self._control_term, self._cross, self._hessian = map(
@@ -85,10 +81,11 @@ class Expansion:
         """(J″(y) + F_yy(y, u; p))[dy, dz]."""
         return substitute(self._hessian, {self._dy: dy, self._dz: dz})
 
-    def coupling(self, du: Expression, dy: Expression, v: Expression) -> ufl.Form:
-        """F_u(y; v) du + F_uy(y; p)[du, dy]. For F = Ay − Bu that is −(B du, v)."""
-        return (substitute(self._control_term, {self._du: du, self._v: v})
-                + substitute(self._cross, {self._du: du, self._dy: dy}))
+    def coupling(self, du: Expression, dy: Expression | None, v: Expression | None) -> ufl.Form:
+        """F_u(y; v) du + F_uy(y; p)[du, dy], where None is zero. For Ay − Bu it is −(B du, v)."""
+        terms = (self._control_term, self._v, v), (self._cross, self._dy, dy)
+        return sum((substitute(form, {self._du: du, symbol: value})
+                    for form, symbol, value in terms if value is not None), ufl.Form([]))
 
     @cached_property
     def reducible(self) -> bool:
@@ -100,8 +97,8 @@ class Expansion:
             polynomial_degree(integral) in (0, 1) and isinstance(integral.metadata()[SCHEME], str)
             for integral in integrals)
 
-    def reduced(self, slope: list[Expression], trial: tuple[Expression, Expression],
-                test: tuple[Expression, Expression]) -> ufl.Form:
+    def reduced(self, slope: list[Expression], trial: tuple[Expression | None, Expression | None],
+                test: tuple[Expression | None, Expression | None]) -> ufl.Form:
         """The sum over the control's components of slope × mean(trial) × mean(test).
 
         The means are those of the integrand of `coupling`, for a unit change of the component.
@@ -113,6 +110,7 @@ class Expansion:
             for place, integral in {i.subdomain_id(): i for i in left}.items():
                 first, second = (sum(i.integrand() for i in side if i.subdomain_id() == place)
                                  for side in (left, right))
-                integrals.append(integral.reconstruct(factor * first * second,
-                                                      metadata={DEGREE: 1, SCHEME: "default"}))
+                if any(i.subdomain_id() == place for i in right):
+                    integrals.append(integral.reconstruct(factor * first * second,
+                                                          metadata={DEGREE: 1, SCHEME: "default"}))
         return ufl.Form(integrals)

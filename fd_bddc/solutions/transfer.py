@@ -101,7 +101,7 @@ class _PiecewiseLinear:
         points = x.take(vertex[:owned], axis=0)
         x, vertices, values, nodes = self._cells_around(points, V.comm)
         result = np.zeros((len(points), values.shape[1]))
-        Library(Path(__file__).with_suffix(".cpp"), V.comm).evaluate(
+        Library(Path(__file__).with_suffix(".cpp"), V.comm, "transfers").evaluate(
             x, vertices, nodes, values, points, result)
         return result
 

@@ -1,6 +1,6 @@
 """Sorts a form's fields by how they are eliminated, and numbers their unknowns."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import firedrake as fd
 import numpy as np
@@ -88,6 +88,7 @@ class Fields:
         self.has_discontinuous = len(self.continuous) < len(spaces)
         self.on_mesh = [i for i, U in enumerate(spaces) if U.mesh() is self.mesh]
         self.on_submesh = [i for i in range(len(spaces)) if i not in self.on_mesh]
+        self._in_cells = [i for i in self.on_mesh if i not in self.continuous]
         if len({spaces[i].mesh() for i in self.on_submesh}) > 1:
             raise refusal("fields on more than one submesh", "Join the submeshes into one")
 
@@ -126,17 +127,25 @@ class Fields:
             rows[i].reshape(-1, self.space[i].block_size // group.copies) for i in group.members])
             for group in self.nodes.groups])
 
+    def positions(self) -> Indices:
+        """The row of an element matrix for each (node, field), then each discontinuous unknown."""
+        rows = self._element_rows()
+        return np.concatenate([self.nodal_rows().ravel(), *(rows[i] for i in self._in_cells)])
+
+    def signature(self) -> Hashable:
+        """It is equal for forms on one mesh that have the same unknowns, fixed alike."""
+        return (tuple(V.ufl_element() for V in self.space), tuple(self.on_mesh),
+                self._work_starts.tobytes(), self._fixed_unknowns.tobytes())
+
     def cells(self, coordinates: fd.Function, late_groups: Mask) -> Cells:
         """The rank's own cells, as the local solvers take them."""
-        nodes, rows = self.nodes.in_cells(), self._element_rows()
-        own = [i for i in self.on_mesh if i not in self.continuous]
+        nodes, own = self.nodes.in_cells(), self._in_cells
         late = np.zeros(len(self.fixed), bool)
         for group, is_late in zip(self.nodes.groups, late_groups, strict=True):
             late[group.owned] = late[group.ghosts] = is_late
         return Cells(
             nodes=nodes,
             unknowns=self.cell_unknowns(own) if own else np.empty((len(nodes), 0), int),
-            position=np.concatenate([self.nodal_rows().ravel(), *(rows[i] for i in own)]),
             coordinates=self.at_nodes(coordinates), fixed=self.fixed, late=late)
 
     def in_own_cells(self) -> Mask:

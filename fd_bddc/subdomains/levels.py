@@ -5,8 +5,6 @@ On the next level a *cell* is a subdomain, its element matrix is the local coars
 few cells for a group hands them to another, so each level runs on fewer ranks than the one below.
 """
 
-import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -14,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fd_bddc.common.arrays import Floats, Indices, offsets, ranges
-from fd_bddc.common.collective import anywhere
+from fd_bddc.common.collective import anywhere, together
 from fd_bddc.common.events import event
 from fd_bddc.options import Options
 from fd_bddc.subdomains.constraints import PrimalSpace, primal_constraints
@@ -23,8 +21,11 @@ from fd_bddc.subdomains.kernels import mesh_kernels
 from fd_bddc.substructuring.errors import SingularOperatorError
 from fd_bddc.substructuring.exchange import Exchange, Gathering, Restriction
 from fd_bddc.substructuring.layout import Cells
+from fd_bddc.substructuring.local_matrices import LocalMatrices, Part
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 from fd_bddc.substructuring.nodal_solver import NodalSolver
+from fd_bddc.substructuring.plan import Plan
+from fd_bddc.substructuring.subdomain_shapes import NO_MEMORY, SubdomainShapes
 
 # Cells in a group, unless there are too few for as many groups.
 _GROUP = 64
@@ -37,11 +38,12 @@ _MANY_RANKS = 64
 def next_level(options: Options, dimension: int, prefix: str, restriction: Restriction,
                local: LocalSolvers) -> "CoarseLevel | None":
     """The level above these subdomains, or None if their coarse problem is the last. Collective."""
-    subdomains, ranks = local.comm.allreduce(np.array([local.count, local.count > 0]))
+    shapes = local.shapes
+    subdomains, ranks = local.comm.allreduce(np.array([shapes.count, shapes.count > 0]))
     if (levels := options.chosen("levels")) == "auto":
         # The flux constraints of a saddle point have no counterpart further up.
         wanted = ((subdomains > _MANY_SUBDOMAINS[dimension] or ranks > _MANY_RANKS)
-                  and local.broken_late is None)
+                  and shapes.broken_late is None)
     else:
         wanted, options = int(levels) > 2, replace(options, levels=str(int(levels) - 1))
     if not wanted or subdomains < 4:
@@ -58,10 +60,10 @@ class CoarseLevel:
                  dimension: int, prefix: str) -> None:
         self.restriction, self._below = restriction, below
         comm, fields = below.comm, below.fields
-        team = below.interface.first_subdomain // group
+        team = below.shapes.interface.first_subdomain // group
         self._nodes = Gathering(comm, team, restriction.exchange.owned)
         self._entries = Gathering(comm, team, len(below.coarse_matrices))
-        sizes = Gathering(comm, team, below.count).gather(below.primal_sizes)
+        sizes = Gathering(comm, team, below.shapes.count).gather(below.primal_sizes)
         numbers = Gathering(comm, team, len(restriction.numbers)).gather(
             restriction.exchange.global_numbers[restriction.numbers])
         self._exchange, cells = self._cells(sizes[sizes > 0], numbers)
@@ -70,14 +72,15 @@ class CoarseLevel:
         interface = find_interface(cells, subdomain, self._exchange)
         constraints, _ = primal_constraints(
             cells, interface, PrimalSpace.plain("moments", dimension, len(interface.nodes)))
-        local = LocalSolvers(cells, subdomain, interface, constraints, alike=False)
+        shapes = SubdomainShapes(cells, subdomain, interface, alike=False)
         squares = (sizes[sizes > 0].astype(np.int64) * fields) ** 2
-        #: Where the element matrices stand, in the order in which `local` takes them.
-        self._runs = offsets(squares)[:-1][local.cells], squares[local.cells]
+        #: Where the element matrices stand, in the order in which they are assembled.
+        self._runs = offsets(squares)[:-1][shapes.cells], squares[shapes.cells]
         # A row sum means nothing here, and stiffness weights rest on it.
-        options = replace(options, scaling="deluxe", local=options.chosen("local"))
-        self.solver = NodalSolver(local, constraints, dimension, options, prefix,
-                                  partial(next_level, options, dimension, prefix))
+        plan = Plan(constraints, options.chosen("local"), "deluxe",
+                    partial(next_level, options, dimension, prefix))
+        matrices = LocalMatrices(shapes, np.arange(cells.nodes.shape[1] * fields), declared=False)
+        self.solver = NodalSolver(matrices, plan, dimension, prefix)
 
     @property
     def ksp(self) -> PETSc.KSP | None:
@@ -88,29 +91,26 @@ class CoarseLevel:
     def factorise(self) -> bool:
         """Follow the factors below. False, on all ranks, if this level cannot be factorised."""
         local, entries = self.solver.local, self._entries.gather(self._below.coarse_matrices)
-        starts, lengths = self._runs
-
-        def batches() -> Iterator[tuple[Indices, Floats]]:
-            for i in range(local.count):
-                cells = slice(*local.first_cell[i:i + 2])
-                yield np.array([i]), entries.take(ranges(starts[cells], lengths[cells]))
-
+        (starts, lengths), shapes = self._runs, local.shapes
+        with together(local.comm, NO_MEMORY):
+            for i in range(shapes.count):
+                cells = slice(*shapes.first_cell[i:i + 2])
+                local.matrices.assemble(Part.WHOLE, np.array([i]),
+                                        entries.take(ranges(starts[cells], lengths[cells])))
         try:
-            local.assemble(batches(), np.arange(local.count))
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # The direct solver that takes over will tell.
-                self.solver.factorise(singular=False, can_constrain=False)
+            local.matrices.finish()
+            report = self.solver.factorise(singular=False, strict=False)
         except SingularOperatorError:
             return False
-        return not (self.solver.doubtful or anywhere(local.comm, local.status))
+        return not (report.fault or report.doubtful or anywhere(local.comm, local.status))
 
     def solve(self, broken: Floats, transpose: bool) -> Floats:
         """Assemble a broken right-hand side, apply the level, and return the result broken."""
-        fields, owned = self._below.fields, self._exchange.owned
-        nodal = np.zeros((self._exchange.size, fields))
-        nodal[:owned] = self._nodes.gather(self.restriction.assemble(broken).reshape(-1, fields))
-        self.solver.solve(nodal, transpose, iterate=False)
-        return self.restriction.restrict(self._nodes.scatter(nodal[:owned]).reshape(-1))
+        item, owned = (self._below.fields, *broken.shape[1:]), self._exchange.owned
+        nodal = np.zeros((self._exchange.size, *item))
+        nodal[:owned] = self._nodes.gather(self.restriction.assemble(broken).reshape(-1, *item))
+        self.solver.apply(nodal, transpose)
+        return self.restriction.restrict(self._nodes.scatter(nodal[:owned]).reshape(-1, *item[1:]))
 
     def _cells(self, sizes: Indices, numbers: Indices) -> tuple[Exchange, Cells]:
         """The level's nodes and cells, from the global `numbers` of the cells' nodes in turn."""
@@ -130,8 +130,8 @@ class CoarseLevel:
         nodes[np.arange(nodes.shape[1]) < sizes[:, None]] = local_numbers
         return exchange, Cells(
             nodes=nodes, unknowns=np.empty((len(nodes), 0), np.int32),
-            position=np.arange(nodes.shape[1] * below.fields),
-            coordinates=at_nodes(below.constraint_points),
+            coordinates=at_nodes(np.column_stack([below.constraints.class_means(axis)
+                                                  for axis in below.shapes.interface_points.T])),
             fixed=np.zeros((exchange.size, below.fields), bool),
             late=at_nodes(1.0 * below.late_constraints) > 0)
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from fd_bddc.common.arrays import Floats, Indices, Mask
 from fd_bddc.common.events import event
-from fd_bddc.subdomains.element_matrices import ElementMatrices
+from fd_bddc.subdomains.assembly import Assembly
 from fd_bddc.subdomains.fields import Fields
 from fd_bddc.substructuring.errors import SingularOperatorError
 from fd_bddc.substructuring.layout import Cells, Interface
@@ -29,7 +29,7 @@ class Survey:
     The matrices must have been refreshed.
     """
 
-    def __init__(self, fields: Fields, elements: ElementMatrices) -> None:
+    def __init__(self, fields: Fields, elements: Assembly) -> None:
         self._fields, self._elements = fields, elements
         self._rows, self._group = fields.nodal_rows(), fields.nodes.group_in_cell()
         comm, groups = fields.mesh.comm, len(fields.nodes.groups)

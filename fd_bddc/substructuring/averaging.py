@@ -4,10 +4,8 @@ import numpy as np
 
 from fd_bddc.common.arrays import Floats, Mask
 from fd_bddc.common.collective import anywhere
-from fd_bddc.substructuring.coupling import state_fields
 from fd_bddc.substructuring.deluxe import DeluxeWeights
 from fd_bddc.substructuring.exchange import Restriction
-from fd_bddc.substructuring.layout import Constraints
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 from fd_bddc.substructuring.scaling import interface_stiffness, stiffness_weights
 
@@ -18,10 +16,9 @@ class Averaging:
     #: The weight of each entry of a broken vector, which is 1 where the weights are deluxe.
     diagonal: Floats
 
-    def __init__(self, local: LocalSolvers, restriction: Restriction, constraints: Constraints,
-                 choice: str) -> None:
+    def __init__(self, local: LocalSolvers, restriction: Restriction, choice: str) -> None:
         self._local, self._restriction = local, restriction
-        self._constraints, self._choice = constraints, choice
+        self._constraints, self._choice = local.constraints, choice
         self._deluxe: DeluxeWeights | None = None
         self._made_for: tuple[Floats, int] | None = None
 
@@ -34,30 +31,30 @@ class Averaging:
     def update(self) -> None:
         """Follow the state operator. While that stays, so do the weights."""
         local, classes = self._local, self._constraints.classes
-        stiffness = interface_stiffness(local)
+        stiffness = interface_stiffness(local.matrices)
         if self._made_for and not anywhere(local.comm, (
                 self._made_for[1] != local.state_factorisations
                 or not np.allclose(stiffness, self._made_for[0], 1e-12, 0))):
             return
         self._made_for = self._deluxe = None
-        weights = stiffness_weights(local, stiffness)
+        weights = stiffness_weights(local.shapes, stiffness)
         if classes and anywhere(local.comm, wanted := self._wanted()):
-            self._deluxe = DeluxeWeights(local, self._constraints, wanted, state_fields(local))
-            weights[self._deluxe.used[self._constraints.node_class[local.broken_nodes]]] = 1
+            self._deluxe = DeluxeWeights(local, wanted)
+            weights[self._deluxe.used[self._constraints.node_class[local.shapes.broken_nodes]]] = 1
         self.diagonal = np.repeat(weights, local.fields)
         self._made_for = stiffness, local.state_factorisations
 
     def share(self, residual: Floats) -> Floats:
         """Wᵀ r: the subdomains' shares of a global residual."""
         broken = self._restriction.restrict(residual)
-        broken *= self.diagonal
+        np.multiply(broken.T, self.diagonal, out=broken.T)
         if self._deluxe:
             self._deluxe.apply(broken, transpose=True)
         return broken
 
     def average(self, broken: Floats) -> Floats:
         """W u, a global vector. The broken one is overwritten."""
-        broken *= self.diagonal
+        np.multiply(broken.T, self.diagonal, out=broken.T)
         if self._deluxe:
             self._deluxe.apply(broken, transpose=False)
         return self._restriction.assemble(broken)
@@ -68,4 +65,4 @@ class Averaging:
         if self._choice != "auto":
             return np.full(len(sizes), self._choice == "deluxe")
         # Across the straight cuts of a grid, stiffness weights do as well, and cost nothing.
-        return np.full(len(sizes), not self._local.alike)
+        return np.full(len(sizes), not self._local.shapes.alike)

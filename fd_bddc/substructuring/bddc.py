@@ -1,24 +1,21 @@
-"""The paper's two-level preconditioner for the interface system."""
+"""The paper's preconditioner for the interface system."""
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from fd_bddc.common.arrays import Floats, offsets
+from fd_bddc.common.arrays import Floats, Mask, offsets
 from fd_bddc.common.collective import anywhere
 from fd_bddc.common.events import event
 from fd_bddc.substructuring.accuracy import Verdict, verify_coarse
 from fd_bddc.substructuring.averaging import Averaging
 from fd_bddc.substructuring.coarse import CoarseProblem
 from fd_bddc.substructuring.condensed_coarse import CondensedCoarseProblem
-from fd_bddc.substructuring.errors import SingularOperatorError, TooFewConstraints
+from fd_bddc.substructuring.errors import SingularOperatorError
 from fd_bddc.substructuring.exchange import Restriction
-from fd_bddc.substructuring.layout import Constraints
-from fd_bddc.substructuring.local_solvers import LocalSolvers
+from fd_bddc.substructuring.plan import Level, Plan, Report
 from fd_bddc.substructuring.schur import SchurComplement
 
 # A motion that is nearly free, and jumps by this fraction of its size between two subdomains, is
@@ -28,40 +25,22 @@ _TORN = 1e-3
 _STALE = 0.03
 
 
-class Level(Protocol):
-    """A further level, which solves a coarse problem inexactly."""
-
-    restriction: Restriction
-
-    @property
-    def ksp(self) -> PETSc.KSP | None: ...
-
-    def factorise(self) -> bool: ...
-
-    def solve(self, broken: Floats, transpose: bool) -> Floats: ...
-
-
-#: Makes the level above some subdomains, given their R_i for primal vectors, if there is to be one.
-NextLevel = Callable[[Restriction, LocalSolvers], Level | None]
-
-
-class TwoLevelBDDC:
+class InterfaceBDDC:
     """Σ_i W_i (S_ΔΔ^i)⁻¹ W_iᵀ + (W H_Π) S_0⁻¹ (W H_Π)ᵀ.
 
     S_0 is assembled only for a KSP that has options under `prefix`, or if it needs MUMPS's pivots.
-    If there is a `next_level`, that stands in for S_0⁻¹ for as long as it can be factorised.
+    If the plan has a next level, that stands in for S_0⁻¹ for as long as it can be factorised.
     """
 
     coarse: CoarseProblem | CondensedCoarseProblem | Level
 
-    def __init__(self, schur: SchurComplement, constraints: Constraints, scaling: str,
-                 prefix: str, next_level: NextLevel) -> None:
-        assert constraints.exchange is not None
-        self.schur, self._prefix = schur, prefix
-        local = schur.local
-        self.averaging = Averaging(local, schur.restriction, constraints, scaling)
-        self._primal = Restriction(constraints.exchange, local.broken_constraints, local.fields)
-        self._level = next_level(self._primal, local)
+    def __init__(self, schur: SchurComplement, plan: Plan, prefix: str) -> None:
+        self.schur, self._prefix, local = schur, prefix, schur.local
+        assert plan.constraints.exchange is not None
+        self.averaging = Averaging(local, schur.restriction, plan.scaling)
+        self._primal = Restriction(plan.constraints.exchange, local.broken_constraints,
+                                   local.fields)
+        self._level = plan.next_level and plan.next_level(self._primal, local)
         self._has_options = any(key.startswith(prefix) for key in PETSc.Options().getAll())
         #: The count of state factors and the `_coarse_diagonal`, at the last sound factorisation.
         self._factorised: tuple[int, Floats] | None = None
@@ -74,28 +53,29 @@ class TwoLevelBDDC:
     def _condensed(self) -> CondensedCoarseProblem:
         return CondensedCoarseProblem(self._primal, self.schur.local, self._prefix)
 
-    def update(self, units: Floats, singular: bool, stiff: bool) -> bool:
+    def update(self, units: Floats, singular: bool, stiff: bool) -> Report:
         """Follow the local factors, with these units of the fields.
 
-        `singular` says that the operator has a kernel, which MUMPS must then find. False if the
-        coarse problem shows that it has one nonetheless, which that of a `stiff` one cannot show.
+        `singular` says that the operator has a kernel, which MUMPS must then find. The coarse
+        problem may show that it has one nonetheless, unless the operator is `stiff`.
         """
         local = self.schur.local
         self.averaging.update()
         if self._can_keep_coarse_factors():
-            return True
+            return Report()
         self._factorised = None
         try:
             verdict = self._factorise_coarse(units, singular)
         except SingularOperatorError as error:
-            everywhere = np.ones(local.interface.exchange.size, bool)
-            raise TooFewConstraints(str(error), everywhere) from None
+            return Report(str(error), np.ones(self.schur.restriction.exchange.size, bool))
         if verdict and not stiff and not (verdict.regular and verdict.usable):
-            self._require_no_tear(verdict.solution, units)
-            return verdict.usable
+            if anywhere(local.comm, torn := self._torn(verdict.solution, units)):
+                return Report("The primal constraints let fd_bddc's subdomains move against each "
+                              "other.", torn)
+            return Report(doubtful=not verdict.usable)
         if anywhere(local.comm, local.decoupled):
             self._factorised = local.state_factorisations, self._coarse_diagonal()
-        return True
+        return Report()
 
     def apply(self, residual: Floats, transpose: bool) -> Floats:
         local, broken = self.schur.local, self.averaging.share(residual)
@@ -146,18 +126,15 @@ class TwoLevelBDDC:
             return None
         return verify_coarse(self.coarse.solve, self._primal, local, units)
 
-    def _require_no_tear(self, primal: Floats, units: Floats) -> None:
-        """Raise if the coarse function with these broken values jumps across the interface."""
+    def _torn(self, primal: Floats, units: Floats) -> Mask:
+        """The interface nodes at which the coarse function with these broken values jumps."""
         local, restriction = self.schur.local, self.schur.restriction
         broken = local.solve_dual(np.zeros_like(self.averaging.diagonal), primal, False)
         jump = broken - restriction.restrict(self.averaging.average(broken.copy()))
         jump, size = ((abs(x).reshape(-1, local.fields) / units).max(axis=1)
                       for x in (jump, broken))
         torn = ~(jump <= _TORN * local.comm.allreduce(size.max(initial=0), MPI.MAX))
-        if anywhere(local.comm, torn):
-            raise TooFewConstraints(
-                "The primal constraints let fd_bddc's subdomains move against each other.",
-                np.bincount(local.broken_nodes, torn, restriction.exchange.size) > 0)
+        return np.bincount(restriction.numbers, torn, restriction.exchange.size) > 0
 
     @event("BDDCCoarseSolve")
     def _solve_coarse(self, broken: Floats, transpose: bool) -> Floats:

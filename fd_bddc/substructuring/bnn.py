@@ -7,6 +7,7 @@ from fd_bddc.common.arrays import Floats, offsets
 from fd_bddc.common.events import event
 from fd_bddc.substructuring.coarse import CoarseProblem
 from fd_bddc.substructuring.exchange import Exchange, Restriction
+from fd_bddc.substructuring.plan import Report
 from fd_bddc.substructuring.scaling import interface_stiffness, stiffness_weights
 from fd_bddc.substructuring.schur import SchurComplement
 
@@ -23,13 +24,13 @@ class BalancingNeumannNeumann:
     """
 
     def __init__(self, schur: SchurComplement, prefix: str) -> None:
-        self.schur, local, interface = schur, schur.local, schur.local.interface
-        first = interface.first_subdomain
-        own = np.arange(local.count)
-        self._subdomain = np.repeat(own, local.interface_sizes)
+        self.schur, local, shapes = schur, schur.local, schur.local.shapes
+        first = shapes.interface.first_subdomain
+        own = np.arange(shapes.count)
+        self._subdomain = np.repeat(own, shapes.interface_sizes)
 
         # A pair is a subdomain and a neighbour whose coarse vector reaches it, itself included.
-        sharing = interface.sharing[local.broken_nodes]
+        sharing = shapes.interface.sharing[shapes.broken_nodes]
         self._entries = np.nonzero(sharing >= 0)
         pairs, pair_of_entry = np.unique(np.concatenate([
             self._subdomain[self._entries[0]] << 32 | sharing[self._entries],
@@ -38,45 +39,49 @@ class BalancingNeumannNeumann:
         self._pair_subdomain, neighbour = pairs >> 32, (pairs & 0xFFFFFFFF) - first
         self._sizes = np.bincount(self._pair_subdomain)
 
-        remote = (neighbour < 0) | (neighbour >= local.count)
+        remote = (neighbour < 0) | (neighbour >= shapes.count)
         ghosts, ghost_number = np.unique(neighbour[remote], return_inverse=True)
-        neighbour[remote] = local.count + ghost_number
-        exchange = Exchange(local.comm, local.count, first + ghosts)
+        neighbour[remote] = shapes.count + ghost_number
+        exchange = Exchange(local.comm, shapes.count, first + ghosts)
         self.coarse = CoarseProblem(
             Restriction(exchange, neighbour, local.fields), self._sizes, prefix)
 
     @event("BDDCCoarseFactor")
-    def update(self, units: Floats, singular: bool, stiff: bool) -> bool:
-        """As `TwoLevelBDDC.update`, but it cannot tell a singular operator."""
-        local, interface = self.schur.local, self.schur.local.interface
-        weights = stiffness_weights(local, interface_stiffness(local))
+    def update(self, units: Floats, singular: bool, stiff: bool) -> Report:
+        """As `InterfaceBDDC.update`, but it cannot tell a singular operator."""
+        local, shapes = self.schur.local, self.schur.local.shapes
+        interface, weights = shapes.interface, stiffness_weights(
+            shapes, interface_stiffness(local.matrices))
         self.weights = np.repeat(weights, local.fields)
 
-        sharing = interface.sharing[local.broken_nodes]
+        sharing = interface.sharing[shapes.broken_nodes]
         table = np.zeros(interface.sharing.shape)
         rows, columns = np.nonzero(sharing == interface.first_subdomain + self._subdomain[:, None])
-        table[local.broken_nodes[rows], columns] = weights[rows]
-        values = interface.exchange.combine(table)[local.broken_nodes][self._entries]
+        table[shapes.broken_nodes[rows], columns] = weights[rows]
+        values = interface.exchange.combine(table)[shapes.broken_nodes][self._entries]
         self._basis = sparse.csr_array((values, (self._entries[0], self._pair_of_entry)),
                                        (len(weights), len(self._pair_subdomain)))
         self.coarse.factorise(self._local_coarse_matrices(), bool(local.symmetric.all()), singular)
 
         # S_i⁺ = S_ΔΔ⁻¹ + H_Π S_0⁺ H_Πᵀ, in which S_0 acts on the constants alone.
-        kernel = local.constant_kernel[local.primal_sizes > 0]
+        kernel = local.matrices.constant_kernel[local.primal_sizes > 0]
         blocks = local.coarse_matrices.reshape(-1, local.fields, local.fields) * ~kernel[:, None]
         floating = kernel.any(axis=1)
         blocks[floating] = np.linalg.pinv(blocks[floating])
         blocks[~floating] = np.linalg.inv(blocks[~floating])
         self._inverses = blocks
-        return True
+        return Report()
 
     def apply(self, residual: Floats, transpose: bool) -> Floats:
+        if residual.ndim == 2:
+            return np.column_stack([self.apply(column.copy(), transpose) for column in residual.T])
         schur, local = self.schur, self.schur.local
         x = self._coarse_correction(residual, transpose)
         broken = self.weights * schur.restriction.restrict(residual - schur.apply(x, transpose))
         primal = local.restrict_to_primal(broken, transpose).reshape(-1, local.fields)
         primal = np.einsum("sji,sj->si" if transpose else "sij,sj->si", self._inverses, primal)
-        x += schur.restriction.assemble(self.weights * local.solve_dual(broken, primal, transpose))
+        x += schur.restriction.assemble(
+            self.weights * local.solve_dual(broken, primal.ravel(), transpose))
         return x + self._coarse_correction(residual - schur.apply(x, transpose), transpose)
 
     @event("BDDCCoarseSolve")
@@ -103,7 +108,7 @@ class BalancingNeumannNeumann:
             product = local.apply_schur((self._basis @ chosen).ravel(), False)
             product = self._basis.T @ product.reshape(-1, fields)
             product[on_diagonal] *= 1 + _REGULARISATION
-            product += chosen * (local.interface_sizes[subdomain, None] == 0)
+            product += chosen * (local.shapes.interface_sizes[subdomain, None] == 0)
             wide = widths[subdomain] > column
             matrices[row_starts[wide] + column] = product[wide]
         return matrices

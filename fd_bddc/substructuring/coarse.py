@@ -69,6 +69,8 @@ class CoarseProblem:
 
     def solve(self, broken: Floats, transpose: bool) -> Floats:
         """Assemble a broken right-hand side, solve, and return the solution broken."""
+        if broken.ndim == 2:
+            return np.column_stack([self.solve(column.copy(), transpose) for column in broken.T])
         self._b.array[:] = self.restriction.assemble(broken)
         (self.ksp.solveTranspose if transpose else self.ksp.solve)(self._b, self._x)
         if (reason := self.ksp.getConvergedReason()) < 0:

@@ -32,8 +32,8 @@ class CondensedCoarseProblem:
         self._kernels = local.kernels
         with together(local.comm, _NO_MEMORY):
             self._handle = self._kernels.create_coarse(
-                local.fields, offsets(local.primal_sizes), restriction.numbers, local.centres,
-                shared, local.late_constraints)
+                local.fields, offsets(local.primal_sizes), restriction.numbers,
+                local.shapes.centres, shared, local.late_constraints)
 
     @property
     def ksp(self) -> PETSc.KSP | None:
@@ -45,7 +45,8 @@ class CondensedCoarseProblem:
         local, schur = self._local, np.empty(len(self._kept) ** 2)
         with together(local.comm, _NO_MEMORY):
             sound = self._kernels.factorise_coarse(
-                self._handle, local.coarse_matrices, symmetric, local.diagonal_size, schur)
+                self._handle, local.coarse_matrices, symmetric, local.matrices.diagonal_size,
+                schur)
         if anywhere(local.comm, not sound):
             return False
         if self._between_ranks:
@@ -55,8 +56,8 @@ class CondensedCoarseProblem:
     def solve(self, broken: Floats, transpose: bool) -> Floats:
         """Assemble a broken right-hand side, solve, and return the solution broken."""
         vector = self.restriction.sum_on_rank(broken)
-        self._kernels.condense_coarse(self._handle, transpose, vector)
+        self._kernels.sweep_coarse(self._handle, True, transpose, vector)
         if self._between_ranks:
             vector[self._kept] = self._between_ranks.solve(vector[self._kept], transpose)
-        self._kernels.extend_coarse(self._handle, transpose, vector)
+        self._kernels.sweep_coarse(self._handle, False, transpose, vector)
         return self.restriction.restrict_on_rank(vector)

@@ -8,8 +8,8 @@ import numpy as np
 from mpi4py import MPI
 
 from fd_bddc.common.arrays import Floats, Mask
-from fd_bddc.common.collective import anywhere
-from fd_bddc.substructuring.local_solvers import LocalSolvers
+from fd_bddc.substructuring.local_matrices import LocalMatrices
+from fd_bddc.substructuring.subdomain_shapes import SubdomainShapes
 
 # Exact factors cost little as long as no more than this share of the matrices are distinct.
 _FEW = 0.3
@@ -17,42 +17,34 @@ _FEW = 0.3
 _ROW_SIZE = 8.0
 
 
-def decoupled_subdomains(local: LocalSolvers, choice: str, dimension: int, rtol: float) -> Mask:
+def decoupled_subdomains(matrices: LocalMatrices, choice: str, dimension: int, rtol: float) -> Mask:
     """The subdomains to decouple, for a value of ``fd_bddc_local``. Collective.
 
     `rtol` is the tolerance of the solves, or 0 if it is not known.
     """
-    nowhere = np.zeros(local.count, bool)
-    if choice == "coupled" or local.fields % 2:
+    shapes = matrices.shapes
+    nowhere = np.zeros(shapes.count, bool)
+    if choice == "coupled" or shapes.fields % 2:
         return nowhere
-    distinct, count = local.comm.allreduce(np.array([local.distinct_matrices, local.count]))
+    distinct, count = shapes.comm.allreduce(np.array([matrices.distinct, shapes.count]))
     if choice == "auto" and distinct <= _FEW * count:
         return nowhere
-    misfit, control = local.coupling(_state_equation_first(local.diagonal_size))
+    misfit, control = matrices.coupling()
     possible = ~np.isnan(misfit)
     if choice == "decoupled":
         return possible
 
     # A strong L in one subdomain and a strong N in the next couple as well.
-    layers_squared = _ROW_SIZE * local.node_counts ** (2 / dimension)
+    layers_squared = _ROW_SIZE * shapes.node_counts ** (2 / dimension)
     misfit, control = (np.nan_to_num(size) * layers_squared for size in (misfit, control))
-    strength = np.sqrt(np.maximum(misfit * _largest_nearby(local, control),
-                                  control * _largest_nearby(local, misfit)))
-    limit = _limit(rtol, has_pressure=local.broken_late is not None)
-    weak = possible & (strength < limit) & (local.interface_sizes > 0)
+    strength = np.sqrt(np.maximum(misfit * _largest_nearby(shapes, control),
+                                  control * _largest_nearby(shapes, misfit)))
+    limit = _limit(rtol, has_pressure=shapes.broken_late is not None)
+    weak = possible & (strength < limit) & (shapes.interface_sizes > 0)
     # With exact factors everywhere, the iterations are fewer and need the interface only.
-    weak_nodes, nodes = local.comm.allreduce(
-        np.array([local.node_counts[weak].sum(), local.node_counts.sum()]))
+    weak_nodes, nodes = shapes.comm.allreduce(
+        np.array([shapes.node_counts[weak].sum(), shapes.node_counts.sum()]))
     return weak if 3 * weak_nodes > 2 * nodes else nowhere
-
-
-def state_fields(local: LocalSolvers) -> int:
-    """How many fields the state has: half of an optimality system's, or else all. Collective."""
-    if local.fields % 2 == 0:
-        misfit, _ = local.coupling(_state_equation_first(local.diagonal_size))
-        if anywhere(local.comm, ~np.isnan(misfit)):
-            return local.fields // 2
-    return local.fields
 
 
 def _limit(rtol: float, has_pressure: bool) -> float:
@@ -66,19 +58,11 @@ def _limit(rtol: float, has_pressure: bool) -> float:
     return 100 if has_pressure and rtol >= 1e-3 else 6
 
 
-def _state_equation_first(size: Floats) -> bool:
-    """Whether A and Aᵀ are the diagonal blocks. Their product is the larger, in any units."""
-    half = len(size) // 2
-    first, second = slice(half), slice(half, None)
-    return bool(size[first, first].trace() * size[second, second].trace()
-                > size[first, second].trace() * size[second, first].trace())
-
-
-def _largest_nearby(local: LocalSolvers, values: Floats) -> Floats:
+def _largest_nearby(shapes: SubdomainShapes, values: Floats) -> Floats:
     """For each subdomain, the largest value among it and its neighbours."""
-    exchange = local.interface.exchange
-    subdomain = np.repeat(np.arange(local.count), local.interface_sizes)
+    exchange = shapes.interface.exchange
+    subdomain = np.repeat(np.arange(shapes.count), shapes.interface_sizes)
     at_nodes, largest = np.zeros(exchange.size), values.copy()
-    np.maximum.at(at_nodes, local.broken_nodes, values[subdomain])
-    np.maximum.at(largest, subdomain, exchange.combine(at_nodes, MPI.MAX)[local.broken_nodes])
+    np.maximum.at(at_nodes, shapes.broken_nodes, values[subdomain])
+    np.maximum.at(largest, subdomain, exchange.combine(at_nodes, MPI.MAX)[shapes.broken_nodes])
     return largest

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from fd_bddc.common.arrays import Floats, Indices, interleave, offsets
+from fd_bddc.common.arrays import Floats, Indices, by_item, interleave, offsets
 from fd_bddc.substructuring.kernels import solver_kernels
 
 _UNITS = {"float64": MPI.DOUBLE, "int32": MPI.INT, "int64": MPI.INT64_T}
@@ -76,7 +76,8 @@ class Restriction:
     """The paper's matrices R_i, stacked: from a global vector to a broken one.
 
     A global vector is a rank's owned part, flat. A broken vector lists the items `numbers` of
-    the rank's subdomains in turn. Each item has `fields` adjacent values.
+    the rank's subdomains in turn. Each item has `fields` adjacent values. An array with two axes
+    has a vector in each column.
     """
 
     def __init__(self, exchange: Exchange, numbers: Indices, fields: int) -> None:
@@ -89,26 +90,28 @@ class Restriction:
         """R x."""
         if self.exchange.comm.size == 1:
             return self.restrict_on_rank(vector)
-        with_ghosts = np.empty((self.exchange.size, self.fields))
-        with_ghosts[:self.exchange.owned] = vector.reshape(-1, self.fields)
-        return self.restrict_on_rank(self.exchange.broadcast(with_ghosts))
+        with_ghosts = np.empty((self.exchange.size * self.fields, *vector.shape[1:]))
+        with_ghosts[:len(vector)] = vector
+        self.exchange.broadcast(by_item(with_ghosts, self.fields))
+        return self.restrict_on_rank(with_ghosts)
 
     def restrict_on_rank(self, with_ghosts: Floats) -> Floats:
         """R x, for an x that has its ghosts."""
-        broken = np.empty(len(self.numbers) * self.fields)
-        self._kernels.take_rows(self.numbers, with_ghosts.reshape(-1, self.fields), broken)
+        broken = np.empty((len(self.numbers) * self.fields, *with_ghosts.shape[1:]))
+        self._kernels.take_rows(self.numbers, by_item(with_ghosts, self.fields), broken.reshape(-1))
         return broken
 
     def sum_on_rank(self, broken: Floats) -> Floats:
         """The rank's own terms of Rᵀ x, at the ghosts too."""
-        sums = np.zeros((self.exchange.size, self.fields))
-        self._kernels.add_rows(self.numbers, broken, sums)
-        return sums.reshape(-1)
+        sums = np.zeros((self.exchange.size * self.fields, *broken.shape[1:]))
+        self._kernels.add_rows(self.numbers, broken.reshape(-1), by_item(sums, self.fields))
+        return sums
 
     def assemble(self, broken: Floats) -> Floats:
         """Rᵀ x."""
-        sums = self.sum_on_rank(broken).reshape(-1, self.fields)
-        return self.exchange.reduce(sums)[:self.exchange.owned].reshape(-1)
+        sums = self.sum_on_rank(broken)
+        self.exchange.reduce(by_item(sums, self.fields))
+        return sums[:self.exchange.owned * self.fields]
 
 
 class Gathering:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import anywhere
 from fd_bddc.common.events import event
-from fd_bddc.substructuring.local_solvers import LocalSolvers
+from fd_bddc.substructuring.local_matrices import LocalMatrices
 from fd_bddc.substructuring.scaling import interface_stiffness
 from fd_bddc.substructuring.schur import SchurComplement
 
@@ -23,13 +23,13 @@ class Examinations:
     def __init__(self) -> None:
         self._stiffness: Floats | None = None
 
-    def is_due(self, local: LocalSolvers) -> bool:
+    def is_due(self, matrices: LocalMatrices) -> bool:
         """True once for each operator. Collective."""
-        stiffness = np.log(interface_stiffness(local))
+        comm, stiffness = matrices.shapes.comm, np.log(interface_stiffness(matrices))
         if self._stiffness is not None:
             change = stiffness - self._stiffness
-            total, count = local.comm.allreduce(np.array([change.sum(), len(change)]))
-            if not anywhere(local.comm, abs(change - total / count) > np.log(_CHANGED)):
+            total, count = comm.allreduce(np.array([change.sum(), len(change)]))
+            if not anywhere(comm, abs(change - total / count) > np.log(_CHANGED)):
                 return False
         self._stiffness = stiffness
         return True

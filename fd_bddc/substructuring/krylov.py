@@ -24,21 +24,21 @@ class _Scaled:
     operator: Operator | None = None
     factors: Floats
 
-    def _apply(self, x: PETSc.Vec, y: PETSc.Vec, transpose: bool) -> None:
+    def on_arrays(self, x: Floats, y: Floats, transpose: bool) -> None:
         assert self.operator
-        self.operator(x.array_r, y.array_w, transpose, self.factors)
+        self.operator(x, y, transpose, self.factors)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._apply(x, y, False)
+        self.on_arrays(x.array_r, y.array_w, False)
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._apply(x, y, True)
+        self.on_arrays(x.array_r, y.array_w, True)
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._apply(x, y, False)
+        self.on_arrays(x.array_r, y.array_w, False)
 
     def applyTranspose(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._apply(x, y, True)
+        self.on_arrays(x.array_r, y.array_w, True)
 
 
 class KrylovSolver:

@@ -19,8 +19,6 @@ class Cells:
     """(cells, nodes a cell)."""
     unknowns: Indices
     """(cells, discontinuous unknowns a cell): their places in a work vector."""
-    position: Indices
-    """The row of an element matrix for each (node, field), then each discontinuous unknown."""
     coordinates: Floats
     """(nodes, dimension)."""
     fixed: Mask
@@ -60,9 +58,9 @@ class Classes:
     """For each interface node, its number within its class, the same on all ranks."""
     exchange: Exchange
 
-    def blocks(self, sizes: Indices) -> tuple[Indices, Exchange]:
-        """For a square matrix on each class: where its entries start, and their exchange."""
-        starts, comm = offsets(sizes.astype(np.int64) ** 2), self.exchange.comm
+    def blocks(self, sizes: Indices, layers: int = 1) -> tuple[Indices, Exchange]:
+        """For some square matrices on each class: where their entries start, and the exchange."""
+        starts, comm = offsets(layers * sizes.astype(np.int64) ** 2), self.exchange.comm
         owned, ghosts = int(starts[self.exchange.owned]), slice(self.exchange.owned, None)
         numbers = self.exchange.broadcast((comm.exscan(owned) or 0) + starts[:-1])
         return starts, Exchange(comm, owned, ranges(numbers[ghosts], np.diff(starts)[ghosts]))
@@ -81,3 +79,9 @@ class Constraints:
     """Of the constraints, if they join the subdomains into a coarse problem."""
     classes: Classes | None = None
     """Set along with `exchange`."""
+
+    def class_means(self, values: Floats | Mask) -> Floats:
+        """For each constraint, the mean over its class of some values at the interface nodes."""
+        counts = np.diff(self.first)
+        sums, sizes = (np.bincount(self.node_class, v, len(counts)) for v in (values, None))
+        return np.repeat(sums / np.maximum(sizes, 1), counts)

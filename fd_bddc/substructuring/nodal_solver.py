@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from math import prod
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,21 +11,15 @@ from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import anywhere
 from fd_bddc.common.events import event
 from fd_bddc.common.petsc_failures import reason_name
-from fd_bddc.options import Options
-from fd_bddc.substructuring.adaptive import adaptive_weights
-from fd_bddc.substructuring.bddc import NextLevel, TwoLevelBDDC
+from fd_bddc.substructuring.bddc import InterfaceBDDC
 from fd_bddc.substructuring.bnn import BalancingNeumannNeumann
 from fd_bddc.substructuring.coupling import decoupled_subdomains
-from fd_bddc.substructuring.errors import (
-    BetterConstraints,
-    InterfaceSolveError,
-    SingularOperatorError,
-    TooFewConstraints,
-)
-from fd_bddc.substructuring.hardness import Examinations, amplifies
+from fd_bddc.substructuring.errors import InterfaceSolveError, SingularOperatorError
+from fd_bddc.substructuring.hardness import amplifies
 from fd_bddc.substructuring.krylov import KrylovSolver, Operator
-from fd_bddc.substructuring.layout import Constraints
-from fd_bddc.substructuring.local_solvers import LocalSolvers, Status
+from fd_bddc.substructuring.local_matrices import LocalMatrices, Status
+from fd_bddc.substructuring.local_solvers import LocalSolvers
+from fd_bddc.substructuring.plan import Plan, Report
 from fd_bddc.substructuring.scaling import field_units
 from fd_bddc.substructuring.schur import SchurComplement
 from fd_bddc.substructuring.true_residual import FINEST_TOLERANCE, MARGIN, UNSOLVED, ResidualMeter
@@ -47,18 +42,17 @@ class NodalSolver:
     subdomains are decoupled there is no Schur complement, so it runs on the whole system.
     """
 
-    local: LocalSolvers
-    schur: SchurComplement
-    method: TwoLevelBDDC | BalancingNeumannNeumann | None
+    plan: Plan
+    method: InterfaceBDDC | BalancingNeumannNeumann | None
 
-    def __init__(self, local: LocalSolvers, constraints: Constraints, dimension: int,
-                 options: Options, prefix: str, next_level: NextLevel) -> None:
-        self._dimension, self._options, self._prefix = dimension, options, prefix
-        self._choice, self._next_level = options.chosen("local"), next_level
-        self._scaling, self._examinations = options.chosen("scaling"), Examinations()
-        self.use(local, constraints)
+    def __init__(self, matrices: LocalMatrices, plan: Plan, dimension: int, prefix: str) -> None:
+        self._dimension, self._prefix = dimension, prefix
+        self.local = local = LocalSolvers(matrices)
+        self.schur = SchurComplement(local)
+        self._measure = ResidualMeter(self.schur)
+        self.follow(plan)
         self._on_interface, self._on_whole = (KrylovSolver(local.comm, size, prefix) for size in (
-            local.interface.exchange.owned * local.fields, self.schur.whole_size))
+            local.shapes.interface.exchange.owned * local.fields, self.schur.whole_size))
         self._nodes = local.comm.allreduce(self.schur.whole_size // local.fields)
         self._ones = np.ones(local.fields)
         self._load, self._solution = np.empty((2, self.schur.whole_size))
@@ -86,92 +80,89 @@ class NodalSolver:
         """Whether the KSP measures the preconditioned residual, and not the true one."""
         return self.ksp.getNormType() != PETSc.KSP.NormType.UNPRECONDITIONED
 
-    def use(self, local: LocalSolvers, constraints: Constraints) -> None:
-        """Take the same subdomains with other constraints. Those that join none are BNN's."""
-        self.local, self.schur, self.method = local, SchurComplement(local), None
-        self._constraints = constraints
-        self._measure, prefix = ResidualMeter(self.schur), self._prefix + "coarse_"
-        if local.interface.exchange.global_size and constraints.exchange:
-            self.method = TwoLevelBDDC(self.schur, constraints, self._scaling, prefix,
-                                       self._next_level)
-        elif local.interface.exchange.global_size:
-            self.method = BalancingNeumannNeumann(self.schur, prefix)
+    def follow(self, plan: Plan) -> None:
+        """Take another plan. The subdomains whose constraints stay keep their factors."""
+        self.plan, self.method, prefix = plan, None, self._prefix + "coarse_"
+        self.local.constrain(plan.constraints)
+        if self.schur.restriction.exchange.global_size:
+            # Constraints that join no subdomains are BNN's.
+            self.method = (InterfaceBDDC(self.schur, plan, prefix) if plan.constraints.exchange
+                           else BalancingNeumannNeumann(self.schur, prefix))
 
-    def factorise(self, singular: bool, can_constrain: bool) -> None:
+    def factorise(self, singular: bool, strict: bool) -> Report:
         """Follow the local matrices. `singular` says that their sum is known to have a kernel.
 
-        If it `can_constrain`, the caller is asked for more constraints where they seem too few.
+        If `strict`, a constrained local problem that is nearly singular counts as a fault.
         """
-        local, self._singular = self.local, singular
-        pinned = local.comm.allreduce(np.count_nonzero(~local.constant_kernel, axis=0))
+        local, shapes, self._singular = self.local, self.local.shapes, singular
+        pinned = local.comm.allreduce(np.count_nonzero(~local.matrices.constant_kernel, axis=0))
         if not singular and not pinned.all():
             raise SingularOperatorError(
                 f"The operator is singular: the constants of continuous field {pinned.argmin()} "
                 "lie in its kernel. Give that field a boundary condition, or pass the nullspace.")
         rtol = 0 if self.ksp.getType() == "preonly" else self.ksp.rtol
-        adapts = can_constrain and self._options.primal in ("auto", "adaptive")
-        adapts &= isinstance(self.method, TwoLevelBDDC) and local.broken_late is None
-        if adapts and self._options.primal == "adaptive" and self._examinations.is_due(local):
-            self._adapt()
-        local.factorise(decoupled_subdomains(local, self._choice, self._dimension, rtol))
+        local.factorise(
+            decoupled_subdomains(local.matrices, self.plan.local, self._dimension, rtol))
         self.exact = not anywhere(local.comm, local.decoupled)
         suspect = local.status > (Status.WEAK_CONSTRAINTS if self.stiff else 0)
-        if can_constrain and anywhere(local.comm, suspect):
-            weak = np.repeat(suspect, local.interface_sizes)
-            raise TooFewConstraints(
-                "A constrained local problem of fd_bddc is singular.",
-                np.bincount(local.broken_nodes, weak, local.interface.exchange.size) > 0)
+        if strict and anywhere(local.comm, suspect):
+            return Report("A constrained local problem of fd_bddc is singular.", np.bincount(
+                shapes.broken_nodes, np.repeat(suspect, shapes.interface_sizes),
+                shapes.interface.exchange.size) > 0)
         local.require_status(Status.WEAK_CONSTRAINTS)
 
-        self._units = field_units(local, 5 / self._nodes ** (2 / self._dimension))
-        self.doubtful = self.method is not None and not self.method.update(self._units, singular,
-                                                                           self.stiff)
-        if self.doubtful:
-            warnings.warn(f"{SINGULAR} The solution may not be unique.", RuntimeWarning,
-                          stacklevel=1)
-        elif (adapts and not self._options.follows_paper and self._examinations.is_due(local)
-              and amplifies(self.schur, self._precondition, self._units, self._options.threshold)):
-            self._adapt()
+        self._units = field_units(local.matrices, 5 / self._nodes ** (2 / self._dimension))
+        report = self.method.update(self._units, singular, self.stiff) if self.method else Report()
+        self.doubtful = report.doubtful
+        return report
 
-    def _adapt(self) -> None:
-        """Ask the caller for adaptive constraints. They count on deluxe scaling."""
-        self._scaling = "stiffness" if self._options.scaling == "stiffness" else "deluxe"
-        if self._options.chosen("levels") == "auto":
-            self._next_level = lambda *_: None  # Further levels do not adapt.
-        raise BetterConstraints(
-            adaptive_weights(self.local, self._constraints, self._options.threshold))
+    def amplifies(self, threshold: float) -> bool:
+        """Whether the method makes some error grow by more than this factor. Collective."""
+        return amplifies(self.schur, self._precondition, self._units, threshold)
 
-    def solve(self, nodal: Floats, transpose: bool, iterate: bool) -> None:
-        """Replace a right-hand side, with a row for each node, by the solution. Ghosts are not set.
+    def apply(self, nodal: Floats, transpose: bool) -> None:
+        """Apply the method once, which is a linear map, in place. Ghosts are not set.
 
-        Under ``preonly``, or unless it may `iterate`, the method is applied once: a linear map.
+        `nodal` has a row for each node and a column for each field. A third axis holds several
+        right-hand sides, which the local solves take together.
         """
-        x, self.iterations = self._solution, 0
-        if iterate and self.ksp.getType() != "preonly":
-            asked = self.ksp.getTolerances()
-            try:
-                self._solve_and_correct(nodal, transpose, asked)
-            finally:
-                for ksp in self.ksps:
-                    ksp.setTolerances(*asked)
-        else:
-            self.schur.from_nodal(nodal, x)
-            self._precondition(x, x, transpose, self._ones)
-            self.iterations = 1
-        self.schur.to_nodal(x, nodal)
+        x = self._solution if nodal.ndim == 2 else np.empty((len(self._solution), nodal.shape[2]))
+        rows = nodal.reshape(len(nodal), prod(nodal.shape[1:]))
+        self.schur.from_nodal(rows, x)
+        self._precondition(x, x, transpose, self._ones)
+        self.schur.to_nodal(x, rows)
+        self.iterations = 1
+
+    def solve(self, nodal: Floats, transpose: bool) -> bool:
+        """Replace one right-hand side by the solution, as the KSP finds it.
+
+        False, with `nodal` as it was, if the decoupled solves that ``auto`` chose are too slow.
+        """
+        if self.ksp.getType() == "preonly":
+            self.apply(nodal, transpose)
+            return True
+        asked, self.iterations = self.ksp.getTolerances(), 0
+        try:
+            if solved := self._solve_and_correct(nodal, transpose, asked):
+                self.schur.to_nodal(self._solution, nodal)
+            return solved
+        finally:
+            for ksp in self.ksps:
+                ksp.setTolerances(*asked)
 
     def _solve_and_correct(self, nodal: Floats, transpose: bool,
-                           asked: tuple[float, float, float, int]) -> None:
+                           asked: tuple[float, float, float, int]) -> bool:
         rtol, atol, _, max_it = asked
         goal, x, load = max(rtol, FINEST_TOLERANCE), self._solution, self._load
         self.schur.from_nodal(nodal, load)
-        self._iterate(load, x, transpose, rtol, max_it)
+        if not self._iterate(load, x, transpose, rtol, max_it):
+            return False
         for correction in range(_CORRECTIONS + 1):
             reason = self.ksp.getConvergedReason()
             if reason == self.ksp.ConvergedReason.CONVERGED_ITS or 0 < self.ksp.norm <= atol:
-                return  # The user's own rule stopped it.
+                return True  # The user's own rule stopped it.
             if not (self.exact or self.doubtful or self._measures_error) and rtol >= _NO_DRIFT:
-                return  # It has minimised the true residual of the whole system.
+                return True  # It has minimised the true residual of the whole system.
             residual = self._measure(x, load, self._units, transpose)
             if self.doubtful and not residual.norm <= UNSOLVED * residual.load_norm:
                 raise SingularOperatorError(f"{SINGULAR} This system has no solution.")
@@ -180,11 +171,12 @@ class NodalSolver:
             estimate = self.ksp.norm / (residual.solution_norm or np.inf) * self._measures_error
             error = np.max([residual.backward_error, estimate])
             if error <= MARGIN * goal:
-                return
+                return True
             if correction < _CORRECTIONS:
                 step = np.empty_like(x)
-                self._iterate(residual.vector, step, transpose, max(rtol, 0.1 * goal / error),
-                              max_it)
+                if not self._iterate(residual.vector, step, transpose,
+                                     max(rtol, 0.1 * goal / error), max_it):
+                    return False
                 x += step
         message = (f"fd_bddc's solve left a relative error of {error:.1e}, against the tolerance "
                    f"{rtol:g}. The operator, or a local problem, is close to singular: try another "
@@ -192,11 +184,12 @@ class NodalSolver:
         if not error <= _WRONG and not self._singular:
             raise InterfaceSolveError(message)
         warnings.warn(message, RuntimeWarning, stacklevel=1)
+        return True
 
-    def _iterate(self, load: Floats, x: Floats, transpose: bool, rtol: float, max_it: int) -> None:
-        """One Krylov solve."""
+    def _iterate(self, load: Floats, x: Floats, transpose: bool, rtol: float, max_it: int) -> bool:
+        """One Krylov solve. False if it was given up."""
         ksp, schur, units = self.ksp, self.schur, self._units
-        on_trial = not self.exact and self._choice == "auto"
+        on_trial = not self.exact and self.plan.local == "auto"
         ksp.setTolerances(rtol=rtol, max_it=min(max_it, _PATIENCE) if on_trial else max_it)
         if self.exact:
             reduced = schur.condense(load, x, transpose, self._ones)
@@ -210,17 +203,14 @@ class NodalSolver:
                                  transpose)
             schur.scaled(load, 1 / units, out=load)
         self.iterations += ksp.getIterationNumber()
-        if (reason := ksp.getConvergedReason()) >= 0:
-            return
-        if not on_trial:
+        if (reason := ksp.getConvergedReason()) < 0 and not on_trial:
             raise InterfaceSolveError(
-                f"The {ksp.getType()} solve on the {'interface' if self.exact else 'whole system'} "
+                f"The {ksp.getType().replace('python', 'Krylov')} solve on "
+                f"the {'interface' if self.exact else 'whole system'} "
                 f"ended with {reason_name(reason)} after {ksp.getIterationNumber()} iterations. "
                 "Raise fd_bddc_ksp_max_it or fd_bddc_ksp_rtol, or use "
                 f"{'fd_bddc_primal: moments' if self.exact else 'fd_bddc_local: coupled'}.")
-        self._choice = "coupled"
-        self.factorise(self._singular, can_constrain=False)
-        self._iterate(load, x, transpose, rtol, max_it)
+        return reason >= 0
 
     def _precondition(self, load: Floats, x: Floats, transpose: bool, factors: Floats) -> None:
         reduced = self.schur.condense(load, x, transpose, factors)

@@ -1,5 +1,7 @@
 """The global matrix and its Schur complement, as sums over subdomains."""
 
+from math import prod
+
 import numpy as np
 
 from fd_bddc.common.arrays import Floats
@@ -17,23 +19,22 @@ class SchurComplement:
     """
 
     def __init__(self, local: LocalSolvers) -> None:
-        self.local, interface = local, local.interface
-        self.restriction = Restriction(interface.exchange, local.broken_nodes, local.fields)
-        self._nodes = np.concatenate([local.interior_nodes,
-                                      interface.nodes[:interface.exchange.owned]], dtype=np.int32)
-        self._interiors = len(local.interior_nodes) * local.fields
+        self.local, shapes = local, local.shapes
+        self.restriction = Restriction(shapes.interface.exchange, shapes.broken_nodes, local.fields)
+        self._nodes, self._interiors = shapes.whole_nodes, shapes.interior_count * local.fields
         self.whole_size = len(self._nodes) * local.fields
 
     def from_nodal(self, nodal: Floats, whole: Floats) -> None:
         """Fill a whole vector from one with a row for each of the rank's nodes."""
-        self.local.kernels.take_rows(self._nodes, nodal, whole)
+        self.local.kernels.take_rows(self._nodes, nodal, whole.reshape(-1))
 
     def to_nodal(self, whole: Floats, nodal: Floats) -> None:
-        self.local.kernels.put_rows(self._nodes, whole, nodal)
+        self.local.kernels.put_rows(self._nodes, whole.reshape(-1), nodal)
 
     def scaled(self, x: Floats, factors: Floats, out: Floats | None = None) -> Floats:
         out = np.empty_like(x) if out is None else out
-        self.local.kernels.scale_fields(factors, x, out)
+        self.local.kernels.scale_fields(factors.repeat(prod(x.shape[1:])), x.reshape(-1),
+                                        out.reshape(-1))
         return out
 
     @event("BDDCSchurMult")
@@ -47,7 +48,7 @@ class SchurComplement:
         """y = K x, or |K| x. They may be the same array."""
         n = self._interiors
         broken = self.restriction.restrict(self.scaled(x[n:], factors))
-        self.local.multiply(x[:n], y[:n], broken, transpose, absolute, factors)
+        self.local.matrices.multiply(x[:n], y[:n], broken, transpose, absolute, factors)
         self.scaled(self.restriction.assemble(broken), factors, out=y[n:])
 
     @event("BDDCCondense")

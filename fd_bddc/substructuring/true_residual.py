@@ -38,7 +38,7 @@ class ResidualMeter:
     def __init__(self, schur: SchurComplement) -> None:
         self._schur = schur
         self._weights = np.empty(schur.whole_size)
-        self._weighed_for = np.full_like(schur.local.diagonal_size, np.nan)
+        self._weighed_for = np.full_like(schur.local.matrices.diagonal_size, np.nan)
 
     def __call__(self, x: Floats, load: Floats, units: Floats, transpose: bool) -> Residual:
         """Collective."""
@@ -53,7 +53,7 @@ class ResidualMeter:
     def _row_weights(self, units: Floats, transpose: bool) -> Floats:
         """1 / (|K| units), which is found again only when the sizes of the rows have moved far."""
         schur, weights = self._schur, self._weights
-        sizes = schur.local.diagonal_size * units
+        sizes = schur.local.matrices.diagonal_size * units
         near = abs(sizes - self._weighed_for) <= sizes.sum(axis=1)[:, None] / 2
         if transpose or not near.all():
             weights.fill(1)

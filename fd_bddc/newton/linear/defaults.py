@@ -36,7 +36,8 @@ class Plan:
         bounds_residual = (ours and chooses_tolerance and not Options.parse(given).follows_paper
                            and not any(key.startswith("fd_bddc_ksp_") for key in given))
         if bounds_residual:
-            parameters["fd_bddc_ksp_type"] = "fgmres"
+            parameters |= {"fd_bddc_ksp_type": "python",
+                           "fd_bddc_ksp_python_type": "fd_bddc.substructuring.gcr.GCR"}
         name = str(parameters[{"python": "pc_python_type", "lu": "pc_factor_mat_solver_type",
                                "cholesky": "pc_factor_mat_solver_type"}.get(
                                    str(parameters["pc_type"]), "pc_type")])

@@ -32,6 +32,10 @@ class Layout:
         self.units = fd.Constant(np.ones(2 * len(V) + 2))
         #: What multiplies the whole system.
         self.factor = fd.Constant(1.0)
+        #: The same for the blocks A, L and N on their own: the units of y's and of p's fields
+        #: over those of their first ones, and what then multiplies each block.
+        self._relative_units = [fd.Constant(np.ones(len(V))) for _ in range(2)]
+        self.block_factors = [fd.Constant(1.0) for _ in range(3)]
         sizes = [field.value_size for field in V] * 2 + ([] if U is None else [U.value_size] * 2)
         self._unit_of_component = np.repeat(np.arange(len(sizes)), sizes).tolist()
         self._field_sizes = [_firedrake.owned_nodes(field) * field.block_size for field in V]
@@ -42,18 +46,35 @@ class Layout:
         alpha = scales.model.typical_alpha
         control = np.sqrt(lagrangian / alpha * scales.model.volume / scales.model.control_volume)
         self.units.assign(np.array([*state, *adjoint, control, alpha * control]))
-        self.factor.assign(1 / (lagrangian * scales.model.volume))
+        # A's factor is a power of two, so that its local factors outlive a change of α.
+        factor = 2 ** np.round(np.log2(state[0] * adjoint[0] / (lagrangian * scales.model.volume)))
+        self.factor.assign(factor / (state[0] * adjoint[0]))
+        for constant, value in zip([*self._relative_units, *self.block_factors], [
+                state / state[0], adjoint / adjoint[0],
+                factor, factor * state[0] / adjoint[0], factor * adjoint[0] / state[0]], strict=True):
+            constant.assign(value)
+
+    def in_relative_units(self, argument: fd.Argument) -> list[Expression]:
+        """An argument of the state's space, as y and as p in a block."""
+        return [argument if len(self._V) == 1 else fd.as_vector([
+            units[self._unit_of_component[i]] * argument[i] for i in range(self._V.value_size)])
+            for units in self._relative_units]
 
     def in_units(self, argument: fd.Argument) -> list[Expression]:
         """`parts`, each field times its unit."""
         return self.parts(fd.as_vector([self.units[unit] * argument[i]
                                         for i, unit in enumerate(self._unit_of_component)]))
 
-    def rescale(self, state: Floats, adjoint: Floats) -> list[Floats]:
-        """Arrays for y and p, each field times its unit."""
-        units = self.units.values()[:-2].reshape(2, -1)
-        return [half * (unit[0] if len(unit) == 1 else unit.repeat(self._field_sizes))
-                for half, unit in zip((state, adjoint), units, strict=True)]
+    def load(self, vector: Floats, rows: list[Floats]) -> None:
+        """Fill a right-hand side in the system's units, from the rows for y and for p."""
+        vector[2 * self._unknowns:] = 0
+        for view, row, unit in zip(self._views(vector), rows, self._half_units(), strict=True):
+            np.multiply(row.reshape(view.shape), float(self.factor) * unit, out=view)
+
+    def steps(self, solution: Floats) -> list[Floats]:
+        """Those of y and of p in the user's units, from a solution in the system's."""
+        return [np.multiply(view, unit, order="C").reshape(-1)
+                for view, unit in zip(self._views(solution), self._half_units(), strict=True)]
 
     def parts(self, argument: Expression) -> list[Expression]:
         """A test or trial function of `space` as y and p, and u and μ if it has them."""
@@ -68,11 +89,6 @@ class Layout:
     def halves(self, vector: Floats) -> list[Floats]:
         """The unknowns of y and of p in a rank's part of a vector, in new arrays."""
         return [view.flatten() for view in self._views(vector)]
-
-    def fill(self, vector: Floats, state: Floats, adjoint: Floats) -> None:
-        """The inverse of `halves`."""
-        for view, values in zip(self._views(vector), (state, adjoint), strict=True):
-            view[...] = values.reshape(view.shape)
 
     def copies(self, path: Path) -> list[Space]:
         """The subspaces of y and of p that match a subspace of the state's space."""
@@ -91,7 +107,8 @@ class Layout:
             return []
         marks, halves = fd.Function(self.space), np.zeros((2, self._unknowns))
         halves[0, state] = halves[1, adjoint] = 1
-        self.fill(vector := _firedrake.values_of(marks).copy(), *halves)
+        views = self._views(vector := _firedrake.values_of(marks).copy())
+        views[...] = halves.reshape(views.shape)
         _firedrake.set_values(marks, vector)
         conditions = []
         for index, field in enumerate(marks.subfunctions[:2 * len(self._V)]):
@@ -103,6 +120,10 @@ class Layout:
                     conditions.append(_firedrake.NodalBC(
                         space.sub(i) if space.value_shape else space, 0, (nodes,)))
         return conditions
+
+    def _half_units(self) -> list[Floats]:
+        return [unit[0] if len(unit) == 1 else unit.repeat(self._field_sizes)
+                for unit in self.units.values()[:-2].reshape(2, -1)]
 
     def _views(self, vector: Floats) -> Floats:
         if self._interleaved:

@@ -13,6 +13,7 @@ from fd_bddc.common.collective import anywhere
 from fd_bddc.common.errors import Unsupported
 from fd_bddc.common.events import event
 from fd_bddc.common.petsc_failures import mumps_lacks_memory, mumps_needs_workspace, reason_name
+from fd_bddc.common.structure import STRUCTURE, Structure
 from fd_bddc.newton import parameters
 from fd_bddc.newton.errors import LinearFailure
 from fd_bddc.newton.linear.defaults import Plan
@@ -20,7 +21,6 @@ from fd_bddc.newton.linear.layout import Layout
 from fd_bddc.newton.models.forms import OptimalityForms
 from fd_bddc.newton.models.interface import Rows, Solved
 from fd_bddc.newton.models.scales import Scales
-from fd_bddc.options import IS_STIFF, Flag
 
 _READ_IN_PYTHON = {"mat_type", "ksp_rtol"}
 _COMMON_OPTIONS = {"mat_type", "ksp_type", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_monitor",
@@ -38,9 +38,7 @@ class LinearSolver:
     def __init__(self, forms: OptimalityForms, given: Mapping[str, object], prefix: str | None,
                  appctx: dict[str, object] | None, chooses_tolerance: bool) -> None:
         self._forms, self._prefix = forms, prefix
-        #: Whether the matrix is stiff, in a place that the preconditioner shares.
-        self.stiff = Flag()
-        self._appctx = {**(appctx or {}), IS_STIFF: self.stiff}
+        self._appctx, self._structure = appctx or {}, Structure()
         given = {key: value for key, value in given.items() if not key.startswith("snes_")}
         self._given, self._unread = given, set(given) - _READ_IN_PYTHON
         self._chooses_tolerance = chooses_tolerance
@@ -59,14 +57,15 @@ class LinearSolver:
         if not self._used:
             raise ValueError("solver has no fd_bddc.BDDC that is set up. Give a solver that uses "
                              "it, after a solve or a step.")
-        solver, _ = self._make(False, self._plan.parameters | dict(parameters))
+        solver, _, structure = self._make(False, self._plan.parameters | dict(parameters))
+        structure.is_stiff = self._structure.is_stiff
         with solver.assembled() as ksp:
             ksp.setUp()
         return ksp
 
     @event("NewtonLinearSolve")
     def solve(self, rows: Rows, rtol: float, scales: Scales, pins: list[Indices], anew: bool,
-              is_avoidable: bool) -> Solved:
+              is_stiff: bool, is_avoidable: bool) -> Solved:
         """Solve with the forms' Jacobian, in natural units and without the pinned unknowns.
 
         `rtol` is the Krylov tolerance, unless the user has fixed one. Unless `anew`, the Jacobian
@@ -79,7 +78,7 @@ class LinearSolver:
             if not self._sound:
                 self._create()
                 anew = True
-            self._sound, self._used = False, True
+            self._sound, self._used, self._structure.is_stiff = False, True, is_stiff
             if anew and self._plan.takes_units:
                 self._layout.set_units(scales)
             try:
@@ -100,7 +99,7 @@ class LinearSolver:
                     break
         self._sound = True
         self._warn_of_unread_options(self._solver.ksp)
-        state, adjoint = self._layout.rescale(*self._layout.halves(self._solver.x.array_r))
+        state, adjoint = self._layout.steps(self._solver.x.array_r)
         return Solved(state, adjoint, iterations, self._plan.name)
 
     def _solve(self, rows: Rows, rtol: float, anew: bool) -> int:
@@ -148,27 +147,28 @@ class LinearSolver:
 
     def _load(self, rows: Rows) -> PETSc.Vec:
         b = self._solver.x.duplicate()
-        b.zeroEntries()
-        rows = self._layout.rescale(*rows)
+        rows = [row.copy() if len(pins) else row for row, pins in zip(rows, self._pins, strict=True)]
         for row, pins in zip(rows, self._pins, strict=True):
             row[pins] = 0
-        self._layout.fill(b.array, *rows)
-        b.scale(float(self._layout.factor))
+        self._layout.load(b.array_w, rows)
         return b
 
     def _create(self) -> None:
-        self._solver, self._layout = self._make(
+        self._solver, self._layout, self._structure = self._make(
             self._plan.eliminates_control and self._forms.expansion.reducible,
             self._plan.parameters)
         self._sound = True
 
-    def _make(self, reduced: bool, options: dict[str, object]) -> tuple[_firedrake.FormKSP, Layout]:
+    def _make(self, reduced: bool,
+              options: dict[str, object]) -> tuple[_firedrake.FormKSP, Layout, Structure]:
         forms, statement = self._forms, self._forms.statement
         layout = forms.pair if reduced else Layout(statement.V, statement.control_space.space)
         jacobian = forms.two_fields(layout) if reduced else forms.four_fields(layout)
         bcs = statement.conditions.homogeneous(layout.copies) + layout.pinned(*self._pins)
+        structure = Structure(forms.blocks(layout) if reduced else None)
         try:
-            return _firedrake.FormKSP(jacobian, bcs, options, self._prefix, self._appctx), layout
+            return _firedrake.FormKSP(jacobian, bcs, options, self._prefix,
+                                      self._appctx | {STRUCTURE: structure}), layout, structure
         except PETSc.Error as error:
             raise ValueError(f"PETSc refused one of solver_parameters = {options}. Check their "
                              f"values.\n{error.__cause__ or error}") from None

@@ -164,9 +164,9 @@ class AssembledLinearisation(Linearisation):
         anew = model.factorised() is not slopes
         if anew:
             model.forms.set_slopes(model.control_law.alpha, slopes)
-            model.factorised, model.linear.stiff.value = weakref.ref(slopes), slopes.is_stiff
+            model.factorised = weakref.ref(slopes)
         # Newton's own matrix may be hard because it is not convex, which its caller can mend.
-        solved = model.linear.solve(rows, rtol, scales, nullspace.pins, anew,
+        solved = model.linear.solve(rows, rtol, scales, nullspace.pins, anew, slopes.is_stiff,
                                     is_avoidable=bool(self.plain) or slopes.is_stiff)
         state, adjoint = nullspace.orthogonalised(solved.state, solved.adjoint)
         return replace(solved, state=state, adjoint=adjoint)

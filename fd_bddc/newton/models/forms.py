@@ -90,9 +90,21 @@ class OptimalityForms:
         """The same with u and μ eliminated. The expansion must be `reducible`."""
         y, p = layout.in_units(fd.TrialFunction(layout.space))
         v, q = layout.in_units(fd.TestFunction(layout.space))
+        return layout.factor * (self._nodal_block(y, p, v, q) - self._reduced((y, p), (v, q)))
+
+    def blocks(self, layout: Layout) -> tuple[ufl.Form, ufl.Form, ufl.Form]:
+        """A, L and N of `two_fields`, which is [[L, Aᵀ], [A, N]], as forms on the state's space."""
+        y, p = layout.in_relative_units(fd.TrialFunction(self.statement.V))
+        v, q = layout.in_relative_units(fd.TestFunction(self.statement.V))
+        A, L, N = layout.block_factors
+        return (A * (self.expansion.operator(y, q) - self._reduced((y, None), (None, q))),
+                L * (self._misfit(y, v) - self._reduced((y, None), (v, None))),
+                -N * self._reduced((None, p), (None, q)))
+
+    def _reduced(self, trial: tuple[Expression, Expression],
+                 test: tuple[Expression, Expression]) -> ufl.Form:
         slopes = [free / alpha for alpha, free in self._by_component(self._alpha, self._freedom)]
-        return layout.factor * (self._nodal_block(y, p, v, q)
-                                - self.expansion.reduced(slopes, (y, p), (v, q)))
+        return self.expansion.reduced(slopes, trial, test)
 
     def _by_component(self, *expressions: Expression) -> list[list[Expression]]:
         """For each component of the control, that of each expression. A scalar serves for all."""
@@ -103,6 +115,9 @@ class OptimalityForms:
         return self.expansion.operator(v, p) + self.expansion.operator(y, q)
 
     def _nodal_block(self, y: Expression, p: Expression, v: Expression, q: Expression) -> ufl.Form:
-        form = self.expansion.hessian(y, v) + self._operators(y, p, v, q)
+        return self._misfit(y, v) + self._operators(y, p, v, q)
+
+    def _misfit(self, y: Expression, v: Expression) -> ufl.Form:
+        form = self.expansion.hessian(y, v)
         return form if self.statement.uniform_gamma is None else (
             form + self._stiffness * y * v * lumped(self.mesh))

@@ -9,4 +9,4 @@ from fd_bddc.native import Library
 
 def mesh_kernels(comm: MPI.Comm) -> Library:
     """The functions of ``library.cpp``. Collective."""
-    return Library(Path(__file__).with_name("library.cpp"), comm)
+    return Library(Path(__file__).with_name("library.cpp"), comm, "mesh partitioners")

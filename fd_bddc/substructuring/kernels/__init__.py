@@ -12,9 +12,12 @@ from scipy.linalg import cython_blas, cython_lapack
 from fd_bddc.common.arrays import Indices
 from fd_bddc.native import Library
 
-# The parameters with which blas.hpp calls them, all by address.
-_DGEMM = "char char int int int double double int double int double double int"
-_DGESV = "int int double int int double int int"
+# The routines of direct/gemm.hpp, and the parameters with which it calls them, all by address.
+_ROUTINES = {"dgemm": "char char int int int double double int double int double double int",
+             "dgesv": "int int double int int double int int",
+             "dpotrf": "char int double int int",
+             "dpotri": "char int double int int",
+             "dsygv": "int char char int double int double int double double int int"}
 
 
 def _address(module: ModuleType, name: str, parameters: str) -> Indices:
@@ -38,7 +41,8 @@ def _address(module: ModuleType, name: str, parameters: str) -> Indices:
 
 def solver_kernels(comm: MPI.Comm) -> Library:
     """The functions of ``library.cpp``. Collective."""
-    library = Library(Path(__file__).with_name("library.cpp"), comm)
-    library.use_blas(_address(cython_blas, "dgemm", _DGEMM),
-                     _address(cython_lapack, "dgesv", _DGESV))
+    library = Library(Path(__file__).with_name("library.cpp"), comm, "subdomain solvers")
+    library.use_lapack(np.concatenate([
+        _address(cython_blas if name == "dgemm" else cython_lapack, name, parameters)
+        for name, parameters in _ROUTINES.items()]))
     return library

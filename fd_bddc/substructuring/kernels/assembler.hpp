@@ -1,9 +1,8 @@
 // Assembles a subdomain's matrix from element matrices, eliminating the discontinuous unknowns.
 #pragma once
 #include "cell_unknowns.hpp"
-#include "local_matrix.hpp"
+#include "direct/sweep.hpp"
 #include "status.hpp"
-#include "sweep.hpp"
 
 // How an element matrix is laid out.
 struct ElementLayout {
@@ -13,11 +12,21 @@ struct ElementLayout {
   std::vector<int> position;
 
   int most_nodes() const { return (position.size() - own) / fields; }
-  size_t entries(int nodes) const { return size_t(nodes * fields + own) * (nodes * fields + own); }
+
+  // In all element matrices of a subdomain.
+  size_t entries(const Shape& shape) const {
+    return own ? shape.cells() * position.size() * position.size()
+               : shape.pattern.cell_slots.size() * fields * fields;
+  }
 };
 
 class Assembler {
-  std::vector<double> block_space, cell_space;
+  const Shape& shape;
+  const ElementLayout& layout;
+  const int kept_entries;  // of a cell's G, X and Y
+  const size_t stride;     // between them: odd in cache lines, to spread the columns
+  Scratch<double> kept;
+  const Unpacked slots;
 
   // Cramer's rule keeps the exact zero that an active control leaves in the adjoint's block.
   static bool invert(int n, double* A) {
@@ -59,65 +68,66 @@ class Assembler {
     return ok;
   }
 
-  // The template fixes the sizes for the compiler; NN = 0 leaves them to run time.
-  template <int NN, int NC, int ND>
-  Status assemble_sized(const Shape& shape, const ElementLayout& layout, const int* order,
-                        double* E) {
-    const int nc = NN ? NC : layout.fields, nd = NN ? ND : layout.own, count = shape.cells.count();
-    const int widest = (NN ? NN : layout.most_nodes()) * nc;
-    const size_t stride = (count + 7) / 16 * 16 + 8;  // Odd in cache lines, to spread the columns.
-    block_space.assign(shape.pattern.columns.size() * nc * nc, 0.);
-    cell_space.resize(stride * nd * (nd + 2 * widest));
-    double* __restrict blocks = block_space.data();
-    const int *position = layout.position.data(), *slots = shape.pattern.cell_slots.data();
-    Status status = ok;
-
-    int at[widest];
-    std::copy_n(position, widest, at);
-    for (int cell = 0; cell < count; cell++) {
-      const int nn = NN ? NN : shape.cells.size(cell), ne = nn * nc + nd;
-      for (int a = 0; order && a < nn; a++)
+  // The template fixes the sizes for the compiler; NC = 0 leaves them to run time.
+  template <int NC, int ND>
+  NOINLINE void add_elements(const int* order, double* E) {
+    const int nc = NC ? NC : layout.fields, nd = NC ? ND : layout.own;
+    const int widest = layout.most_nodes() * nc, *position = layout.position.data(), *slot = slots;
+    const Unpacked sizes(shape.cell_sizes);
+    double* __restrict blocks = values;
+    Scratch<int> at(widest);
+    std::copy_n<const int*, int, int*>(position, widest, at);
+    for (int cell = 0; cell < shape.cells(); cell++) {
+      const size_t nn = sizes[cell], ne = nn * nc + nd;
+      for (size_t a = 0; order && a < nn; a++)
         for (int f = 0; f < nc; f++) at[a * nc + f] = position[order[cell * nn + a] * nc + f];
       if (nd && status == ok)
-        status = eliminate_own(E, nn * nc, at, nd, position + widest, &cell_space[cell], stride);
-      for (int a = 0; a < nn; a++)
-        for (int b = 0; b < nn; b++) {
-          double* block = blocks + size_t(*slots++) * nc * nc;
-          for (int f = 0; f < nc; f++)
-            for (int g = 0; g < nc; g++)
-              block[f * nc + g] += E[size_t(at[a * nc + f]) * ne + at[b * nc + g]];
+        status = eliminate_own(E, nn * nc, at, nd, position + widest, kept + cell, stride);
+      for (size_t a = 0; a < nn; a++, slot += nn)
+        for (int f = 0; f < nc; f++) {
+          const double* row = E + at[a * nc + f] * ne;
+          for (size_t b = 0; b < nn; b++) {
+            double* to = blocks + (size_t(slot[b]) * nc + f) * nc;
+#pragma GCC unroll 2
+            for (int g = 0; g < nc; g++) to[g] += row[at[b * nc + g]];
+          }
         }
-      E = std::fill_n(E, size_t(ne) * ne, 0.);
+      E += ne * ne;
     }
-
-    double zero_if_finite = 0;
-#pragma omp simd reduction(+ : zero_if_finite)
-    for (size_t i = 0; i < block_space.size(); i++) zero_if_finite += 0 * blocks[i];
-    matrix = {&shape, nc, blocks, &shape.fixed};
-    cell_unknowns = {&shape, nc, nd, {}};
-    for (size_t i = 0; i < cell_space.size(); i += stride)
-      cell_unknowns.entries.push_back(&cell_space[i]);
-    return zero_if_finite != 0 ? not_finite : status;
   }
 
  public:
-  // The last result, valid until the next.
-  LocalMatrix matrix;
-  CellUnknowns cell_unknowns;
+  const Scratch<double> values;  // for the slots of the shape's pattern
+  Status status = ok;
 
   // `elements` holds the matrices of the shape's cells in turn, and is cleared for the next batch.
-  // Unless it is null, `order` says which node of its element matrix each node of a cell is.
-  Status assemble(const Shape& shape, const ElementLayout& layout, const int* order,
-                  double* elements) {
-    auto is = [&](size_t nn, int nc, int nd) {
-      return layout.most_nodes() == int(nn) && layout.fields == nc && layout.own == nd &&
-             shape.cells.nodes.size() == nn * shape.cells.count();
-    };
-    auto method = is(3, 2, 2)   ? &Assembler::assemble_sized<3, 2, 2>
-                  : is(3, 2, 0) ? &Assembler::assemble_sized<3, 2, 0>
-                  : is(4, 2, 0) ? &Assembler::assemble_sized<4, 2, 0>
-                  : is(4, 2, 2) ? &Assembler::assemble_sized<4, 2, 2>
-                                : &Assembler::assemble_sized<0, 0, 0>;
-    return (this->*method)(shape, layout, order, elements);
+  // `order` is that of a `Subdomain`.
+  Assembler(const Shape& shape, const ElementLayout& layout, const Packed& order, double* elements)
+      : shape(shape),
+        layout(layout),
+        kept_entries(layout.own * (2 * layout.position.size() - layout.own)),
+        stride((shape.cells() + 7) / 16 * 16 + 8),
+        kept(stride * kept_entries),
+        slots(shape.pattern.cell_slots),
+        values(shape.slots() * layout.fields * layout.fields) {
+    const size_t n = shape.slots() * layout.fields * layout.fields, given = layout.entries(shape);
+    double* const sums = values;
+    clear(sums, n);
+    const Unpacked unpacked(order);
+    const int *places = order.size() ? unpacked : (int*)nullptr, nc = layout.fields, nd = layout.own;
+    if (nc == 1 && !nd && !places && std::is_sorted(layout.position.begin(), layout.position.end()))
+      for (size_t i = 0; i < given; i++) sums[slots[i]] += elements[i];
+    else if (nc == 1 && !nd) add_elements<1, 0>(places, elements);
+    else if (nc == 2 && !nd) add_elements<2, 0>(places, elements);
+    else if (nc == 2 && nd == 2) add_elements<2, 2>(places, elements);
+    else add_elements<0, 0>(places, elements);
+    clear(elements, given);
+
+    int64_t finite = true;
+#pragma omp simd reduction(& : finite)
+    for (size_t i = 0; i < n; i++) finite &= sums[i] - sums[i] == 0;
+    if (!finite) status = not_finite;
   }
+
+  CellUnknowns cell_unknowns() const { return {shape, layout.own, kept, kept_entries, stride}; }
 };

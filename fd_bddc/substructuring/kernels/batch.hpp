@@ -1,124 +1,126 @@
 // Moves entries between the rank's vectors and the local ones on which the solves work.
 //
-// Subdomains that share their exact factors, or their matrix, are taken together, one in each of
-// the `Lanes`. A decoupled subdomain is taken alone, with its fields sorted into `Pair`s.
+// The factors see only right-hand sides side by side. There is one for each subdomain that shares
+// them, for each column of the rank's vectors and, if they are decoupled, for state and adjoint.
 #pragma once
-#include "subdomains.hpp"
-
-enum Direction { load, store };
+#include "solvers.hpp"
 
 // A vector holds the right-hand sides of equations, or the values of unknowns. That matters to a
-// decoupled subdomain, since the state's equation need not be in the state's row.
-enum Role { loads, values };
+// decoupled subdomain, since the state's equation need not be in the state's row. Its adjoint's
+// loads are divided by the s of local_matrix.hpp where a solution is made from them.
+enum Role { loads, final_loads, values };
 
-// A local vector has entries of the type T, for up to `Members` subdomains.
-template <class T, int Members>
+// The items of a local vector, in this order.
+enum Region { interior, interface, primal };
+
 class Batch {
-  const Subdomain* const* members;
-  const int count, fields;
-  const int* places;  // for each role and field, where it stands among a node's numbers
+  const Solvers& solvers;
+  const int *members, count, columns;
+  const Factors& factors;
+  const int sides;  // two if state and adjoint are decoupled
+  const int passes;  // two if they need solves of their own, with A and with its transpose
+  const bool transpose;
+  const int lanes, width;  // the right-hand sides in a pass, and those with padding
+  const size_t pass_size;
+  Scratch<double> space;
 
-  // The `items` nodes, or constraints, of a subdomain s stand in the rank's vector from s.*offset
-  // on.
-  template <Direction direction, class Outer>
-  void move(Role role, Outer* outer, size_t Subdomain::*offset, T* inner, int items,
-            const double* factors) const {
-    with_fields(fields, [&](auto nc) {
-      int place[nc];
-      double factor[nc];
-      for (int f = 0; f < nc; f++) {
-        place[f] = places ? places[role * nc + f] : f;
-        factor[f] = factors ? factors[f] : 1;
-      }
-      // Spare lanes are loaded with the last subdomain again, and are not stored.
-      for (int lane = 0; lane < (direction == load ? Members : count); lane++) {
-        Outer* __restrict entries = outer + members[std::min(lane, count - 1)]->*offset;
-        double* __restrict numbers = reinterpret_cast<double*>(inner) + lane;
-        for (int i = 0; i < items * nc; i += nc)
-          for (int f = 0; f < nc; f++)
-            if constexpr (direction == load)
-              numbers[(i + place[f]) * Members] = factor[f] * entries[i + f];
-            else entries[i + f] = factor[f] * numbers[(i + place[f]) * Members];
-      }
-    });
+  size_t first_item(Region region) const {
+    return region == interior ? 0 : region == interface ? factors.shape.interior : factors.shape.nodes;
+  }
+
+  NOINLINE void move(bool load, Role role, Region region, double* vectors,
+                     const double* units) const {
+    const int fields = solvers.subdomains.fields, half = factors.fields;
+    const Split split = solvers.matrices.split;
+    const int items = region == primal ? factors.basis.primal()
+                                       : first_item(Region(region + 1)) - first_item(region);
+    const size_t inner_step = size_t(half) * width, outer_step = size_t(fields) * columns;
+    for (int member = 0; member < count; member++) {
+      const int i = members[member];
+      const Subdomain& s = solvers.subdomains.all[i];
+      const size_t first = region == interior    ? s.first_interior
+                           : region == interface ? s.first_interface
+                                                 : solvers.all[i].first_primal;
+      for (int side = 0; side < sides; side++)
+        for (int f = 0; f < half; f++) {
+          const bool in_rows = sides == 2 && (role == values) == transpose;
+          const int field = f + (in_rows ? side ? split.adjoint_row : split.state_row : side * half);
+          double factor = units ? units[field] : 1;
+          if (side && role == final_loads) factor /= solvers.matrices.couplings[i].adjoint_scale;
+          const int lane = (passes == 2 ? member : member * sides + side) * columns;
+          double* inner = local(region, passes == 2 ? side : 0) + f * width + lane;
+          double* outer = vectors + first * outer_step + field * columns;
+          if (load) copy_scaled(items, factor, outer, outer_step, inner, inner_step);
+          else copy_scaled(items, factor, inner, inner_step, outer, outer_step);
+        }
+    }
+  }
+
+  NOINLINE void copy_scaled(int items, double factor, const double* from, size_t from_step,
+                            double* to, size_t to_step) const {
+    if (const int n = columns; n > 1) {
+      for (int i = 0; i < items; i++, from += from_step, to += to_step)
+#pragma omp simd
+        for (int c = 0; c < n; c++) to[c] = factor * from[c];
+      return;
+    }
+#pragma GCC unroll 4
+    for (int i = 0; i < items; i++) to[i * to_step] = factor * from[i * from_step];
   }
 
  public:
-  const Shape& shape;
-  const int interior, interface;  // the lengths of local vectors
+  // What a solve is given: the factors, a local vector's three regions, and how to solve.
+  struct Pass {
+    const Factors& factors;
+    double *interior, *interface, *primal;
+    int width;
+    bool transpose;
+  };
 
-  Batch(const Subdomain* const* members, int count, int fields, const int* places = nullptr)
-      : members(members),
+  Batch(const Solvers& solvers, const int* members, int count, int columns, bool transpose)
+      : solvers(solvers),
+        members(members),
         count(count),
-        fields(fields),
-        places(places),
-        shape(*members[0]->shape),
-        interior(shape.interior * fields * Members * sizeof(double) / sizeof(T)),
-        interface(shape.interface() * fields * Members * sizeof(double) / sizeof(T)) {}
-
-  // Room for two local vectors.
-  T* space() const { return scratch<Batch, T>(2 * (interior + interface)); }
-
-  // On the way, each field may be multiplied by a factor.
-  template <Direction direction, class Vector>
-  void move_interior(Role role, Vector interiors, T* x, const double* factors = nullptr) const {
-    move<direction>(role, interiors.data, &Subdomain::interior_offset, x, shape.interior, factors);
+        columns(columns),
+        factors(solvers.all[*members].factors()),
+        sides(1 + solvers.all[*members].is_decoupled),
+        passes(factors.symmetric() ? 1 : sides),
+        transpose(transpose),
+        lanes(count * columns * sides / passes),
+        width(lanes <= 2 ? lanes : padded(lanes)),
+        pass_size((factors.shape.nodes + factors.basis.primal()) * size_t(factors.fields) * width),
+        space(passes * pass_size) {
+    if (width > lanes) clear<double>(space, passes * pass_size);
   }
 
-  template <Direction direction, class Vector>
-  void move_interface(Role role, Vector broken, T* x) const {
-    move<direction>(role, broken.data, &Subdomain::interface_offset, x, shape.interface(), nullptr);
+  double* local(Region region, int pass) const {
+    return space + pass * pass_size + first_item(region) * factors.fields * width;
   }
 
-  template <Direction direction, class Vector>
-  void move_primal(Role role, Vector broken, T* x) const {
-    move<direction>(role, broken.data, &Subdomain::primal_offset, x, shape.basis.primal(), nullptr);
+  // On the way, each field may be multiplied by a number.
+  void load(Role role, Region region, const double* vectors, const double* units = nullptr) const {
+    move(true, role, region, const_cast<double*>(vectors), units);
+  }
+
+  void store(Role role, Region region, double* vectors, const double* units = nullptr) const {
+    move(false, role, region, vectors, units);
+  }
+
+  void solve(void (*action)(const Pass&)) const {
+    for (int pass = 0; pass < passes; pass++)
+      action({factors, local(interior, pass), local(interface, pass), local(primal, pass), width,
+              transpose != bool(pass)});
   }
 };
 
-// Call visit(batch, its first subdomain) for all subdomains, or for the one numbered `only` if that
-// is not negative. Those for which `shared` gives the same pointer, and not null, may form a batch.
-template <class Shared, class Visit>
-void for_batches(const Subdomains& subdomains, int only, Shared shared, Visit visit) {
-  REQUIRE(subdomains.by_factors.size() == subdomains.all.size() &&
-          only < int(subdomains.all.size()));
-  const int* next = only < 0 ? subdomains.by_factors.data() : &only;
-  const int* end = next + (only < 0 ? subdomains.all.size() : 1);
-  while (next != end) {
-    const Subdomain* members[lane_count] = {&subdomains.all[*next]};
-    const void* common = shared(*members[0]);
-    int run = 1;
-    for (; common && run < lane_count && next + run != end; run++)
-      if (shared(*(members[run] = &subdomains.all[next[run]])) != common) break;
-    if (run >= std::max(lane_count / 2, 2)) {
-      visit(Batch<Lanes, lane_count>(members, run, subdomains.layout.fields), *members[0]);
-      next += run;
-    } else {
-      visit(Batch<double, 1>(members, 1, subdomains.layout.fields), *members[0]);
-      next++;
-    }
-  }
-}
-
-// Call solve(batch, factors), where `factors` has the solves of `Factors` for the batch's vectors.
-template <class Solve>
-void for_solvers(const Subdomains& subdomains, int only, bool transpose, Solve solve) {
-  const Split split = subdomains.split;
-  const int fields = subdomains.layout.fields;
-  std::vector<int> places(2 * fields);
-  int* rows = &places[(transpose ? values : loads) * fields];
-  int* columns = &places[(transpose ? loads : values) * fields];
-  for (int f = 0; f < split.half; f++) {
-    rows[split.state_row + f] = columns[split.state_column() + f] = 2 * f;
-    rows[split.adjoint_row + f] = columns[split.adjoint_column() + f] = 2 * f + 1;
-  }
-  auto shared = [](const Subdomain& s) { return s.exact.get(); };
-  for_batches(subdomains, only, shared, [&](auto batch, const Subdomain& s) {
-    if (s.exact) return solve(batch, *s.exact->factors);
-    const Subdomain* alone = &s;
-    const Batch<Pair, 1> pairs(&alone, 1, fields, places.data());
-    const double scale = s.decoupled->coupling.adjoint_scale;
-    if (s.state->single) solve(pairs, PairSolver(*s.state->single, *s.shape, split.half, scale));
-    else solve(pairs, PairSolver(*s.state->full, *s.shape, split.half, scale));
+// Visit all subdomains, or the one numbered `only` if that is not negative.
+NOINLINE inline void for_batches(const Solvers& solvers, int only, int columns, bool transpose,
+                                 Callback<void(const Batch&)> visit) {
+  REQUIRE(solvers.is_factorised() && only < solvers.count() && columns >= 1);
+  const Lists& batches = solvers.batches;
+  in_parallel(only < 0 ? batches.count() : 1, 4, [&](size_t first, size_t last) {
+    for (size_t b = first; b < last; b++)
+      visit(Batch(solvers, only < 0 ? batches.begin(b) : &only, only < 0 ? batches.size(b) : 1,
+                  columns, transpose));
   });
 }

@@ -1,39 +1,49 @@
-// A view of what remains of a subdomain's discontinuous unknowns, once each cell has eliminated its
+// What remains of a subdomain's discontinuous unknowns, once each cell has eliminated its
 // own: the G, X and Y of an Elimination.
 //
 // A vector of these unknowns lists the first unknown of all cells, then the second, and so on.
 #pragma once
 #include "shape.hpp"
+#include "tolerances.hpp"
 
-struct CellUnknowns {
-  const Shape* shape;
-  int fields;
-  int count;  // unknowns a cell
+class CellUnknowns {
+  const Shape* shape = nullptr;
+  int count = 0;  // unknowns a cell
   // For each entry of G, then of X, then of Y: its values in all cells. Null stands for zeros.
   std::vector<const double*> entries;
+  Buffer<double> storage;
 
-  size_t cells() const { return shape->cells.count(); }
+  size_t cells() const { return shape->cells(); }
 
-  // Drop the entries that vanish, and let equal ones share their values. Of the 28 in the paper's
-  // problem, at most 5 are left. Returns these.
-  std::vector<const double*> compress() {
-    std::vector<const double*> distinct;
-    for (auto& entry : entries) {
-      auto twin = std::find_if(distinct.begin(), distinct.end(), [&](const double* other) {
-        return close(entry, other, 1, tolerance::same_coupling) &&
-               close(entry, other, cells(), tolerance::same_coupling);
-      });
-      if (twin != distinct.end()) entry = *twin;
-      else if (close(entry, nullptr, cells(), 0)) entry = nullptr;
-      else distinct.push_back(entry);
+ public:
+  CellUnknowns() = default;
+
+  // The values of the n entries lie `stride` apart. Those that vanish are dropped, and equal ones
+  // are stored once. Of the 28 in the paper's problem, at most 5 are left.
+  NOINLINE CellUnknowns(const Shape& shape, int count, const double* values, int n, size_t stride)
+      : shape(&shape), count(count), entries(n) {
+    Scratch<int> distinct(n), place(n);
+    int found = 0;
+    for (int i = 0; i < n; i++) {
+      const double* entry = values + i * stride;
+      place[i] = -1;
+      for (int k = 0; k < found && place[i] < 0; k++)
+        if (close(entry, values + distinct[k] * stride, 1, tolerance::same_coupling) &&
+            close(entry, values + distinct[k] * stride, cells(), tolerance::same_coupling))
+          place[i] = k;
+      if (place[i] < 0 && !close(entry, nullptr, cells(), 0)) distinct[place[i] = found++] = i;
     }
-    return distinct;
+    storage = Buffer<double>(found * cells());
+    for (int k = 0; k < found; k++)
+      std::copy_n(values + distinct[k] * stride, cells(), storage + k * cells());
+    for (int i = 0; i < n; i++) entries[i] = place[i] < 0 ? nullptr : storage + place[i] * cells();
   }
 
-  // Whether others, which may be compressed, differ by no more than rounded coordinates explain.
-  bool matches(const CellUnknowns& other) const {
+  // Whether others differ by no more than this fraction.
+  bool matches(const CellUnknowns& other, double tolerance) const {
     for (size_t i = 0; i < entries.size(); i++)
-      if (!close(entries[i], other.entries[i], cells(), tolerance::same_entry)) return false;
+      if (entries[i] ? !close(entries[i], other.entries[i], cells(), tolerance) : bool(other.entries[i]))
+        return false;
     return true;
   }
 
@@ -61,7 +71,8 @@ struct CellUnknowns {
   // Call action(own unknown, continuous unknown, value) for the entries of X, or of Y.
   template <class Action>
   void for_couplings(bool Y, Action action) const {
-    const int nn = shape->cells.size(0), *nodes = shape->cells.nodes.data();
+    const int nn = shape->cell_nodes.size() / cells(), fields = shape->fields;
+    const Unpacked nodes(shape->cell_nodes);
     auto entry = entries.begin() + count * (count + Y * nn * fields);
     for (int d = 0; d < count; d++)
       for (int a = 0; a < nn; a++)
@@ -72,12 +83,12 @@ struct CellUnknowns {
   }
 
   // Whether each entry of b, or zero if b is null, is within a fraction of that of a.
-  static bool close(const double* a, const double* b, size_t n, double tolerance) {
+  NOINLINE static bool close(const double* a, const double* b, size_t n, double tolerance) {
     int64_t far = 0;
-    if (b)
-      for (size_t i = 0; i < n; i++) far |= std::fabs(a[i] - b[i]) > tolerance * std::fabs(a[i]);
-    else
-      for (size_t i = 0; i < n; i++) far |= a[i] != 0;
+    const double factor = b != nullptr, *other = b ? b : a;
+#pragma omp simd reduction(| : far)
+    for (size_t i = 0; i < n; i++)
+      far |= std::fabs(a[i] - factor * other[i]) > tolerance * std::fabs(a[i]);
     return !far;
   }
 };

@@ -1,14 +1,14 @@
 // The calls that concern the coarse problem.
 #pragma once
 #include "coarse_factors.hpp"
-#include "setup_calls.hpp"
+#include "subdomain_calls.hpp"
 
 // Subdomain i has the constraints from nodes[start[i]] up to nodes[start[i + 1]].
 std::unique_ptr<CoarseFactors> create_coarse(int fields, In<int> start, In<int> nodes,
                                              In<double, 2> centres, In<bool> kept, In<bool> late) {
   REQUIRE(fields >= 1 && are_offsets(start, 0, nodes.size()) && nodes.within(0, kept.size()));
   REQUIRE(centres.rows + 1 == start.size() && centres.columns >= 1 && late.size() == kept.size());
-  CellList cells{{start.begin(), start.end()}, {nodes.begin(), nodes.end()}};
+  Lists cells{{start.begin(), start.end()}, {nodes.begin(), nodes.end()}};
   return std::make_unique<CoarseFactors>(std::move(cells), fields, centres.columns, centres.data,
                                          kept.size(), kept.data, late.data);
 }
@@ -25,17 +25,14 @@ bool factorise_coarse(CoarseFactors& self, In<double> matrices, bool symmetric,
 }
 EXPORT(factorise_coarse)
 
-void condense_coarse(CoarseFactors& self, bool transpose, Out<double> b) {
-  REQUIRE(self.factors && b.size() == self.unknowns());
-  self.factors->forward(b.data, transpose);
+// With `condense`, move the right-hand sides to the kept unknowns. Otherwise find the rest of the
+// solutions, given those at the kept unknowns.
+void sweep_coarse(CoarseFactors& self, bool condense, bool transpose, Out<double, one_or_two> x) {
+  REQUIRE(self.is_factorised && x.rows == self.unknowns() && x.columns >= 1);
+  if (condense) self.factors.forward(x.data, x.columns, transpose);
+  else self.factors.backward(x.data, x.columns, transpose);
 }
-EXPORT(condense_coarse)
-
-void extend_coarse(CoarseFactors& self, bool transpose, Out<double> x) {
-  REQUIRE(self.factors && x.size() == self.unknowns());
-  self.factors->backward(x.data, transpose);
-}
-EXPORT(extend_coarse)
+EXPORT(sweep_coarse)
 
 // The two rows of `products` receive K x and |K| |x|, where K is block diagonal. Its dense blocks
 // have these sizes, and stand in `matrices` in turn.

@@ -1,147 +1,90 @@
 // The local solver that treats the state and the adjoint as two right-hand sides of the state
-// operator. Only its coarse matrix couples them: it is the whole system in the coarse basis of A.
+// operator A. Only its coarse matrix couples them: it is the whole system in the coarse basis of A.
 #pragma once
-#include "state_factors.hpp"
+#include "local_matrix.hpp"
+#include "verification.hpp"
 
-class Decoupled {
-  // P^T B P, where P is a coarse basis and B the block of K from this row and column on.
-  static std::vector<double> project(const LocalMatrix& K, int row, int column,
-                                     const StateFactors& state, bool transposed_basis) {
-    const Pattern& pattern = K.shape->pattern;
-    const size_t n = state.rows(), m = state.columns();
-    double *P = scratch<Decoupled>(3 * n * m), *tests = P + n * m, *products = tests + n * m;
-    std::copy_n(state.basis(transposed_basis), n * m, P);
-    size_t used = 0;  // Where the control is active, the rows of N vanish.
-    with_fields(K.fields / 2, [&](auto half) {
-      for (int node = 0; node < K.shape->nodes; node++)
-        for (int f = 0; f < half; f++) {
-          double* __restrict product = products + used * m;
+// The factors of A, and its coarse basis. They outlive the active sets, which change only L and N.
+struct StateFactors : VerifiedFactors {
+  Storage bases[2];  // of A and, unless it is symmetric, of its transpose
+
+  StateFactors(const Sparse& A, bool symmetric, const PrimalBasis& basis)
+      : VerifiedFactors(A, symmetric, basis, rough_preconditioning) {
+    if (status != ok) factors.reset();  // The subdomain needs the exact factors.
+    for (int transpose = 0; factors && transpose <= !factors->symmetric(); transpose++)
+      bases[transpose] = factors->coarse_basis(transpose);
+  }
+
+  size_t columns() const { return size_t(factors->basis.primal()) * factors->fields; }
+};
+
+// P^T B P, where B is L or N, and P the coarse basis of A or of its transpose.
+class Projection {
+  Origin origin;
+
+ public:
+  std::vector<double> entries;
+
+  // `state_origin` is what the factors were made from.
+  NOINLINE void follow(const Block& block, const StateFactors& state, Origin state_origin,
+                       bool transpose) {
+    state_origin.ids[2] = block.id;
+    if (origin == state_origin) return;
+    const size_t half = block.fields, n = block.shape.nodes * half, m = state.columns();
+    origin = {};
+    entries.assign(m * m, 0.);
+    if (!block.vanishes && m) {
+      Scratch<double> room(n * m), tests(n * m), products(n * m);
+      const double* P =
+          state.bases[transpose && !state.factors->symmetric()].first.as_doubles(n * m, room);
+      const Sparse B = block.view();
+      size_t used = 0;  // Where the control is active, the rows of N vanish.
+      for (size_t node = 0; node < size_t(block.shape.nodes); node++)
+        for (size_t f = 0; f < half; f++) {
+          double* product = products + used * m;
           bool started = false;
-          for (int slot = pattern.row_start[node]; slot < pattern.row_start[node + 1]; slot++)
-            for (int g = 0; g < half; g++) {
-              const double entry = K.block(slot)[(row + f) * 2 * half + column + g];
-              if (entry == 0) continue;
-              if (!std::exchange(started, true)) std::fill_n(product, m, 0.);
-              const double* trial = P + (pattern.columns[slot] * half + g) * m;
-              for (size_t j = 0; j < m; j++) product[j] += entry * trial[j];
-            }
-          if (started) std::copy_n(P + (node * half + f) * m, m, tests + used++ * m);
+          for (int slot = B.row_start[node]; slot < B.row_start[node + 1]; slot++)
+            for (size_t g = 0; g < half; g++)
+              if (const double entry = B.block(slot)[f * half + g]; entry != 0) {
+                if (!std::exchange(started, true)) clear(product, m);
+                add_multiple(m, entry, P + (B.columns[slot] * half + g) * m, product);
+              }
+          if (started) copy_entries(m, P + (node * half + f) * m, tests + used++ * m);
         }
-    });
-    std::vector<double> projected(m * m);
-    gemm("T", m, m, used, 1, tests, m, products, m, 0, projected.data(), m);
-    return projected;
+      gemm('T', m, m, used, tests, m, products, m, assign, entries.data(), m);
+    }
+    origin = state_origin;
   }
 
-  std::vector<double> misfit, control;  // L and N in the coarse basis
-
- public:
-  const std::shared_ptr<const StateFactors> state;
-  const Coupling coupling;
-
-  // What has not changed since `before`, which may be null, is taken from there.
-  Decoupled(const LocalMatrix& K, Split split, const Coupling& coupling,
-            std::shared_ptr<const StateFactors> given, const Decoupled* before)
-      : state(std::move(given)), coupling(coupling) {
-    if (before && before->state != state) before = nullptr;
-    misfit = before && before->coupling.misfit_checksum == coupling.misfit_checksum
-                 ? before->misfit
-                 : project(K, split.adjoint_row, split.state_column(), *state, false);
-    control = before && before->coupling.control_checksum == coupling.control_checksum
-                  ? before->control
-                  : project(K, split.state_row, split.adjoint_column(), *state, true);
-  }
-
-  // Whether the local coarse matrix is, as it is for the paper's order of the equations.
-  bool is_symmetric(Split split) const {
-    const size_t m = state->columns();
-    auto is_own_transpose = [m](const std::vector<double>& B) {
-      double difference = 0, size = 0;
-      for (size_t i = 0; i < m; i++)
-        for (size_t j = 0; j <= i; j++) {
-          difference += std::fabs(B[i * m + j] - B[j * m + i]);
-          size += std::fabs(B[i * m + j]);
-        }
-      return difference <= tolerance::transposed * size;
-    };
-    return split.adjoint_row == 0 &&
-           std::fabs(coupling.adjoint_scale - 1) <= tolerance::symmetric &&
-           is_own_transpose(misfit) && is_own_transpose(control);
-  }
-
-  // Write the local coarse matrix, with the fields of a constraint adjacent as those of a node are.
-  void write_coarse(Split split, double* coarse) const {
-    const size_t m = state->columns(), half = split.half;
-    const std::vector<double>& A = *state->coarse;
-    std::vector<size_t> place(m);
-    for (size_t i = 0; i < m; i++) place[i] = i / half * 2 * half + i % half;
-    for (size_t i = 0; i < m; i++) {
-      double* state_row = coarse + (place[i] + split.state_row) * 2 * m;
-      double* adjoint_row = coarse + (place[i] + split.adjoint_row) * 2 * m;
-      for (size_t j = 0; j < m; j++) {
-        state_row[place[j]] = A[i * m + j];
-        state_row[place[j] + half] = control[i * m + j];
-        adjoint_row[place[j]] = misfit[i * m + j];
-        adjoint_row[place[j] + half] = coupling.adjoint_scale * A[j * m + i];
+  bool is_symmetric(size_t m) const {
+    double difference = 0, size = 0;
+    for (size_t i = 0; i < m; i++)
+      for (size_t j = 0; j <= i; j++) {
+        difference += std::fabs(entries[i * m + j] - entries[j * m + i]);
+        size += std::fabs(entries[i * m + j]);
       }
-    }
+    return difference <= tolerance::transposed * size;
   }
 };
 
-// The solves of `Factors` for `Pair`s: the first member with A, and the second with s A^T.
-template <class Real>
-class PairSolver {
-  const Factors<Real>& factors;
-  const Pair inverse_scale;
-  const int interior, interface, primal;  // numbers of pairs
-
-  // Call stage(x, y, transpose) for both members at once or, if A is not symmetric, in turn.
-  template <class Stage>
-  void for_both(Pair* x, int x_size, Pair* y, int y_size, bool transpose, Stage stage) const {
-    if (factors.symmetric()) return stage(x, y, transpose);
-    double *one_x = scratch<PairSolver>(x_size + y_size), *one_y = one_x + x_size;
-    for (int member : {0, 1}) {
-      for (int i = 0; i < x_size; i++) one_x[i] = x[i].v[member];
-      for (int i = 0; i < y_size; i++) one_y[i] = y[i].v[member];
-      stage(one_x, one_y, transpose != member);
-      for (int i = 0; i < x_size; i++) x[i].v[member] = one_x[i];
-      for (int i = 0; i < y_size; i++) y[i].v[member] = one_y[i];
+// Write the local coarse matrix, with the fields of a constraint adjacent as those of a node are.
+// Returns whether it is symmetric, as it is for the paper's order of the equations.
+inline bool write_coarse(const StateFactors& state, const Projection& L, const Projection& N,
+                         Split split, double adjoint_scale, double* coarse) {
+  const size_t m = state.columns(), half = split.half;
+  const double* A = state.factors->coarse.data();
+  Scratch<int> place(m);
+  for (size_t i = 0; i < m; i++) place[i] = i / half * 2 * half + i % half;
+  for (size_t i = 0; i < m; i++) {
+    double* state_row = coarse + (place[i] + split.state_row) * 2 * m;
+    double* adjoint_row = coarse + (place[i] + split.adjoint_row) * 2 * m;
+    for (size_t j = 0; j < m; j++) {
+      state_row[place[j]] = A[i * m + j];
+      state_row[place[j] + half] = N.entries[i * m + j];
+      adjoint_row[place[j]] = L.entries[i * m + j];
+      adjoint_row[place[j] + half] = adjoint_scale * A[j * m + i];
     }
   }
-
-  void divide_by_scale(Pair* loads, int size) const {
-    for (int i = 0; i < size; i++) loads[i].v *= inverse_scale.v;
-  }
-
- public:
-  PairSolver(const Factors<Real>& factors, const Shape& shape, int half, double adjoint_scale)
-      : factors(factors),
-        inverse_scale{Pair::Vector{1, 1 / adjoint_scale}},
-        interior(shape.interior * half),
-        interface(shape.interface() * half),
-        primal(shape.basis.primal() * half) {}
-
-  void condense(Pair* b, bool transpose) const {
-    for_both(b, interior + interface, nullptr, 0, transpose,
-             [&](auto* b, auto*, bool transpose) { factors.condense(b, transpose); });
-  }
-
-  void extend(Pair* x, bool transpose) const {
-    divide_by_scale(x, interior);
-    for_both(x, interior + interface, nullptr, 0, transpose,
-             [&](auto* x, auto*, bool transpose) { factors.extend(x, transpose); });
-  }
-
-  void restrict_to_primal(Pair* r, Pair* loads, bool transpose) const {
-    for_both(r, interface, loads, primal, transpose, [&](auto* r, auto* loads, bool transpose) {
-      factors.restrict_to_primal(r, loads, transpose);
-    });
-  }
-
-  void solve_dual(Pair* r, Pair* values, bool transpose) const {
-    divide_by_scale(r, interface);
-    for_both(r, interface, values, primal, transpose, [&](auto* r, auto* values, bool transpose) {
-      factors.solve_dual(r, values, transpose);
-    });
-  }
-};
+  return split.adjoint_row == 0 && std::fabs(adjoint_scale - 1) <= tolerance::symmetric &&
+         L.is_symmetric(m) && N.is_symmetric(m);
+}

@@ -1,138 +1,105 @@
 // Deluxe scaling. On an interface class F, subdomain i has the weight W_i = inv(sum_j B_j) B_i,
-// where B_i is the symmetric part of its Schur complement's block on F.
-//
-// Of an optimality system only the state operator's block is taken, and serves both halves.
+// where B_i is the symmetric part of its Schur complement's block on F. The weights of a state
+// operator serve state and adjoint alike.
 #pragma once
-#include "subdomains.hpp"
+#include "class_blocks.hpp"
 
-// The classes that get such weights. Their summed blocks stand in one array, in turn.
-struct DeluxeClasses {
-  In<int> first_entry;  // for each class, or -1 if it gets none
-  In<int> place;        // for each node of a broken vector, its number within its class
-  int width;            // the fields in a block: all, or half
+// Fill in the B_i.
+inline void find_deluxe_blocks(const Solvers& solvers, In<int> place, ClassBlocks& blocks) {
+  const int width = blocks.width;
+  in_parallel(solvers.count(), [&](int i) {
+    const Factors& factors = solvers.all[i].factors();
+    const int fields = factors.fields;
+    const int* places = place.data + solvers.subdomains.all[i].first_interface;
+    REQUIRE(width <= fields);
+    for (int b = blocks.first_block[i]; b < blocks.first_block[i + 1]; b++) {
+      const int c = blocks.own_class[b], count = blocks.nodes.size(b);
+      const size_t n = blocks.size(b), ld = size_t(count) * fields;
+      Scratch<double> minor(ld * ld);
+      Scratch<int> rows(n);
+      factors.class_block(c, minor);
+      for (int a = 0; a < count; a++)
+        for (int f = 0; f < width; f++)
+          rows[places[factors.basis.classes.begin(c)[a]] * width + f] = a * fields + f;
+      take_symmetric_part(minor, ld, width < fields ? solvers.matrices.split.state_row : 0, rows, n,
+                          blocks.block(b));
+      // The shift keeps the sum regular where a class is all that two floating bodies share.
+      for (size_t k = 0; k < n; k++) blocks.block(b)[k * (n + 1)] *= 1 + tolerance::deluxe_shift;
+    }
+  });
+}
 
-  // Call visit(subdomain, number of the class there, its entries' start, broken nodes) for each.
-  template <class Visit>
-  void for_each(const Subdomains& subdomains, size_t entries, Visit visit) const {
-    const int fields = subdomains.layout.fields;
-    REQUIRE(place.size() * fields == subdomains.interface_size);
-    REQUIRE(width == fields || (width == subdomains.split.half && width));
-    std::vector<int> nodes;
-    for (const Subdomain& s : subdomains.all)
-      for (int c = 0; c < s.shape->classes.count(); c++) {
-        REQUIRE(size_t(s.classes[c]) < first_entry.size() &&
-                (s.exact || (s.decoupled && width < fields)));
-        if (first_entry[s.classes[c]] < 0) continue;
-        const CellList& classes = s.shape->classes;
-        nodes.assign(&classes.nodes[classes.start[c]],
-                     &classes.nodes[classes.start[c]] + classes.size(c));
-        for (int& node : nodes) {
-          node += s.interface_offset / fields;
-          REQUIRE(size_t(place[node]) < nodes.size());
-        }
-        const size_t n = nodes.size() * width;
-        REQUIRE(first_entry[s.classes[c]] + n * n <= entries);
-        visit(s, c, first_entry[s.classes[c]], nodes);
-      }
-  }
-
-  // Add B_i to a matrix in the class's own numbering.
-  void add_block(const Subdomains& subdomains, const Subdomain& s, int c,
-                 const std::vector<int>& nodes, double* sum) const {
-    const int fields = s.exact ? subdomains.layout.fields : width;
-    const size_t n = nodes.size() * width, ld = nodes.size() * fields;
-    double* minor = scratch<DeluxeClasses>(ld * ld);
-    if (s.exact) s.exact->factors->class_block(c, minor);
-    else if (s.state->single) s.state->single->class_block(c, minor);
-    else s.state->full->class_block(c, minor);
-    const double* A = minor + (width < fields ? subdomains.split.state_row * ld : 0);
-    for (size_t a = 0; a < nodes.size(); a++)
-      for (int f = 0; f < width; f++)
-        for (size_t b = 0; b < nodes.size(); b++)
-          for (int g = 0; g < width; g++) {
-            const size_t i = a * fields + f, j = b * fields + g;
-            // The shift keeps the sum regular where a class is all that two floating bodies share.
-            const double weight = i == j ? (1 + tolerance::deluxe_shift) / 2 : 0.5;
-            sum[(place[nodes[a]] * width + f) * n + place[nodes[b]] * width + g] +=
-                weight * (A[i * ld + j] + A[j * ld + i]);
-          }
-  }
-};
-
-// Invert a symmetric matrix in place. False if it is plainly not definite.
-inline bool invert_definite(int n, double* A) {
-  std::vector<double> diagonal(n);
-  for (int i = 0; i < n; i++) diagonal[i] = A[size_t(i) * n + i];
+// Replace a symmetric matrix by minus its inverse. False if it is plainly not definite.
+inline bool invert_and_negate(size_t n, double* A) {
+  Scratch<double> diagonal(n);
+  for (size_t i = 0; i < n; i++) diagonal[i] = A[i * n + i];
   bool definite = Sweep(n, A, Pivoting{true}).run(n);
   mirror(n, A, n);
-  for (size_t i = 0; i < size_t(n) * n; i++) A[i] = -A[i];
   // The diagonal of a definite matrix, times that of its inverse, is at least 1.
-  for (int i = 0; i < n; i++) definite &= diagonal[i] * A[size_t(i) * n + i] > 0.99;
+  for (size_t i = 0; i < n; i++) definite &= -diagonal[i] * A[i * n + i] > 0.99;
   return definite;
 }
 
 class DeluxeWeights {
-  CellList blocks;  // the broken nodes of each weight, in the order of their class
-  std::vector<float> entries;
-  int width;
+  static constexpr int blocks_at_once = 128;
+  const int width;
+  Lists nodes;
+  Buffer<size_t> first_entry;
+  Storage minus_weights;
 
  public:
   const int fields;
-  const size_t broken_size;
+  const size_t broken_nodes;
 
-  DeluxeWeights(const Subdomains& subdomains, const DeluxeClasses& classes, In<double> inverse_sums)
-      : width(classes.width),
-        fields(subdomains.layout.fields),
-        broken_size(subdomains.interface_size) {
-    size_t total = 0;
-    classes.for_each(subdomains, inverse_sums.size(), [&](auto&, int, int, auto& nodes) {
-      total += nodes.size() * width * nodes.size() * width;
-    });
-    entries.reserve(total);
-    classes.for_each(subdomains, inverse_sums.size(), [&](auto& s, int c, int first, auto& nodes) {
-      const size_t n = nodes.size() * width;
-      double *B = scratch<DeluxeWeights>(2 * n * n), *W = B + n * n;
-      std::fill_n(B, n * n, 0.);
-      classes.add_block(subdomains, s, c, nodes, B);
-      gemm("N", n, n, n, 1, &inverse_sums[first], n, B, n, 0, W, n);
-      entries.insert(entries.end(), W, W + n * n);
-      blocks.nodes.resize(blocks.nodes.size() + nodes.size());
-      for (int node : nodes) blocks.nodes[blocks.start.back() + classes.place[node]] = node;
-      blocks.start.push_back(blocks.nodes.size());
-    });
-  }
-
-  // Multiply a broken vector by W, which averages solutions, or by W^T, which shares residuals out.
-  void apply(double* broken, bool transpose) const {
-    if (width == fields)
-      apply_to(
-          broken, transpose, [](int f) { return f; }, double());
-    else
-      apply_to(
-          broken, transpose, [this](int f) { return f % width * 2 + f / width; }, Pair());
-  }
-
- private:
-  // place(f) says where a field stands among the numbers of a node's entries of the type T.
-  template <class Place, class T>
-  void apply_to(double* broken, bool transpose, Place place, T) const {
-    with_fields(fields, [&](auto nc) {
-      int at[nc];
-      for (int f = 0; f < nc; f++) at[f] = place(f);
-      const float* W = entries.data();
-      for (int block = 0; block < blocks.count(); block++) {
-        const int count = blocks.size(block), n = count * width,
-                  *nodes = &blocks.nodes[blocks.start[block]];
-        T *x = scratch<DeluxeWeights, T>(2 * n), *y = x + n;
-        double *from = reinterpret_cast<double*>(x), *to = reinterpret_cast<double*>(y);
-        for (int a = 0; a < count; a++)
-          for (int f = 0; f < nc; f++) from[a * nc + at[f]] = broken[size_t(nodes[a]) * nc + f];
-        std::fill_n(y, n, T{});
-        multiply(n, n, 1, W, x, y, transpose);
-        for (int a = 0; a < count; a++)
-          for (int f = 0; f < nc; f++) broken[size_t(nodes[a]) * nc + f] = to[a * nc + at[f]];
-        W += size_t(n) * n;
+  // Each class's sum, inverted and negated, begins at its `first`. It has no weights if that is -1.
+  DeluxeWeights(const ClassBlocks& blocks, In<int> first, const double* inverse_sums)
+      : width(blocks.width),
+        first_entry(blocks.count() + 1),
+        fields(blocks.fields),
+        broken_nodes(blocks.broken_nodes) {
+    Buffer<int> kept(blocks.count());
+    size_t widest = first_entry[0] = 0;
+    for (int b = 0; b < blocks.count(); b++) {
+      if (first[blocks.classes[b]] < 0) continue;
+      const int k = nodes.count();
+      first_entry[k + 1] = first_entry[k] + blocks.size(b) * blocks.size(b);
+      widest = std::max(widest, blocks.size(kept[k] = b));
+      nodes.append(blocks.nodes.begin(b), blocks.nodes.end(b));
+    }
+    // If the halves are taken in turn, each half of a node counts as a node.
+    if (passes() == 2)
+      for (int& node : nodes.items) node *= 2;
+    minus_weights = Storage(first_entry[nodes.count()], widest, true);
+    in_parallel(nodes.count(), blocks_at_once, [&](size_t begin, size_t end) {
+      for (size_t k = begin; k < end; k++) {
+        const size_t b = kept[k], n = blocks.size(b);
+        Scratch<double> W(n * n);
+        gemm('N', n, n, n, inverse_sums + first[blocks.classes[b]], n, blocks.block(b), n, assign, W, n);
+        (minus_weights.first + first_entry[k]).set(n, n, W, n);
       }
     });
   }
+
+  // Multiply broken vectors by W, which averages solutions, or by W^T, which shares residuals out.
+  void apply(double* broken, int columns, bool transpose) const {
+    const int lanes = columns * fields / width / passes();
+    in_parallel(nodes.count(), blocks_at_once, [&](size_t begin, size_t end) {
+      for (size_t k = begin; k < end; k++) {
+        const Square minus_W{nodes.size(k) * width, false, minus_weights.first + first_entry[k]};
+        const size_t room = Piece::room(minus_W.n, lanes);
+        Scratch<double> space(2 * room);
+        const Piece x{space, minus_W.n, lanes}, y{space + room, minus_W.n, lanes};
+        for (int pass = 0; pass < passes(); pass++) {
+          x.gather(nodes.begin(k), width, broken + pass * width * lanes);
+          y.clear();
+          minus_W.subtract(x, y, transpose);
+          y.scatter(nodes.begin(k), width, broken + pass * width * lanes);
+        }
+      }
+    });
+  }
+
+ private:
+  // A scalar state and its adjoint stand side by side, as the products take them. Others do not.
+  int passes() const { return width == 1 ? 1 : fields / width; }
 };

@@ -3,20 +3,21 @@
 #pragma once
 #include <cmath>
 
+#include "direct/tree.hpp"
 #include "pattern.hpp"
-#include "tree.hpp"
 
 class Dissection {
   // Smaller leaves store fewer numbers, but then the solves spend their time between the fronts.
   static constexpr int leaf_unknowns = 36;
-  enum Side : char { outside, lower, separator, upper };
+  enum Side : char { outside = 0, lower = 1, separator = 2, upper = 4 };
 
-  const Pattern& pattern;
+  const Graph& graph;
   const int dim, leaf_nodes;
   const double* coordinates;
   double spacing[3] = {};  // the summed extent of the edges along each axis
-  std::vector<Side> side;
-  std::vector<double> keys;
+  Scratch<Side> side;
+  Scratch<double> keys;
+  Scratch<int> unsorted;
 
   double x(int node, int axis) const { return coordinates[size_t(node) * dim + axis]; }
 
@@ -41,20 +42,19 @@ class Dissection {
   }
 
   bool touches(int node, Side wanted) const {
-    bool found = false;
-    pattern.for_neighbours(node, [&](int other) { found |= side[other] == wanted; });
-    return found;
+    int sides = 0;
+    for (const int *other = graph.begin(node), *end = graph.end(node); other != end; other++)
+      sides |= side[*other];
+    return sides & wanted;
   }
 
   // Set `side` for these nodes.
   void split(const int* first, const int* last) {
-    const int axis = longest_axis(first, last);
-    keys.clear();
-    for (const int* node = first; node != last; node++) keys.push_back(x(*node, axis));
-    std::nth_element(keys.begin(), keys.begin() + keys.size() / 2, keys.end());
+    const int axis = longest_axis(first, last), n = last - first;
+    for (int i = 0; i < n; i++) keys[i] = x(first[i], axis);
+    std::nth_element<double*>(keys, keys + n / 2, keys + n);
     // The allowance keeps a line of a grid together.
-    const double median = keys[keys.size() / 2];
-    const double plane = median + 1e-6 * spacing[axis] / pattern.columns.size();
+    const double plane = keys[n / 2] + 1e-6 * spacing[axis] / graph.row_start[graph.nodes];
     for (const int* node = first; node != last; node++)
       side[*node] = x(*node, axis) <= plane ? lower : upper;
     for (const int* node = first; node != last; node++)
@@ -64,12 +64,15 @@ class Dissection {
       if (side[*node] == separator && !touches(*node, lower)) side[*node] = upper;
   }
 
-  void dissect(int* first, int* last) {
-    if (last - first <= leaf_nodes) return ordering.add_group(0, first, last);
+  NOINLINE void dissect(int* first, int* last) {
+    const int n = last - first;
+    if (n <= leaf_nodes) return ordering.add_group(0, first, last);
     split(first, last);
-    int* middle = std::partition(first, last, [&](int node) { return side[node] == lower; });
-    int* pivots = std::partition(middle, last, [&](int node) { return side[node] == upper; });
-    for (int* node = first; node != last; node++) side[*node] = outside;
+    int sizes[upper + 1] = {};
+    for (int i = 0; i < n; i++) sizes[side[unsorted[i] = first[i]]]++;
+    int *middle = first + sizes[lower], *pivots = middle + sizes[upper], *next[upper + 1];
+    next[lower] = first, next[upper] = middle, next[separator] = pivots;
+    for (int i = 0; i < n; i++) *next[std::exchange(side[unsorted[i]], outside)]++ = unsorted[i];
     if (middle == first || middle == pivots) return ordering.add_group(0, first, last);
     dissect(first, middle);
     dissect(middle, pivots);
@@ -80,27 +83,28 @@ class Dissection {
   Ordering ordering;
 
   // The first `interior` nodes are eliminated, and the others kept.
-  Dissection(const Pattern& pattern, int interior, int fields, int dim, const double* coordinates)
-      : pattern(pattern),
+  Dissection(const Graph& graph, int interior, int fields, int dim, const double* coordinates)
+      : graph(graph),
         dim(dim),
         leaf_nodes(std::max(leaf_unknowns / fields, 4)),
         coordinates(coordinates),
-        side(pattern.row_start.size() - 1, outside) {
+        side(graph.nodes),
+        keys(interior),
+        unsorted(interior) {
     for (int node = 0; node < interior; node += 1 + interior / 32)
-      pattern.for_neighbours(node, [&](int other) {
+      for (const int* other = graph.begin(node); other != graph.end(node); other++)
         for (int axis = 0; axis < dim; axis++)
-          spacing[axis] += std::fabs(x(node, axis) - x(other, axis));
-      });
-    std::vector<int> nodes(side.size());
-    std::iota(nodes.begin(), nodes.end(), 0);
-    dissect(nodes.data(), nodes.data() + interior);
-    ordering.nodes.insert(ordering.nodes.end(), nodes.begin() + interior, nodes.end());
+          spacing[axis] += std::fabs(x(node, axis) - x(*other, axis));
+    Scratch<int> nodes(graph.nodes);
+    for (int node = 0; node < graph.nodes; node++) nodes[node] = node, side[node] = outside;
+    dissect(nodes, nodes + interior);
+    ordering.keep(nodes + interior, nodes + graph.nodes);
   }
 };
 
 // The tree in which each front takes the rows and columns of its pivots.
-inline Tree tree_of(const Ordering& ordering, const Pattern& pattern) {
-  return Tree(ordering, [&](int, const int* first, const int* last, auto add) {
-    for (; first != last; first++) pattern.for_neighbours(*first, add);
+NOINLINE inline Tree tree_of(const Ordering& ordering, const Graph& graph) {
+  return Tree(ordering, [&](int, const int* first, const int* last, Tree::Add add) {
+    for (; first != last; first++) add(graph.begin(*first), graph.end(*first));
   });
 }

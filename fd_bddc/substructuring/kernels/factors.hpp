@@ -2,182 +2,192 @@
 //
 // Unknowns are eliminated in two stages: the interior ones front by front, which leaves the local
 // Schur complement, and then the dual ones, which leaves the local coarse matrix. The solves work
-// in place on local vectors, with the fields of a node adjacent.
+// in place on `width` local vectors, laid out as in direct/multifrontal.hpp.
 #pragma once
-#include "arena.hpp"
-#include "local_matrix.hpp"
-#include "multifrontal.hpp"
+#include "direct/multifrontal.hpp"
+#include "primal_basis.hpp"
+#include "sparse.hpp"
 
-template <class Real>
-class Factors {
-  const Shape& shape;
-  const int fields;
-  const std::vector<int> fixed;
-  const Tree delayed_tree;  // Empty if the shape's own serves.
-  Multifrontal<Real> interior;
-  Square<Real> schur;
-  Elimination<Real> dual;
-  // Without `schur`, its blocks on the classes are kept. Each begins here.
-  std::vector<size_t> block_start;
-  Arena::Block<Real> storage;
-  bool dual_is_sound;
+NOINLINE inline FrontStack& own_front_stack() {
+  static thread_local FrontStack stack;
+  return stack;
+}
 
-  // A front takes the rows and columns of its pivots, and the root those of the interface too.
-  // Dirichlet rows and columns become those of the identity.
-  SchurComplement eliminate_interior(const LocalMatrix& matrix, Pivoting pivoting) const {
-    const Pattern& pattern = shape.pattern;
-    std::vector<bool> is_fixed(fixed.empty() ? 0 : shape.nodes * fields);
-    for (int unknown : fixed) is_fixed[unknown] = true;
-    static thread_local FrontStack stack;
-    return interior.factorise(
-        pivoting, stack, [&](size_t index, double* F, size_t m, const int* at) {
-          const Front& front = tree().fronts[index];
-          const int* nodes = tree().nodes_of(front);
-          const int taken = index + 1 == tree().fronts.size() ? front.size : front.pivots;
-          with_fields(fields, [&](auto nc) {
-            auto put = [&](int slot, size_t row, size_t column) {
-              for (int f = 0; f < nc; f++)
-                for (int g = 0; g < nc; g++)
-                  F[(row + f) * m + column + g] = matrix.blocks[(size_t(slot) * nc + f) * nc + g];
-            };
-            for (int i = 0; i < taken; i++)
-              for (int slot = pattern.row_start[nodes[i]]; slot < pattern.row_start[nodes[i] + 1];
-                   slot++)
-                if (const int column = at[pattern.columns[slot]]; column >= i * nc) {
-                  put(slot, i * nc, column);
-                  if (!pivoting.symmetric) put(pattern.mirror[slot], column, i * nc);
-                }
-          });
-          for (size_t i = 0; i < m && !fixed.empty(); i++)
-            if (is_fixed[nodes[i / fields] * fields + i % fields]) {
-              for (size_t j = 0; j < m; j++) F[i * m + j] = F[j * m + i] = 0;
-              F[i * m + i] = int(i) < taken * fields;
-            }
-        });
-  }
-
-  // S is overwritten.
-  void eliminate_dual(const SchurComplement& S, Pivoting pivoting) {
-    const size_t n = dual.k + dual.r, padded = n + 8;
-    double *half_changed = scratch<Factors>(2 * n * padded), *F = half_changed + n * padded;
-    shape.basis.change_and_transpose(S.entries, S.ld, half_changed, padded, fields);
-    shape.basis.change_and_transpose(half_changed, padded, F, n, fields);
-    dual_is_sound = dual.compute(F, pivoting);
-    coarse.resize(size_t(dual.r) * dual.r);
-    if (dual.r) copy_block(dual.r, dual.r, F + dual.k * n + dual.k, n, coarse.data(), dual.r);
-    if (pivoting.symmetric) mirror(dual.r, coarse.data(), dual.r);
-  }
-
-  template <class Entry, class To>
-  void copy_class_block(int c, Entry entry, To* block) const {
-    const int *first = &shape.classes.nodes[shape.classes.start[c]],
-              *last = first + shape.classes.size(c);
-    with_fields(fields, [&](auto nc) {
-      for (const int* a = first; a != last; a++)
+// A front takes the rows and columns of its pivots, and the root those of the interface too.
+// Dirichlet rows and columns become those of the identity.
+NOINLINE inline SchurComplement eliminate_interior(const Sparse& K, const Tree& tree,
+                                                   Pivoting pivoting, bool single,
+                                                   Multifrontal& factors) {
+  const int fields = K.fields, *mirror = pivoting.symmetric ? nullptr : K.mirror();
+  const std::vector<int>& fixed = K.shape.fixed_among(fields);
+  Scratch<bool> is_fixed(K.shape.nodes * fields);
+  clear<bool>(is_fixed, K.shape.nodes * fields);
+  for (int unknown : fixed) is_fixed[unknown] = true;
+  auto fill = [&](int index, double* F, size_t m, const int* at) {
+    const Front& front = tree.fronts[index];
+    const int* nodes = tree.nodes_of(front);
+    const int taken = index + 1 == int(tree.fronts.size()) ? front.size : front.pivots;
+    with_size(fields, [=, start = K.row_start, columns = K.columns, values = K.values](auto nc) {
+      auto put = [&](size_t slot, size_t row, size_t column) {
         for (int f = 0; f < nc; f++)
-          for (const int* b = first; b != last; b++)
-            for (int g = 0; g < nc; g++) *block++ = entry(*a * nc + f, *b * nc + g);
+          copy_entries(nc, values + (slot * nc + f) * nc, F + (row + f) * m + column);
+      };
+      for (int i = 0; i < taken; i++)
+        for (int slot = start[nodes[i]], end = start[nodes[i] + 1]; slot < end; slot++)
+          if (const int column = at[columns[slot]]; column >= i * nc) {
+            put(slot, i * nc, column);
+            if (mirror) put(mirror[slot], column, i * nc);
+          }
     });
+    for (size_t i = 0; i < m && !fixed.empty(); i++)
+      if (is_fixed[nodes[i / fields] * fields + i % fields]) {
+        for (size_t j = 0; j < m; j++) F[i * m + j] = F[j * m + i] = 0;
+        F[i * m + i] = int(i) < taken * fields;
+      }
+  };
+  return factors.factorise(tree, pivoting, single, own_front_stack(), fill);
+}
+
+// What the solves of some factors are for.
+enum Purpose {
+  exact_solves,     // They apply the Schur complement too.
+  preconditioning,  // Of the Schur complement, only the blocks on the classes are kept.
+  rough_preconditioning,  // The same in single precision.
+};
+
+class Factors {
+  const Tree delayed_tree;  // Empty if the shape's own serves.
+  Multifrontal interior, dual;
+  Storage storage;  // of `schur`, or else of its blocks on the classes in turn
+  Square schur;
+
+  void keep_schur(const SchurComplement& S, bool single) {
+    const Lists& classes = basis.classes;
+    size_t entries = schur.size();
+    for (int c = 0; !schur.n && c < classes.count(); c++)
+      entries += size_t(classes.size(c)) * classes.size(c) * fields * fields;
+    storage = Storage(entries, schur.n, single);
+    Stored next = schur.data = storage.first;
+    schur.store(S.entries, S.ld);
+    for (int c = 0; !schur.n && c < classes.count(); c++) {
+      const int n = classes.size(c) * fields;
+      Scratch<int> rows(n);
+      Scratch<double> block(size_t(n) * n);
+      class_rows(c, rows);
+      for (int i = 0; i < n; i++) gather_rows(rows, n, 1, S.entries + rows[i] * S.ld, block + i * n);
+      next.set(n, n, block, n);
+      next = next + size_t(n) * n;
+    }
+  }
+
+  void class_rows(int c, int* rows) const {
+    for (const int* node = basis.classes.begin(c); node != basis.classes.end(c); node++)
+      for (int f = 0; f < fields; f++) *rows++ = *node * fields + f;
+  }
+
+  void clear_fixed(double* x, int width) const {
+    for (int unknown : shape.fixed_among(fields)) clear(x + size_t(unknown) * width, width);
   }
 
  public:
+  const Shape& shape;
+  const PrimalBasis& basis;
+  const int fields;
   std::vector<double> coarse;  // the local coarse matrix
-  std::vector<bool> poor;      // for each front of the interior, whether its pivots were
 
-  // The Schur complement is stored only if `apply_schur` will be needed.
-  Factors(const LocalMatrix& matrix, Pivoting pivoting, bool keep_schur, Arena& arena,
-          Tree delayed = {})
-      : shape(*matrix.shape),
-        fields(matrix.fields),
-        fixed(*matrix.fixed),
-        delayed_tree(std::move(delayed)),
-        interior(tree(), fields, pivoting.symmetric),
-        schur{keep_schur ? shape.interface() * fields : 0, pivoting.symmetric, nullptr},
-        dual(shape.basis.dual() * fields, shape.basis.primal() * fields, pivoting.symmetric),
-        block_start{interior.size() + dual.size() + schur.size()} {
-    for (int c = 0; !keep_schur && c < shape.classes.count(); c++) {
-      const size_t n = shape.classes.size(c) * fields;
-      block_start.push_back(block_start.back() + n * n);
-    }
-    storage = arena.take<Real>(block_start.back());
-    dual.minus_G.data = interior.place(storage.get());
-    schur.data = dual.minus_G.data + dual.size();
-    const SchurComplement S = eliminate_interior(matrix, pivoting);
-    poor = S.poor;
-    schur.store(S.entries, S.ld);
-    for (size_t c = 0; c + 1 < block_start.size(); c++)
-      copy_class_block(
-          c, [&](int i, int j) { return S.entries[i * S.ld + j]; }, &storage[block_start[c]]);
-    eliminate_dual(S, pivoting);
+  NOINLINE Factors(const Sparse& K, const PrimalBasis& basis, Pivoting pivoting, Purpose purpose,
+                   Tree delayed = {})
+      : delayed_tree(std::move(delayed)),
+        schur{purpose == exact_solves ? basis.size() * K.fields : 0, pivoting.symmetric, {}},
+        shape(K.shape),
+        basis(basis),
+        fields(K.fields) {
+    const bool single = purpose == rough_preconditioning;
+    const SchurComplement S = eliminate_interior(K, tree(), pivoting, single, interior);
+    keep_schur(S, single);
+    const size_t n = basis.size() * fields, ld = n + 8, primal = basis.primal() * fields;
+    Scratch<double> half_changed(n * ld);
+    basis.change_and_transpose(S.entries, S.ld, half_changed, ld, fields);
+    const SchurComplement left = dual.factorise(
+        basis.tree, pivoting, single, own_front_stack(), [&](int, double* F, size_t, const int*) {
+          basis.change_and_transpose(half_changed, ld, F, n, fields);
+        });
+    coarse.resize(primal * primal);
+    copy_block(primal, primal, left.entries, left.ld, coarse.data(), primal);
   }
   Factors(const Factors&) = delete;
 
   const Tree& tree() const { return delayed_tree.fronts.empty() ? shape.tree : delayed_tree; }
   bool symmetric() const { return schur.symmetric; }
-  bool sound() const { return dual_is_sound && std::count(poor.begin(), poor.end(), true) == 0; }
-
-  const Square<Real>& schur_complement() const { return schur; }
+  bool sound() const { return dual.poor.empty() && interior.poor.empty(); }
+  const std::vector<int>& poor_fronts() const { return interior.poor; }
 
   // The block of the Schur complement on one interface class.
-  void class_block(int c, double* block) const {
-    if (schur.n) copy_class_block(c, schur, block);
-    else std::copy(storage.get() + block_start[c], storage.get() + block_start[c + 1], block);
+  NOINLINE void class_block(int c, double* block) const {
+    const size_t n = basis.classes.size(c) * fields;
+    Scratch<int> rows(n);
+    class_rows(c, rows);
+    Stored stored = storage.first;
+    for (int before = 0; before < c && !schur.n; before++)
+      stored = stored + size_t(basis.classes.size(before)) * basis.classes.size(before) * fields * fields;
+    for (size_t i = 0; i < n; i++)
+      for (size_t j = 0; j < n; j++)
+        block[i * n + j] = schur.n ? schur(rows[i], rows[j]) : stored[i * n + j];
   }
 
   // Move the right-hand side of the interior to the interface.
-  template <class T>
-  void condense(T* b, bool transpose) const {
-    for (int unknown : fixed) b[unknown] = T{};
-    interior.forward(b, transpose);
+  void condense(double* b, int width, bool transpose) const {
+    clear_fixed(b, width);
+    interior.forward(b, width, transpose);
   }
 
   // Given what `condense` left in the interior, and the solution on the interface, find the rest.
-  template <class T>
-  void extend(T* x, bool transpose) const {
-    interior.backward(x, transpose);
-    for (int unknown : fixed) x[unknown] = T{};
+  void extend(double* x, int width, bool transpose, bool loaded = true) const {
+    interior.backward(x, width, transpose, loaded);
+    clear_fixed(x, width);
   }
 
-  template <class T>
-  void apply_schur(const T* x, T* y, bool transpose) const {
-    std::fill_n(y, schur.n, T{});
-    schur.apply(1, x, y, transpose);
+  // Replace x by -S x.
+  void apply_minus_schur(double* x, int width, bool transpose) const {
+    const size_t room = Piece::room(schur.n, width);
+    Scratch<double> space(2 * room);
+    Scratch<int> rows(schur.n);
+    for (int i = 0; i < schur.n; i++) rows[i] = i;
+    const Piece from{space, schur.n, width}, to{space + room, schur.n, width};
+    from.gather(rows, 1, x);
+    to.clear();
+    schur.subtract(from, to, transpose);
+    to.scatter(rows, 1, x);
   }
 
   // Find the coarse residual of the interface residual r, and prepare r for `solve_dual`.
-  template <class T>
-  void restrict_to_primal(T* r, T* primal, bool transpose) const {
-    T* changed = scratch<Factors, T>(dual.k + dual.r);
-    shape.basis.change_residual(r, changed, fields);
-    dual.forward(changed, transpose);
-    std::copy_n(changed, dual.k, r);
-    std::copy_n(changed + dual.k, dual.r, primal);
+  NOINLINE void restrict_to_primal(double* r, double* primal, int width, bool transpose) const {
+    basis.change_residual(r, fields * width, fields * width);
+    dual.forward(r, width, transpose);
+    gather_rows(basis.primal_nodes(), basis.primal(), fields * width, r, primal);
   }
 
   // Overwrite a prepared residual by the local solution with the given primal values.
-  template <class T>
-  void solve_dual(T* r, const T* primal, bool transpose) const {
-    T* changed = scratch<Factors, T>(dual.k + dual.r);
-    std::copy_n(primal, dual.r, r + dual.k);
-    dual.backward(r, changed, transpose);
-    std::copy_n(primal, dual.r, changed + dual.k);
-    shape.basis.restore_solution(changed, r, fields);
+  NOINLINE void solve_dual(double* r, const double* primal, int width, bool transpose,
+                           bool loaded = true) const {
+    scatter_rows(basis.primal_nodes(), basis.primal(), fields * width, primal, r);
+    dual.backward(r, width, transpose, loaded);
+    basis.restore_solution(r, fields * width);
   }
 
-  // The coarse basis, extended into the interior: a row for each unknown, and a column for each
-  // primal one. It is valid until the next call.
-  const double* coarse_basis(bool transpose) const {
-    const size_t columns = dual.r, rows = size_t(shape.nodes) * fields;
-    struct Basis;
-    double* basis = scratch<Basis>((rows + dual.k + dual.r) * columns);
-    double *changed = basis + rows * columns, *identity = changed + dual.k * columns;
-    std::fill_n(identity, columns * columns, 0.);
-    for (size_t j = 0; j < columns; j++) identity[j * columns + j] = 1;
-    dual.extend_columns(changed, columns, transpose);
-    shape.basis.restore_columns(changed, basis + shape.interior * fields * columns, fields,
-                                columns);
-    interior.extend_columns(basis, columns, transpose);
-    for (int unknown : fixed) std::fill_n(basis + unknown * columns, columns, 0.);
-    return basis;
+  // The coarse basis, extended into the interior, in single precision. It has a row for each
+  // unknown, and a column for each primal one.
+  NOINLINE Storage coarse_basis(bool transpose) const {
+    const size_t columns = basis.primal() * fields, rows = size_t(shape.nodes) * fields;
+    const size_t width = padded(columns);
+    Storage kept(rows * columns, 0, true);
+    if (!columns) return kept;
+    Scratch<double> x(rows * width), identity(columns * width);
+    clear<double>(identity, columns * width);
+    for (size_t j = 0; j < columns; j++) identity[j * width + j] = 1;
+    solve_dual(x + shape.interior * fields * width, identity, width, transpose, false);
+    extend(x, width, transpose, false);
+    kept.first.set(rows, columns, x, width);
+    return kept;
   }
 };

@@ -1,18 +1,20 @@
 // The functions that Python calls. Each loops over subdomains, so that Python does not.
+#include "class_calls.hpp"
 #include "coarse_calls.hpp"
-#include "deluxe_calls.hpp"
-#include "setup_calls.hpp"
+#include "matrix_calls.hpp"
 #include "solve_calls.hpp"
+#include "subdomain_calls.hpp"
 #include "vector_calls.hpp"
 
-// An address has 64 bits, so it arrives as the bytes of an array.
-void use_blas(In<int> dgemm_address, In<int> dgesv_address) {
-  REQUIRE(dgemm_address.size() * sizeof(int) == sizeof(dgemm));
-  REQUIRE(dgesv_address.size() * sizeof(int) == sizeof(dgesv));
-  std::memcpy(&dgemm, dgemm_address.data, sizeof(dgemm));
-  std::memcpy(&dgesv, dgesv_address.data, sizeof(dgesv));
+// The routines of direct/gemm.hpp in turn. An address arrives as the bytes of some integers.
+void use_lapack(In<int> addresses) {
+  using namespace lapack;
+  void* const routines[] = {&dgemm, &dgesv, &dpotrf, &dpotri, &dsygv};
+  REQUIRE(addresses.size() * sizeof(int) == sizeof(routines));
+  for (size_t i = 0; i < std::size(routines); i++)
+    std::memcpy(routines[i], &addresses[i * sizeof(void*) / sizeof(int)], sizeof(void*));
 }
-EXPORT(use_blas)
+EXPORT(use_lapack)
 
 // The tolerances by which Python judges the coarse problem as verification.hpp does a local one.
 int judge_accuracy(double residual, double growth) {

@@ -1,150 +1,125 @@
-// A view of a subdomain's sparse matrix on its continuous unknowns.
+// A subdomain's matrix K. It is either one whole block, or an optimality system in three:
+//
+//                      state   adjoint
+//   adjoint equation [   L     s A^T  ]
+//   state equation   [   A       N    ]
+//
+// Newton declares these, with s = 1. From a whole block, coupling.hpp may read them too.
 #pragma once
-#include "products.hpp"
-#include "shape.hpp"
+#include <memory>
+
+#include "block.hpp"
+
+// `Part` in local_matrices.py has the same values.
+enum Part { whole, state_operator, misfit, control, part_count };
+
+// Where the state and the adjoint stand among the fields. Each is a run of `half` fields.
+struct Split {
+  int half = 0;
+  int state_row = 0, adjoint_row = 0;  // the first of each equation's rows
+};
+
+// The ids of the blocks that something was made from.
+struct Origin {
+  uint64_t ids[3] = {};
+
+  bool operator==(const Origin& other) const { return !std::memcmp(ids, other.ids, sizeof ids); }
+  uint64_t hash() const { return mix(mix(mix(1, ids[0]), ids[1]), ids[2]); }
+};
+
+// A block of K, with the fields at which its rows and its columns begin.
+struct Term {
+  const Block& block;
+  int row, column;
+  bool transposed;
+
+  const Sums& sums() const { return block.sums[transposed && !block.symmetric]; }
+
+  // Add one of its nodal blocks, or that block's transpose, to one of K.
+  NOINLINE void add(const double* own, bool transpose, double* to) const {
+    const int n = block.fields, ld = block.shape.fields;
+    for (int f = 0; f < n; f++)
+      for (int g = 0; g < n; g++)
+        to[(row + f) * ld + column + g] += own[transpose ? g * n + f : f * n + g];
+  }
+};
 
 struct LocalMatrix {
-  const Shape* shape;
-  int fields;
-  // A fields x fields block for each slot of the pattern. Dirichlet conditions are not applied.
-  const double* blocks;
-  const std::vector<int>* fixed;  // the unknowns that have one
+  std::shared_ptr<const Block> parts[part_count];
 
-  size_t block_size() const { return size_t(fields) * fields; }
-  size_t entries() const { return shape->pattern.columns.size() * block_size(); }
-  const double* block(int slot) const { return blocks + slot * block_size(); }
-  const double* diagonal(int node) const { return block(shape->pattern.diagonal(node)); }
+  bool is_declared() const { return !parts[whole]; }
+  bool is_assembled() const {
+    return parts[whole] || (parts[state_operator] && parts[misfit] && parts[control]);
+  }
+  const Shape& shape() const { return parts[is_declared() ? state_operator : whole]->shape; }
 
-  template <class T>
-  void clear_fixed(T* x) const {
-    for (int unknown : *fixed) x[unknown] = T{};
+  Origin origin() const {
+    if (!is_declared()) return {{parts[whole]->id}};
+    return {{parts[state_operator]->id, parts[misfit]->id, parts[control]->id}};
   }
 
-  // y = K x or K^T x, for an x that is zero where it is fixed. `Absolute` takes |K| for K.
-  template <bool Absolute = false, class T>
-  void multiply(const T* x, T* y, bool transpose) const {
-    if (transpose) multiply_as<Absolute, true>(x, y);
-    else multiply_as<Absolute, false>(x, y);
+  NOINLINE void for_terms(Callback<void(const Term&)> visit) const {
+    if (!is_declared()) return visit({*parts[whole], 0, 0, false});
+    const int half = parts[misfit]->fields;
+    visit({*parts[state_operator], half, 0, false});
+    visit({*parts[state_operator], 0, half, true});
+    if (!parts[misfit]->vanishes) visit({*parts[misfit], 0, 0, false});
+    if (!parts[control]->vanishes) visit({*parts[control], half, half, false});
   }
 
-  template <bool Absolute, bool Transpose, class T>
-  void multiply_as(const T* x, T* __restrict y) const {
-    const Pattern& pattern = shape->pattern;
-    auto entry = [](double a) { return Absolute ? std::fabs(a) : a; };
-    with_fields(fields, [&](auto nc) {
-      for (int node = 0; node < shape->nodes; node++) {
-        // A sum for each entry of the blocks, so that none waits for another.
-        T sums[nc * nc];
-        std::fill_n(sums, nc * nc, T{});
-        for (int slot = pattern.row_start[node]; slot < pattern.row_start[node + 1]; slot++) {
-          const T* values = x + size_t(pattern.columns[slot]) * nc;
-          const double* K = blocks + size_t(Transpose ? pattern.mirror[slot] : slot) * nc * nc;
-          __builtin_prefetch(K + 256);
-          for (int f = 0; f < nc; f++)
-            for (int g = 0; g < nc; g++)
-              sums[f * nc + g] += values[g] * entry(Transpose ? K[g * nc + f] : K[f * nc + g]);
-        }
-        for (int f = 0; f < nc; f++) {
-          for (int g = 1; g < nc; g++) sums[f * nc] += sums[f * nc + g];
-          y[size_t(node) * nc + f] = sums[f * nc];
-        }
-      }
-    });
-    clear_fixed(y);
-  }
-
-  // The sum of the blocks in a node's row, or with `Absolute` of their magnitudes.
-  template <bool Absolute = false>
-  void row_sum(int node, double* __restrict sum) const {
-    const Pattern& pattern = shape->pattern;
-    with_fields(fields, [&](auto nc) {
-      std::fill_n(sum, nc * nc, 0.);
-      for (int slot = pattern.row_start[node]; slot < pattern.row_start[node + 1]; slot++)
-        for (int i = 0; i < nc * nc; i++) {
-          const double entry = blocks[size_t(slot) * nc * nc + i];
-          sum[i] += Absolute ? std::fabs(entry) : entry;
+  // Write the n x n nodal blocks of K from this row and column on, for all slots of the pattern.
+  NOINLINE double* expand(int row, int column, int n, double* values) const {
+    const Shape& shape = this->shape();
+    clear(values, shape.slots() * n * n);
+    for_terms([&](const Term& term) {
+      const Sparse B = term.block.view();
+      const int* mirror = term.transposed ? B.mirror() : nullptr;
+      const int* slots = term.block.is_diagonal ? shape.pattern.row_start.data() : nullptr;
+      const size_t from_step = B.block_size(), to_step = n * n, count = B.slots;
+      for (int f = 0; f < B.fields; f++)
+        for (int g = 0; g < B.fields; g++) {
+          const int i = term.row + f - row, j = term.column + g - column;
+          if (i < 0 || i >= n || j < 0 || j >= n) continue;
+          const double* from = B.values + (mirror ? g * B.fields + f : f * B.fields + g);
+          double* to = values + i * n + j;
+          for (size_t k = 0; k < count; k++)
+            to[(slots ? slots[k] : k) * to_step] = from[(mirror ? mirror[k] : k) * from_step];
         }
     });
+    return values;
   }
 
-  // The sum of the magnitudes of the diagonal blocks.
-  std::vector<double> diagonal_size() const {
-    std::vector<double> size(block_size());
-    for (int node = 0; node < shape->nodes; node++)
-      for (size_t i = 0; i < size.size(); i++) size[i] += std::fabs(diagonal(node)[i]);
-    return size;
-  }
-
-  // For each field, whether its constants lie in the kernel.
-  std::vector<bool> constant_kernel() const {
-    std::vector<double> sum(block_size());
-    std::vector<bool> kernel(fields, true);
-    for (int unknown : *fixed) kernel[unknown % fields] = false;
-    for (int node = 0; node < shape->nodes; node++) {
-      if (std::none_of(kernel.begin(), kernel.end(), [](bool in) { return in; })) break;
-      row_sum(node, sum.data());
-      for (int f = 0; f < fields; f++)
-        for (int g = 0; g < fields; g++)
-          if (std::fabs(sum[f * fields + g]) >
-              tolerance::zero_row_sum * std::fabs(diagonal(node)[f * fields + g]))
-            kernel[g] = false;
-    }
-    return kernel;
-  }
-
-  bool symmetric() const {
-    return agrees(tolerance::symmetric, [&](int slot, int f, int g) {
-      return block(shape->pattern.mirror[slot])[g * fields + f];
+  // y = K x or K^T x, with |K| for K if `absolute`. Fixed rows and columns count as zero, and x is
+  // cleared there.
+  NOINLINE void multiply(double* x, double* y, bool transpose, bool absolute) const {
+    const Shape& shape = this->shape();
+    for (int unknown : shape.fixed) x[unknown] = 0;
+    const bool at_once =
+        is_declared() && shape.fields == 2 && parts[state_operator]->symmetric && !absolute;
+    if (at_once) multiply_pairs(parts[state_operator]->view(), x, y);
+    else clear(y, size_t(shape.nodes) * shape.fields);
+    transpose &= !is_declared();
+    for_terms([&](const Term& term) {
+      if (at_once && term.row != term.column) return;
+      term.block.view().add_product(x + term.column, y + term.row, shape.fields,
+                                    transpose || (term.transposed && !term.block.symmetric),
+                                    absolute);
     });
+    for (int unknown : shape.fixed) y[unknown] = 0;
   }
 
-  // Equal for matrices that `matches` accepts, but for the rare sum that rounds differently.
-  uint64_t hash() const {
-    uint64_t h = uintptr_t(shape);
-    for (size_t entry = 0; entry < block_size(); entry++) {
-      double sum = 0;
-      for (int node = 0; node < shape->nodes; node++)
-        sum += std::fabs(diagonal(node)[entry]) * hash_weight(node);
-      h = mix_rounded(h, sum);
+ private:
+  // The two terms of a scalar, symmetric A in one pass.
+  static void multiply_pairs(const Sparse& A, const double* x, double* y) {
+    const int *start = A.row_start, *columns = A.columns, n = A.shape.nodes;
+    const double* values = A.values;
+    for (int node = 0, slot = 0; node < n; node++) {
+      __builtin_prefetch(values + slot + 256);
+      __builtin_prefetch(values + slot + 264);
+      Two sum = {};
+      for (const int end = start[node + 1]; slot < end; slot++)
+        sum += values[slot] * ((const Two*)x)[columns[slot]];
+      ((Two*)y)[node] = Two{sum[1], sum[0]};
     }
-    return h;
-  }
-
-  // Whether another matrix differs from this by no more than rounded coordinates explain.
-  bool matches(const LocalMatrix& other) const {
-    if (shape != other.shape || fields != other.fields || *fixed != *other.fixed) return false;
-    if (std::equal(blocks, blocks + entries(), other.blocks)) return true;
-    auto theirs = [&](int slot, int f, int g) { return other.block(slot)[f * fields + g]; };
-    if (!agrees(tolerance::same_entry, theirs)) return false;
-    const size_t n = block_size();
-    double *sum = scratch<LocalMatrix>(3 * n), *their_sum = sum + n, *size = sum + 2 * n;
-    for (int node = 0; node < shape->nodes; node++) {
-      row_sum(node, sum);
-      other.row_sum(node, their_sum);
-      row_sum<true>(node, size);
-      for (size_t i = 0; i < n; i++)
-        if (std::fabs(sum[i] - their_sum[i]) >
-            tolerance::same_entry * std::fabs(sum[i]) + tolerance::same_row_sum * size[i])
-          return false;
-    }
-    return true;
-  }
-
-  // Whether each entry equals other(slot, f, g), relative to itself or to its row's diagonal.
-  template <class Other>
-  bool agrees(double tolerance, Other other) const {
-    const Pattern& pattern = shape->pattern;
-    bool far = false;
-    with_fields(fields, [&](auto nc) {
-      for (int node = 0; node < shape->nodes && !far; node++)
-        for (int slot = pattern.row_start[node]; slot < pattern.row_start[node + 1]; slot++)
-          for (int f = 0; f < nc; f++)
-            for (int g = 0; g < nc; g++) {
-              const double entry = block(slot)[f * nc + g];
-              far |= std::fabs(entry - other(slot, f, g)) >
-                     tolerance * (std::fabs(diagonal(node)[f * nc + g]) + std::fabs(entry));
-            }
-    });
-    return !far;
   }
 };

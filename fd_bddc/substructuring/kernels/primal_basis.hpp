@@ -1,140 +1,127 @@
 // A basis of a subdomain's interface in which each primal constraint is an unknown of its own.
 // The other unknowns are the dual ones. The same basis serves each field.
+//
+// Nodes are counted along the interface. The methods work on matrices with a row for each node.
 #pragma once
-#include <cmath>
-#include <numeric>
-
 #include "binding.hpp"
-#include "blocks.hpp"
-
-// A functional on the nodes of one interface class, which are counted along the interface.
-struct Constraint {
-  std::vector<int> nodes;
-  std::vector<double> weights;
-};
+#include "direct/dense.hpp"
+#include "keys.hpp"
+#include "shape.hpp"
+#include "tolerances.hpp"
 
 class PrimalBasis {
   // I - v v^T, which turns a constraint into the value at its first node, over `inverse_scale`.
   struct Reflector {
-    int start, size;  // in `nodes` and `v`
+    int first_node, first_weight, size;  // in `classes.items`, and in `v`
     double inverse_scale;
   };
-  std::vector<Reflector> reflectors;
-  std::vector<int> nodes;
-  std::vector<double> v;
-  std::vector<int> dual_first;  // the nodes after the reflections, the primal ones last
+  inline static std::atomic<uint64_t> made{0};
+  Buffer<Reflector> reflectors;
+  Buffer<double> v;
 
-  template <class T>
-  void reflect(const Reflector& reflector, T* x, int fields) const {
-    const int* at = &nodes[reflector.start];
-    const double* weights = &v[reflector.start];
-    for (int f = 0; f < fields; f++) {
-      T sum{};
-      for (int a = 0; a < reflector.size; a++) sum += x[at[a] * fields + f] * weights[a];
-      for (int a = 0; a < reflector.size; a++) x[at[a] * fields + f] -= sum * weights[a];
-    }
+  // Rows lie `ld` apart.
+  NOINLINE void reflect(const Reflector& reflector, double* x, size_t ld, int columns) const {
+    const int *at = classes.items.data() + reflector.first_node, size = reflector.size;
+    const double* weights = v + reflector.first_weight;
+    auto in_vectors_of = [=](auto zero, double* x) {
+      using Vector __attribute__((aligned(8), may_alias)) = decltype(zero);
+      auto sum = zero;
+      for (int a = 0; a < size; a++) sum += weights[a] * *(Vector*)(x + at[a] * ld);
+      for (int a = 0; a < size; a++) *(Vector*)(x + at[a] * ld) -= weights[a] * sum;
+    };
+    int j = 0;
+    for (; j + 4 <= columns; j += 4) in_vectors_of(Four{}, x + j);
+    for (; j + 2 <= columns; j += 2) in_vectors_of(Two{}, x + j);
+    if (j < columns) in_vectors_of(0., x + j);
   }
 
-  // The same for each column of a matrix, whose rows lie `ld` apart.
-  void reflect_columns(const Reflector& reflector, double* A, size_t ld, int fields,
-                       size_t columns) const {
-    double* __restrict sums = scratch<Reflector>(columns);
-    for (int f = 0; f < fields; f++) {
-      std::fill_n(sums, columns, 0.);
-      for (int a = reflector.start; a < reflector.start + reflector.size; a++) {
-        const double *row = A + (nodes[a] * fields + f) * ld, weight = v[a];
-        for (size_t j = 0; j < columns; j++) sums[j] += weight * row[j];
-      }
-      for (int a = reflector.start; a < reflector.start + reflector.size; a++) {
-        double *row = A + (nodes[a] * fields + f) * ld, weight = v[a];
-        for (size_t j = 0; j < columns; j++) row[j] -= weight * sums[j];
-      }
-    }
+  void scale_primal(double* x, size_t ld, int columns) const {
+    for (int k = 0; k < primal(); k++)
+      for (int j = 0; j < columns; j++) x[primal_nodes()[k] * ld + j] *= reflectors[k].inverse_scale;
   }
-
-  // The factor on the i-th node of the new basis.
-  double scale(int i) const { return i < dual() ? 1 : reflectors[i - dual()].inverse_scale; }
 
  public:
-  PrimalBasis() = default;
+  const uint64_t id = ++made;
+  // What defines it: the nodes of each class, how many constraints each has, and their weights.
+  Lists classes;
+  std::vector<int> counts;
+  std::vector<double> weights;
+  // One front, which eliminates the dual nodes and keeps the primal ones.
+  Tree tree;
 
-  // Householder QR of the constraints, which are independent and grouped by class.
-  // `late` marks the nodes that come last among the dual ones.
-  PrimalBasis(const std::vector<bool>& late, const std::vector<Constraint>& constraints) {
-    const int size = late.size();
-    std::vector<double> w(size);
-    std::vector<bool> is_primal(size);
-    size_t class_start = 0;
-    for (size_t j = 0; j < constraints.size(); j++) {
-      const Constraint& c = constraints[j];
-      if (c.nodes != constraints[class_start].nodes) class_start = j;
-      const size_t earlier = j - class_start;
-      REQUIRE(earlier < c.nodes.size());
-      for (size_t a = 0; a < c.nodes.size(); a++) w[c.nodes[a]] = c.weights[a];
-      for (size_t i = class_start; i < j; i++) reflect(reflectors[i], w.data(), 1);
+  uint64_t hash() const {
+    return mix(hash_of(classes.items.data(), classes.items.size()),
+               rounded_hash(weights.data(), weights.size()));
+  }
 
-      const size_t start = nodes.size();
-      nodes.insert(nodes.end(), c.nodes.begin() + earlier, c.nodes.end());
-      for (size_t a = start; a < nodes.size(); a++) v.push_back(w[nodes[a]]);
-      const double norm = std::sqrt(std::inner_product(v.begin() + start, v.end(), &v[start], 0.));
-      const double image = -std::copysign(norm, v[start]);
-      v[start] -= image;
-      const double length = std::sqrt(norm * std::fabs(v[start]));
-      for (size_t a = start; a < v.size(); a++) v[a] /= length;
-      is_primal[nodes[start]] = true;
-      reflectors.push_back({int(start), int(nodes.size() - start), 1 / image});
-    }
-    for (bool turn : {false, true})
-      for (int node = 0; node < size; node++)
-        if (!is_primal[node] && late[node] == turn) dual_first.push_back(node);
-    for (auto& reflector : reflectors) dual_first.push_back(nodes[reflector.start]);
+  NOINLINE bool operator==(const PrimalBasis& other) const {
+    if (!(classes == other.classes && counts == other.counts)) return false;
+    for (size_t i = 0; i < weights.size(); i++)
+      if (!(std::fabs(weights[i] - other.weights[i]) < tolerance::same_weight)) return false;
+    return true;
+  }
+
+  // Householder QR of each class's constraints, which are independent.
+  void analyse(const Shape& shape) {
+    const int n = shape.interface();
+    int total = 0;
+    for (int count : counts) total += count;
+    reflectors = Buffer<Reflector>(total);
+    v = Buffer<double>(weights.size());
+    Scratch<double> w(n);
+    Scratch<bool> marks(shape.nodes), is_primal(n);
+    const bool* late = shape.mark_late(marks) + shape.interior;
+    clear<bool>(is_primal, n);
+    tree.nodes.resize(tree.node_count = tree.widest = n);
+    tree.fronts.push_back({0, n - total, n, 0});
+    for (int c = 0, k = 0, first_weight = 0; c < classes.count(); c++)
+      for (int earlier = 0; earlier < counts[c]; earlier++, first_weight += classes.size(c)) {
+        const int size = classes.size(c) - earlier, *nodes = classes.begin(c) + earlier;
+        REQUIRE(size > 0);
+        for (int a = 0; a < classes.size(c); a++) w[classes.begin(c)[a]] = weights[first_weight + a];
+        for (int i = k - earlier; i < k; i++) reflect(reflectors[i], w, 1, 1);
+        double *own = v + first_weight, square = 0;
+        for (int a = 0; a < size; a++) own[a] = w[nodes[a]], square += own[a] * own[a];
+        const double norm = std::sqrt(square), image = -std::copysign(norm, own[0]);
+        own[0] -= image;
+        const double length = std::sqrt(norm * std::fabs(own[0]));
+        for (int a = 0; a < size; a++) own[a] /= length;
+        is_primal[tree.nodes[n - total + k] = nodes[0]] = true;
+        reflectors[k++] = {classes.start[c] + earlier, first_weight, size, 1 / image};
+      }
+    for (int turn = 0, next = 0; turn < 2; turn++)
+      for (int node = 0; node < n; node++)
+        if (!is_primal[node] && late[node] == turn) tree.nodes[next++] = node;
   }
 
   // Numbers of nodes.
-  int size() const { return dual_first.size(); }
+  int size() const { return tree.node_count; }
   int primal() const { return reflectors.size(); }
   int dual() const { return size() - primal(); }
+  // Where the primal unknowns stand, in the order of the constraints.
+  const int* primal_nodes() const { return tree.nodes.data() + dual(); }
 
-  // With Q the matrix of the basis: changed = Q^T r for a residual r, which is overwritten.
-  template <class T>
-  void change_residual(T* r, T* changed, int fields) const {
-    for (auto& reflector : reflectors) reflect(reflector, r, fields);
-    for (int i = 0; i < size(); i++)
-      for (int f = 0; f < fields; f++)
-        changed[i * fields + f] = r[dual_first[i] * fields + f] * scale(i);
+  // With Q the matrix of the basis: r becomes Q^T r, and x becomes Q x.
+  NOINLINE void change_residual(double* r, size_t ld, int columns) const {
+    for (int k = 0; k < primal(); k++) reflect(reflectors[k], r, ld, columns);
+    scale_primal(r, ld, columns);
   }
 
-  // x = Q changed.
-  template <class T>
-  void restore_solution(const T* changed, T* x, int fields) const {
-    for (int i = 0; i < size(); i++)
-      for (int f = 0; f < fields; f++)
-        x[dual_first[i] * fields + f] = changed[i * fields + f] * scale(i);
-    for (size_t j = reflectors.size(); j--;) reflect(reflectors[j], x, fields);
+  NOINLINE void restore_solution(double* x, int columns) const {
+    scale_primal(x, columns, columns);
+    for (int k = primal(); k--;) reflect(reflectors[k], x, columns, columns);
   }
 
-  // The same for each column of a matrix.
-  void restore_columns(const double* changed, double* x, int fields, size_t columns) const {
-    const size_t width = fields * columns;
-    for (int i = 0; i < size(); i++)
-      for (size_t j = 0; j < width; j++)
-        x[dual_first[i] * width + j] = changed[i * width + j] * scale(i);
-    for (size_t j = reflectors.size(); j--;)
-      reflect_columns(reflectors[j], x, columns, fields, columns);
-  }
-
-  // changed = (Q^T A)^T for a square matrix A, which is overwritten. Twice gives Q^T A Q.
-  void change_and_transpose(double* A, size_t ld, double* changed, size_t changed_ld,
-                            int fields) const {
+  // changed = (Q^T A)^T for a square matrix A, which is overwritten, with the rows of Q^T A in the
+  // order of the tree. Twice gives Q^T A Q.
+  NOINLINE void change_and_transpose(double* A, size_t ld, double* changed, size_t changed_ld,
+                                     int fields) const {
     const int n = size() * fields;
-    for (auto& reflector : reflectors) {
-      reflect_columns(reflector, A, ld, fields, n);
-      for (int f = 0; f < fields; f++) {
-        double* row = A + (nodes[reflector.start] * fields + f) * ld;
-        for (int j = 0; j < n; j++) row[j] *= reflector.inverse_scale;
-      }
+    Scratch<int> rows(n);
+    for (int f = 0; f < fields; f++) {
+      change_residual(A + f * ld, fields * ld, n);
+      for (int i = 0; i < size(); i++) rows[i * fields + f] = tree.nodes[i] * fields + f;
     }
-    auto row = [&](int i) { return A + (dual_first[i / fields] * fields + i % fields) * ld; };
-    transpose_block(n, n, row, changed, changed_ld);
+    transpose_block(n, n, A, ld, changed, changed_ld, rows);
   }
 };

@@ -1,136 +1,179 @@
-// The calls of local_solvers.py that apply the local matrices and their factors.
+// The calls of local_solvers.py, which make the local factors and apply them.
 //
 // A vector of interiors lists the interior unknowns of all subdomains in turn, and a broken vector
-// their interface unknowns or their primal values. `factors` has a number for each field, by which
-// interiors are multiplied as they are read and as they are written. If `only` is not negative,
-// that one subdomain is visited.
+// their interface unknowns or their primal values. An array with two axes has such a vector in each
+// column. `units` has a number for each field, by which interiors are multiplied as they are read
+// and as they are written. If `only` is not negative, that one subdomain is visited.
 #pragma once
 #include "batch.hpp"
 
-// Multiply each subdomain's part of (x, broken) by its matrix K_i, or by |K_i|, into (y, broken).
-// Fixed rows and columns count as zero.
-void multiply_locally(Subdomains& self, bool transpose, bool absolute, In<double> factors,
-                      In<double> x, Out<double> y, Out<double> broken) {
-  REQUIRE(x.size() == self.interior_size && y.size() == self.interior_size);
-  REQUIRE(broken.size() == self.interface_size && int(factors.size()) == self.layout.fields);
-  auto shared = [](const Subdomain& s) { return s.assembled.get(); };
-  for_batches(self, -1, shared, [&](auto batch, const Subdomain& s) {
-    const LocalMatrix& matrix = s.assembled->matrix;
-    auto *from = batch.space(), *to = from + batch.interior + batch.interface;
-    batch.template move_interior<load>(values, x, from, factors.data);
-    batch.template move_interface<load>(values, broken, from + batch.interior);
-    matrix.clear_fixed(from);
-    if (absolute) matrix.multiply<true>(from, to, transpose);
-    else matrix.multiply(from, to, transpose);
-    batch.template move_interior<store>(loads, y, to, factors.data);
-    batch.template move_interface<store>(loads, broken, to + batch.interior);
+std::unique_ptr<Solvers> create_solvers(Matrices& matrices) {
+  return std::make_unique<Solvers>(matrices);
+}
+EXPORT(create_solvers)
+
+// Take the constraints of `ConstraintArrays`. Returns those of the subdomains in turn, and `sizes`
+// counts them.
+std::vector<int> constrain(Solvers& self, In<int> broken_nodes, In<int> node_class, In<int> first,
+                           In<double, 2> weights, Out<int> sizes) {
+  REQUIRE(broken_nodes.size() == self.subdomains.interface_nodes && int(sizes.size()) == self.count());
+  REQUIRE(broken_nodes.within(0, node_class.size()) && weights.rows == node_class.size());
+  REQUIRE(node_class.within(0, int64_t(first.size()) - 1));
+  self.constrain({broken_nodes, node_class, first, weights});
+  std::vector<int> listed(self.primal_count);
+  for (int i = 0; i < self.count(); i++) {
+    const Solver& s = self.all[i];
+    sizes[i] = s.constraints.size();
+    std::copy_n(s.constraints.data(), sizes[i], listed.data() + s.first_primal);
+  }
+  return listed;
+}
+EXPORT(constrain)
+
+inline bool is_constrained(const Solvers& self) {
+  return std::all_of(self.all.begin(), self.all.end(), [](auto& s) {
+    return s.basis && size_t(s.basis->primal()) == s.constraints.size();
   });
 }
-EXPORT(multiply_locally)
 
-// Call action(subdomain, its continuous unknowns, its discontinuous ones) on copies from a work
-// vector, with room for as many discontinuous ones again.
-template <class Action>
-void for_cell_unknowns(const Subdomains& self, Out<double> work, Action action) {
-  REQUIRE(work.size() >= self.work_size && self.layout.own &&
-          self.by_factors.size() == self.all.size());
-  for (const Subdomain& s : self.all) {
-    const size_t nodal = s.nodes.size() * self.layout.fields;
-    double *continuous = scratch<CellUnknowns>(nodal + 2 * s.own.size()), *own = continuous + nodal;
-    for (size_t i = 0; i < s.own.size(); i++) own[i] = work[s.own[i]];
-    gather_rows(s.nodes.data(), s.nodes.size(), self.layout.fields, work.data, continuous);
-    action(s, continuous, own);
+// For each item of a broken primal vector, the sum of some blocks at its nodes, each in magnitude
+// and times the magnitude of its weight. `blocks` has a row for each node of a broken vector.
+void sum_over_constraints(Solvers& self, In<double, 2> blocks, Out<double, 2> sums) {
+  REQUIRE(is_constrained(self) && blocks.rows == self.subdomains.interface_nodes);
+  REQUIRE(sums.rows == self.primal_count && sums.columns == blocks.columns);
+  clear(sums.data, sums.size());
+  for (size_t i = 0, item = 0; i < self.all.size(); i++) {
+    const PrimalBasis& basis = *self.all[i].basis;
+    const double* weight = basis.weights.data();
+    for (int c = 0; c < basis.classes.count(); c++)
+      for (int k = 0; k < basis.counts[c]; k++, item++)
+        for (const int* a = basis.classes.begin(c); a != basis.classes.end(c); a++, weight++)
+          for (size_t j = 0; j < blocks.columns; j++)
+            sums[item][j] += std::fabs(*weight * blocks[self.subdomains.all[i].first_interface + *a][j]);
   }
 }
+EXPORT(sum_over_constraints)
 
-// Move the right-hand side of the discontinuous unknowns to the continuous ones.
-void condense_cells(Subdomains& self, bool transpose, Out<double> work) {
-  for_cell_unknowns(self, work, [&](const Subdomain& s, double* b, double* own) {
-    s.assembled->cell_unknowns.condense(own, b, transpose);
-    scatter_rows(s.nodes.data(), s.nodes.size(), self.layout.fields, b, work.data);
+// Factorise the subdomains, decoupled where `decoupled` asks for it. It is cleared where that
+// failed. Each is given its status, whether it needed real pivoting, the first subdomain with the
+// same factors, and its local coarse matrix with whether that is symmetric. Returns how many
+// factorisations there have been so far, of whole matrices and of state operators.
+std::vector<int> factorise(Solvers& self, Out<bool> decoupled, Out<int> status, Out<bool> pivoted,
+                           Out<int> group, Out<bool> symmetric, Out<double> coarse_matrices) {
+  const size_t count = self.count();
+  REQUIRE(decoupled.size() == count && status.size() == count && pivoted.size() == count);
+  REQUIRE(group.size() == count && symmetric.size() == count);
+  REQUIRE(self.matrices.is_assembled() && is_constrained(self));
+  Buffer<size_t> start(count + 1);
+  start[0] = 0;
+  for (size_t i = 0; i < count; i++) {
+    const size_t n = self.all[i].constraints.size() * self.subdomains.fields;
+    start[i + 1] = start[i] + n * n;
+  }
+  REQUIRE(start[count] == coarse_matrices.size());
+  self.factorise(decoupled.data);
+  in_parallel(count, [&](int i) {
+    const Solver& s = self.all[i];
+    decoupled[i] = s.is_decoupled;
+    status[i] = s.verified().status;
+    pivoted[i] = !s.is_decoupled && s.verified().pivoted;
+    group[i] = self.group[i];
+    symmetric[i] = self.write_coarse(i, coarse_matrices.data + start[i]);
   });
+  return {self.exact_factorisations, self.state_factorisations};
 }
-EXPORT(condense_cells)
+EXPORT(factorise)
 
-// Replace the right-hand side of the discontinuous unknowns by their solution.
-void extend_cells(Subdomains& self, bool transpose, Out<double> work) {
-  for_cell_unknowns(self, work, [&](const Subdomain& s, double* x, double* own) {
-    double* solution = own + s.own.size();
-    s.assembled->cell_unknowns.extend(own, x, solution, transpose);
-    scatter_rows(s.own.data(), s.own.size(), 1, solution, work.data);
-  });
+template <class T>
+using Vectors = Array<T, one_or_two>;
+
+// Whether these are so many vectors on a region of all subdomains.
+template <class T>
+bool has_size(const Solvers& self, Vectors<T> vectors, Region region, size_t columns) {
+  const size_t items = region == interior    ? self.subdomains.interior_nodes
+                       : region == interface ? self.subdomains.interface_nodes
+                                             : self.primal_count;
+  return vectors.rows == items * self.subdomains.fields && vectors.columns == columns;
 }
-EXPORT(extend_cells)
 
 // broken = -K_GI inv(K_II) b, where G is the interface. `prepared` is left as `extend` needs it.
-void condense(Subdomains& self, bool transpose, In<double> factors, In<double> b,
-              Out<double> prepared, Out<double> broken) {
-  REQUIRE(b.size() == self.interior_size && prepared.size() == self.interior_size);
-  REQUIRE(broken.size() == self.interface_size && int(factors.size()) == self.layout.fields);
-  for_solvers(self, -1, transpose, [&](auto batch, const auto& solver) {
-    auto *local = batch.space(), *trace = local + batch.interior;
-    batch.template move_interior<load>(loads, b, local, factors.data);
-    std::fill_n(trace, batch.interface, std::decay_t<decltype(*trace)>{});
-    solver.condense(local, transpose);
-    batch.template move_interior<store>(loads, prepared, local);
-    batch.template move_interface<store>(loads, broken, trace);
+void condense(Solvers& self, bool transpose, In<double> units, Vectors<const double> b,
+              Vectors<double> prepared, Vectors<double> broken) {
+  REQUIRE(has_size(self, b, interior, b.columns) && has_size(self, prepared, interior, b.columns));
+  REQUIRE(has_size(self, broken, interface, b.columns) && int(units.size()) == self.subdomains.fields);
+  for_batches(self, -1, b.columns, transpose, [&](const Batch& batch) {
+    batch.load(loads, interior, b.data, units.data);
+    batch.solve([](const Batch::Pass& pass) {
+      clear(pass.interface, pass.primal - pass.interface);
+      pass.factors.condense(pass.interior, pass.width, pass.transpose);
+    });
+    batch.store(loads, interior, prepared.data);
+    batch.store(loads, interface, broken.data);
   });
 }
 EXPORT(condense)
 
 // Replace prepared interiors by those of the solution that has these broken traces.
-void extend(Subdomains& self, bool transpose, In<double> factors, Out<double> x,
-            In<double> traces) {
-  REQUIRE(x.size() == self.interior_size && traces.size() == self.interface_size);
-  REQUIRE(int(factors.size()) == self.layout.fields);
-  for_solvers(self, -1, transpose, [&](auto batch, const auto& solver) {
-    auto* local = batch.space();
-    batch.template move_interior<load>(loads, x, local);
-    batch.template move_interface<load>(values, traces, local + batch.interior);
-    solver.extend(local, transpose);
-    batch.template move_interior<store>(values, x, local, factors.data);
+void extend(Solvers& self, bool transpose, In<double> units, Vectors<double> x,
+            Vectors<const double> traces) {
+  REQUIRE(has_size(self, x, interior, x.columns) && has_size(self, traces, interface, x.columns));
+  REQUIRE(int(units.size()) == self.subdomains.fields);
+  for_batches(self, -1, x.columns, transpose, [&](const Batch& batch) {
+    batch.load(final_loads, interior, x.data);
+    batch.load(values, interface, traces.data);
+    batch.solve([](const Batch::Pass& pass) {
+      pass.factors.extend(pass.interior, pass.width, pass.transpose);
+    });
+    batch.store(values, interior, x.data, units.data);
   });
 }
 EXPORT(extend)
 
 // y_i = S_i x_i. Only exact factors have a Schur complement.
-void apply_schur(Subdomains& self, int only, bool transpose, In<double> x, Out<double> y) {
-  REQUIRE(x.size() == self.interface_size && y.size() == self.interface_size);
-  auto shared = [](const Subdomain& s) { return s.exact.get(); };
-  for_batches(self, only, shared, [&](auto batch, const Subdomain& s) {
-    REQUIRE(s.exact);
-    auto *from = batch.space(), *to = from + batch.interface;
-    batch.template move_interface<load>(values, x, from);
-    s.exact->factors->apply_schur(from, to, transpose);
-    batch.template move_interface<store>(loads, y, to);
+void apply_schur(Solvers& self, int only, bool transpose, Vectors<const double> x,
+                 Vectors<double> y) {
+  REQUIRE(has_size(self, x, interface, x.columns) && has_size(self, y, interface, x.columns));
+  for (const Solver& s : self.all) REQUIRE(!s.is_decoupled);
+  Scratch<double> signs(self.subdomains.fields);
+  std::fill_n<double*>(signs, self.subdomains.fields, -1.);
+  for_batches(self, only, x.columns, transpose, [&](const Batch& batch) {
+    batch.load(values, interface, x.data);
+    batch.solve([](const Batch::Pass& pass) {
+      pass.factors.apply_minus_schur(pass.interface, pass.width, pass.transpose);
+    });
+    batch.store(loads, interface, y.data, signs);
   });
 }
 EXPORT(apply_schur)
 
 // Find the broken coarse residual, and leave the interface residual as `solve_dual` needs it.
-void restrict_to_primal(Subdomains& self, bool transpose, Out<double> residual,
-                        Out<double> primal) {
-  REQUIRE(residual.size() == self.interface_size && primal.size() == self.primal_size);
-  for_solvers(self, -1, transpose, [&](auto batch, const auto& solver) {
-    auto *r = batch.space(), *coarse = r + batch.interface;
-    batch.template move_interface<load>(loads, residual, r);
-    solver.restrict_to_primal(r, coarse, transpose);
-    batch.template move_interface<store>(loads, residual, r);
-    batch.template move_primal<store>(loads, primal, coarse);
+void restrict_to_primal(Solvers& self, bool transpose, Vectors<double> residual,
+                        Vectors<double> coarse) {
+  const size_t columns = residual.columns;
+  REQUIRE(has_size(self, residual, interface, columns) && has_size(self, coarse, primal, columns));
+  for_batches(self, -1, columns, transpose, [&](const Batch& batch) {
+    batch.load(loads, interface, residual.data);
+    batch.solve([](const Batch::Pass& pass) {
+      pass.factors.restrict_to_primal(pass.interface, pass.primal, pass.width, pass.transpose);
+    });
+    batch.store(loads, interface, residual.data);
+    batch.store(loads, primal, coarse.data);
   });
 }
 EXPORT(restrict_to_primal)
 
 // Replace a prepared residual by the local solutions that have these primal values.
-void solve_dual(Subdomains& self, int only, bool transpose, Out<double> residual,
-                In<double> primal) {
-  REQUIRE(residual.size() == self.interface_size && primal.size() == self.primal_size);
-  for_solvers(self, only, transpose, [&](auto batch, const auto& solver) {
-    auto *r = batch.space(), *coarse = r + batch.interface;
-    batch.template move_interface<load>(loads, residual, r);
-    batch.template move_primal<load>(values, primal, coarse);
-    solver.solve_dual(r, coarse, transpose);
-    batch.template move_interface<store>(values, residual, r);
+void solve_dual(Solvers& self, int only, bool transpose, Vectors<double> residual,
+                Vectors<const double> coarse) {
+  const size_t columns = residual.columns;
+  REQUIRE(has_size(self, residual, interface, columns) && has_size(self, coarse, primal, columns));
+  for_batches(self, only, columns, transpose, [&](const Batch& batch) {
+    batch.load(final_loads, interface, residual.data);
+    batch.load(values, primal, coarse.data);
+    batch.solve([](const Batch::Pass& pass) {
+      pass.factors.solve_dual(pass.interface, pass.primal, pass.width, pass.transpose);
+    });
+    batch.store(values, interface, residual.data);
   });
 }
 EXPORT(solve_dual)

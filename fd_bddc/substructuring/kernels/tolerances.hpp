@@ -32,6 +32,10 @@ constexpr double transposed = 1e-9;
 
 // Deluxe scaling raises the diagonal of each block by this, which is above single precision.
 constexpr double deluxe_shift = 1e-6;
+// For adaptive constraints, a floating subdomain's Schur complement is made regular likewise.
+constexpr double floating_shift = 1e-9;
+// What is left of an eigenvector, beside the weights before it, is round-off below this share.
+constexpr double new_weight = 1e-10;
 
 // The verdict on a factorisation. verification.hpp defines its residual and its growth.
 

@@ -37,13 +37,14 @@ class RandomSigns {
   }
 };
 
-template <class Real>
 class TestSolve {
-  const LocalMatrix& matrix;
-  const Factors<Real>& factors;
+  const Sparse& K;
+  const Factors& factors;
   const PrimalBasis& basis;
-  const int fields, n, interior, dual, primal;  // numbers of unknowns
-  double *d, *b, *x, *product, *changed, *load, *values;
+  const std::vector<int>& fixed;
+  const int fields, n, interior, primal;  // numbers of unknowns
+  Scratch<double> d, b, x, product, load, values, magnitudes;
+  const Sparse absolute;
   RandomSigns random;
 
   // Raise `largest` to |value| / size. A NaN counts as infinite.
@@ -52,116 +53,122 @@ class TestSolve {
       largest = std::isnan(value) ? INFINITY : std::fabs(value) / size;
   }
 
+  NOINLINE void multiply(const Sparse& matrix, double* result) const {
+    clear(result, n);
+    matrix.add_product(x, result, fields, false, false);
+    for (int i : fixed) result[i] = 0;
+  }
+
   // The residual of the interface is judged in the primal basis, against its largest row. There
   // the primal equations are those of the local coarse matrix.
   double interface_residual(double* r) const {
-    double largest = 0, size[fields];
-    std::fill_n(size, fields, 0.);
-    for (int i = interior; i < n; i += fields)
-      for (int f = 0; f < fields; f++) size[f] = std::max(size[f], d[i + f]);
-    basis.change_residual(r, changed, fields);
-    for (int i = 0; i < primal; i++) {
-      changed[dual + i] -= load[i];
-      for (int j = 0; j < primal; j++)
-        changed[dual + i] += factors.coarse[size_t(i) * primal + j] * values[j];
+    basis.change_residual(r, fields, fields);
+    double largest = 0;
+    for (int f = 0; f < fields; f++) {
+      double size = 0;
+      for (int i = interior + f; i < n; i += fields) size = larger(size, d[i]);
+      for (int a = 0; size > 0 && a < basis.size(); a++) {
+        double value = r[basis.tree.nodes[a] * fields + f];
+        const int i = (a - basis.dual()) * fields + f;
+        for (int j = 0; i >= 0 && j < primal; j++)
+          value += factors.coarse[size_t(i) * primal + j] * values[j];
+        track(largest, i < 0 ? value : value - load[i], size * (i < 0 ? 1 : basis.size()));
+      }
     }
-    for (int i = 0; i < dual + primal; i += fields)
-      for (int f = 0; f < fields; f++)
-        if (size[f] > 0) track(largest, changed[i + f], size[f] * (i < dual ? 1 : basis.size()));
     return largest;
   }
 
- public:
-  TestSolve(const LocalMatrix& matrix, const Factors<Real>& factors, double odd_scale)
-      : matrix(matrix),
-        factors(factors),
-        basis(matrix.shape->basis),
-        fields(matrix.fields),
-        n(matrix.shape->nodes * fields),
-        interior(matrix.shape->interior * fields),
-        dual(basis.dual() * fields),
-        primal(basis.primal() * fields) {
-    double* space = scratch<TestSolve>(7 * size_t(n));
-    for (double** vector : {&d, &b, &x, &product, &changed, &load, &values})
-      *vector = std::exchange(space, space + n);
-    for (int i = 0; i < n; i++) x[i] = i % 2 ? odd_scale : 1;
-    matrix.clear_fixed(x);
-    matrix.template multiply<true>(x, d, false);
-    // Random primal values put the coarse matrix to the test.
-    for (int i = 0; i < primal; i++) values[i] = random() * (i % 2 ? odd_scale : 1);
-  }
-
   // One solve, of the whole constrained problem or of the interior alone.
-  Accuracy run(bool whole) {
+  NOINLINE Accuracy run(bool whole) {
     for (int i = 0; i < n; i++) x[i] = b[i] = d[i] * random();
-    factors.condense(x, false);
+    factors.condense(x, 1, false);
     if (whole) {
-      factors.restrict_to_primal(x + interior, load, false);
-      factors.solve_dual(x + interior, values, false);
+      factors.restrict_to_primal(x + interior, load, 1, false);
+      factors.solve_dual(x + interior, values, 1, false);
     } else {
-      std::fill(x + interior, x + n, 0.);
+      clear(x + interior, n - interior);
     }
     // On the interface a fixed unknown has the row of the identity, and a constraint may move it.
-    for (int i : *matrix.fixed) b[i] = i < interior ? 0 : -x[i];
-    factors.extend(x, false);
+    for (int i : fixed) b[i] = i < interior ? 0 : -x[i];
+    factors.extend(x, 1, false);
 
     Accuracy found;
-    matrix.multiply(x, product, false);
+    multiply(K, product);
     for (int i = 0; i < n; i++) product[i] = b[i] - product[i];
     if (whole) found.residual = interface_residual(product + interior);
     for (int i = 0; i < interior; i++) track(found.residual, product[i], d[i]);
 
     for (int i = 0; i < n; i++) x[i] = std::fabs(x[i]);
-    matrix.template multiply<true>(x, product, false);
+    multiply(absolute, product);
     for (int i = 0; i < (whole ? n : interior); i++) {
       track(found.growth, product[i], d[i]);
-      d[i] = std::max(d[i], product[i]);
+      d[i] = larger(d[i], product[i]);
     }
     return found;
   }
 
-  // The result of up to three solves, which stop as soon as `good` accepts one.
-  template <class Good>
-  Accuracy until(bool whole, Good good) {
-    Accuracy found = run(whole);
-    for (int again = 0; again < 2 && !good(found) && std::isfinite(found.growth); again++)
-      found = run(whole);
-    return found;
+ public:
+  Accuracy accuracy;
+
+  // Up to three solves, which stop as soon as `is_good` accepts one.
+  NOINLINE TestSolve(const Sparse& K, const Factors& factors, double odd_scale, bool whole,
+                     bool (*is_good)(Accuracy))
+      : K(K),
+        factors(factors),
+        basis(factors.basis),
+        fixed(K.shape.fixed_among(K.fields)),
+        fields(K.fields),
+        n(K.shape.nodes * fields),
+        interior(K.shape.interior * fields),
+        primal(basis.primal() * fields),
+        d(n),
+        b(n),
+        x(n),
+        product(n),
+        load(primal),
+        values(primal),
+        magnitudes(K.entries()),
+        absolute(K.shape, fields, K.copy_to(magnitudes, false, true)) {
+    for (int i = 0; i < n; i++) x[i] = i % 2 ? odd_scale : 1;
+    for (int i : fixed) x[i] = 0;
+    multiply(absolute, d);
+    // Random primal values put the coarse matrix to the test.
+    for (int i = 0; i < primal; i++) values[i] = random() * (i % 2 ? odd_scale : 1);
+    accuracy = run(whole);
+    for (int again = 0; again < 2 && !is_good(accuracy) && std::isfinite(accuracy.growth); again++)
+      accuracy = run(whole);
   }
 };
 
-inline Pivoting quick_pivoting(const LocalMatrix& matrix) {
-  return Pivoting::of(matrix.symmetric(), matrix.fields, matrix.diagonal_size().data());
-}
-
-// Factors in single precision, or null if these are too inaccurate to precondition.
-inline std::unique_ptr<Factors<float>> single_precision_factors(const LocalMatrix& matrix,
-                                                                Arena& arena) {
-  const Pivoting pivoting = quick_pivoting(matrix);
-  auto factors = std::make_unique<Factors<float>>(matrix, pivoting, false, arena);
-  auto good = [](Accuracy a) {
-    return a.residual <= tolerance::single_precision_residual && a.regular();
-  };
-  if (!factors->sound() || !good(TestSolve(matrix, *factors, pivoting.odd_scale).until(true, good)))
-    factors.reset();
-  return factors;
-}
-
 struct VerifiedFactors {
-  std::unique_ptr<Factors<double>> factors;
+  std::unique_ptr<Factors> factors;
   Status status = ok;
   bool symmetric;
   bool pivoted = false;  // whether the quick pivots failed
 
-  VerifiedFactors(const LocalMatrix& matrix, bool keep_schur, Arena& arena) {
-    Pivoting pivoting = quick_pivoting(matrix);
-    symmetric = pivoting.symmetric;
-    auto test = [&](bool whole) {
-      auto good = [](Accuracy a) { return a.stable() && a.regular(); };
-      return TestSolve(matrix, *factors, pivoting.odd_scale).until(whole, good);
+  // Factors in single precision that are too inaccurate to precondition are made again in double.
+  NOINLINE VerifiedFactors(const Sparse& K, bool symmetric, const PrimalBasis& basis,
+                           Purpose purpose)
+      : symmetric(symmetric) {
+    Pivoting pivoting = Pivoting::of(symmetric, K.fields, K.diagonal_size().data());
+    auto make = [&](Tree tree) NOINLINE {
+      factors.reset();
+      factors = std::make_unique<Factors>(K, basis, pivoting, purpose, std::move(tree));
     };
-    factors = std::make_unique<Factors<double>>(matrix, pivoting, keep_schur, arena);
-    Accuracy accuracy = factors->sound() ? test(true) : Accuracy{INFINITY, INFINITY};
+    auto test = [&](bool whole, bool (*is_good)(Accuracy)) {
+      return TestSolve(K, *factors, pivoting.odd_scale, whole, is_good).accuracy;
+    };
+    auto is_rough = [](Accuracy a) {
+      return a.residual <= tolerance::single_precision_residual && a.regular();
+    };
+    auto is_exact = [](Accuracy a) { return a.stable() && a.regular(); };
+    if (purpose == rough_preconditioning) {
+      make({});
+      if (factors->sound() && is_rough(test(true, is_rough))) return;
+      purpose = preconditioning;
+    }
+    make({});
+    Accuracy accuracy = factors->sound() ? test(true, is_exact) : Accuracy{INFINITY, INFINITY};
 
     // LAPACK pivots within each front. A front that is still poor leaves its pivots to its parent.
     pivoting.careful = true;
@@ -169,18 +176,17 @@ struct VerifiedFactors {
     while (!accuracy.stable() || !accuracy.usable()) {
       Tree tree;
       if (std::exchange(pivoted, true)) {
-        const auto& poor = factors->poor;
-        if (std::find(poor.begin(), poor.end() - 1, true) == poor.end() - 1) break;
-        tree = tree_of(factors->tree().with_delays(poor), matrix.shape->pattern);
-        if (tree.widest > 4 * matrix.shape->tree.widest + 500) break;  // Too dear to be dense.
+        const std::vector<int>& poor = factors->poor_fronts();
+        if (poor.empty() || poor[0] + 1 == int(factors->tree().fronts.size())) break;
+        tree = tree_of(factors->tree().with_delays(poor), Graph(K.shape.pattern));
+        if (tree.widest > 4 * K.shape.tree.widest + 500) break;  // Too dear to be dense.
       }
-      factors.reset();
-      factors = std::make_unique<Factors<double>>(matrix, pivoting, keep_schur, arena, tree);
-      accuracy = test(true);
+      make(std::move(tree));
+      accuracy = test(true, is_exact);
     }
 
     if (accuracy.usable() && accuracy.regular()) return;
-    const Accuracy inside = test(false);
+    const Accuracy inside = test(false, is_exact);
     if (!inside.usable()) status = singular_interior;
     else if (!accuracy.usable()) status = singular_dual;
     else if (inside.regular()) status = weak_constraints;

@@ -5,9 +5,8 @@
 #pragma once
 #include <cmath>
 
-#include "blas.hpp"
-#include "blocks.hpp"
-#include "tolerances.hpp"
+#include "../tolerances.hpp"
+#include "gemm.hpp"
 
 // What pivoting must know of a matrix.
 struct Pivoting {
@@ -23,6 +22,8 @@ struct Pivoting {
   }
 };
 
+INLINE double larger(double a, double b) { return a < b ? b : a; }
+
 // Invert a k x k matrix in place. If `Width` is given, its rows are padded to it with zeros.
 //
 // Pivots are chosen and judged as if odd columns were multiplied by `odd_scale`, and rows and
@@ -30,7 +31,7 @@ struct Pivoting {
 // A pivot at round-off level is given the inverse zero, which yields a generalised inverse,
 // and makes the result false.
 template <int Width = 0>
-bool gauss_jordan(int k, double* A, double odd_scale = 1) {
+NOINLINE bool gauss_jordan(int k, double* A, double odd_scale = 1) {
   const int n = Width ? Width : k;
   double row_scale[n], column_size[n], column_scale[n], pivot_row[n], keep[n];
   int swaps[n];
@@ -42,10 +43,10 @@ bool gauss_jordan(int k, double* A, double odd_scale = 1) {
     const double* r = A + i * n;
     double size = 0;
 #pragma omp simd reduction(max : size)
-    for (int j = 0; j < n; j++) size = std::max(size, std::fabs(r[j]) * column_scale[j]);
+    for (int j = 0; j < n; j++) size = larger(size, std::fabs(r[j]) * column_scale[j]);
     const double scale = row_scale[i] = size > 0 ? 1 / size : 0;
 #pragma omp simd
-    for (int j = 0; j < n; j++) column_size[j] = std::max(column_size[j], std::fabs(r[j]) * scale);
+    for (int j = 0; j < n; j++) column_size[j] = larger(column_size[j], std::fabs(r[j]) * scale);
   }
 
   bool regular = true;
@@ -55,7 +56,7 @@ bool gauss_jordan(int k, double* A, double odd_scale = 1) {
     for (int i = c; i < k; i++) {
       const double candidate = std::fabs(A[i * n + c]) * row_scale[i];
       best = candidate > size ? i : best;
-      size = std::max(size, candidate);
+      size = larger(size, candidate);
     }
     swaps[c] = best;
     const bool usable = size > tolerance::zero_pivot * column_size[c];
@@ -72,8 +73,11 @@ bool gauss_jordan(int k, double* A, double odd_scale = 1) {
     for (int i = 0; i < k; i++) {
       double* r = A + i * n;
       const double factor = r[c];
-#pragma omp simd
-      for (int j = 0; j < n; j++) r[j] = r[j] * keep[j] - factor * pivot_row[j];
+      int j = 0;
+#pragma GCC unroll 4
+      for (; j + 4 <= n; j += 4)
+        four_at(r + j) = load_four(r + j) * load_four(keep + j) - factor * load_four(pivot_row + j);
+      for (; j < n; j++) r[j] = r[j] * keep[j] - factor * pivot_row[j];
     }
     std::copy_n(pivot_row, n, A + c * n);
   }
@@ -94,34 +98,37 @@ class Sweep {
   // The upper triangle of the n x n block at `target` loses that of A^T B.
   void update_triangle(int n, int w, const double* A, int lda, const double* B, int ldb,
                        double* target) const {
-    for (int i = 0; i < n; i += band(m))
-      gemm("T", std::min(band(m), n - i), n - i, w, -1, A + i, lda, B + i, ldb, 1,
-           target + size_t(i) * m + i, m);
+    const int rows = band(m);
+    in_parallel(n, m <= 256 ? m : 96, [&](size_t first, size_t last) {
+      for (int i = first; i < int(last); i += rows)
+        gemm('T', std::min(rows, n - i), n - i, w, A + i, lda, B + i, ldb, subtract,
+             target + size_t(i) * m + i, m);
+    });
   }
 
   // Sweep the w unknowns from p on, whose block has the inverse G. The triangle holds their rows
   // to the right of that block, and above it their columns.
   void symmetric_panel(int p, int w, const double* G, int ld) const {
     const int q = p + w, r = m - q;
-    double* right = scratch<Sweep>(size_t(w) * (r + 2 * p));
+    Scratch<double> right(size_t(w) * (r + 2 * p));
     double *above = right + w * r, *left = above + w * p;
-    gemm("N", w, r, w, 1, G, ld, at(p, q), m, 0, right, r);
+    gemm('N', w, r, w, G, ld, at(p, q), m, assign, right, r);
     update_triangle(r, w, at(p, q), m, right, r, at(q, q));
     transpose_block(p, w, at(0, p), m, above, p);
-    gemm("N", w, p, w, 1, G, ld, above, p, 0, left, p);
+    gemm('N', w, p, w, G, ld, above, p, assign, left, p);
     update_triangle(p, w, above, p, left, p, at(0, 0));
-    gemm("N", p, r, w, -1, at(0, p), m, right, r, 1, at(0, q), m);
+    gemm('N', p, r, w, at(0, p), m, right, r, subtract, at(0, q), m);
     copy_block(w, r, right, r, at(p, q), m);
     transpose_block(w, p, left, p, at(0, p), m);
   }
 
   void general_panel(int p, int w, const double* G, int ld) const {
-    double *rows = scratch<Sweep>(size_t(3) * w * m), *columns = rows + w * m;
-    double* swept = columns + w * m;
-    gemm("N", w, m, w, 1, G, ld, at(p, 0), m, 0, rows, m);
+    Scratch<double> rows(size_t(3) * w * m);
+    double *columns = rows + w * m, *swept = columns + w * m;
+    gemm('N', w, m, w, G, ld, at(p, 0), m, assign, rows, m);
     copy_block(m, w, at(0, p), m, columns, w);
-    gemm("N", m, w, w, 1, columns, w, G, ld, 0, swept, w);
-    gemm("N", m, m, w, -1, columns, w, rows, m, 1, F, m);
+    gemm('N', m, w, w, columns, w, G, ld, assign, swept, w);
+    gemm('N', m, m, w, columns, w, rows, m, subtract, F, m);
     copy_block(w, m, rows, m, at(p, 0), m);
     copy_block(m, w, swept, w, at(0, p), m);
   }
@@ -138,21 +145,20 @@ class Sweep {
 
  public:
   // Of a symmetric m x m matrix, this many diagonals under the triangle are used as scratch.
-  static int band(int m) { return m <= 256 ? 16 : 96; }
+  static int band(int m) { return m <= 640 ? 4 : 96; }
 
   Sweep(int m, double* F, Pivoting pivoting) : m(m), F(F), pivoting(pivoting) {}
 
   // Sweep the first k unknowns. False if their block is singular.
-  bool run(int k) const {
+  NOINLINE bool run(int k) const {
     const int nodes = k / pivoting.fields, widest = m <= 256 ? narrow : m <= 640 ? 32 : 96;
     const int most = std::max(widest / pivoting.fields, 1), panels = (nodes + most - 1) / most;
-    double small[narrow * narrow];
-    std::vector<double> large;
+    const size_t most_rows = std::max(most * pivoting.fields, narrow);
+    Scratch<double> G(most_rows * most_rows);
     bool regular = true;
     for (int panel = 1, p = 0; panel <= panels; panel++) {
       const int w = size_t(nodes) * panel / panels * pivoting.fields - p, ld = std::max(w, narrow);
-      double* G = w <= narrow ? small : sized(large, w * w);
-      std::fill_n(G, w * ld, 0.);
+      clear<double>(G, w * ld);
       copy_block(w, w, at(p, p), m, G, ld);
       regular &= invert(w, G, ld);
       pivoting.symmetric ? symmetric_panel(p, w, G, ld) : general_panel(p, w, G, ld);

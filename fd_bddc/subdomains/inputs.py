@@ -1,0 +1,75 @@
+"""Watches what element kernels read, to tell which cells have changed and which are alike."""
+
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+
+from fd_bddc._firedrake import KernelInput
+from fd_bddc.common.arrays import Floats, Indices, Mask
+from fd_bddc.common.fingerprint import fingerprint
+from fd_bddc.substructuring.subdomain_shapes import SubdomainShapes
+
+
+class _Memory:
+    """What a kernel's input held when it was last read, in little space.
+
+    Indicators are kept as truth values. Of coordinates, which seldom move, a fingerprint will do.
+    """
+
+    def __init__(self, source: KernelInput) -> None:
+        self.source = source
+        #: The input itself, and no copy.
+        self.values = source.values()
+        #: The subdomains' labels for these values, once they are known.
+        self.labels: Indices | None = None
+        self._kept = self._compress()
+
+    def update(self) -> Mask | bool:
+        """Read the input. Returns the cells in which it is not what it was."""
+        self.values, nodes = self.source.values(), self.source.nodes
+        if isinstance(self._kept, bytes):
+            before, self._kept = self._kept, self._compress()
+            self.labels = self.labels if before == self._kept else None
+            return before != self._kept
+        if not (differs := self.values != self._kept).any():
+            return False
+        self._kept, self.labels = self._compress(), None
+        if nodes is None:
+            return True
+        if differs.ndim > 1:
+            differs = differs.reshape(len(differs), -1).any(axis=1)
+        return np.logical_or.reduce([differs.take(corner) for corner in nodes.T])
+
+    def _compress(self) -> bytes | Mask | Floats:
+        if self.source.relative:
+            return fingerprint(self.values)
+        truth = self.values == 1
+        binary = np.count_nonzero(truth) == np.count_nonzero(self.values != 0)
+        return truth if binary else self.values.copy()
+
+
+class Inputs:
+    """Those of some kernels. One that several kernels read is watched once."""
+
+    def __init__(self, sources: Iterable[KernelInput]) -> None:
+        self._sources = {source.key: source for source in sources}
+        self._seen: dict[Hashable, _Memory] = {}
+
+    def forget(self) -> None:
+        """Make the next `refresh` report every cell."""
+        self._seen = {}
+
+    def refresh(self) -> dict[Hashable, Mask | bool]:
+        """Read them. For the key of each, returns the cells in which it has changed. Collective."""
+        if self._seen:
+            return {key: memory.update() for key, memory in self._seen.items()}
+        self._seen = {key: _Memory(source) for key, source in self._sources.items()}
+        return dict.fromkeys(self._seen, True)
+
+    def labels(self, key: Hashable, shapes: SubdomainShapes) -> Indices:
+        """A label that alike subdomains share if an input with nodes is equal in them."""
+        memory = self._seen[key]
+        if memory.labels is None:
+            assert memory.source.nodes is not None
+            memory.labels = shapes.twins(memory.source.nodes, memory.values, memory.source.relative)
+        return memory.labels
