@@ -41,7 +41,8 @@ def test_it_solves_to_the_true_residual_that_it_reports(seed, error):
 def test_its_iterates_have_the_least_residual_in_the_krylov_space(steps):
     random = np.random.default_rng(steps)
     K, load = np.eye(30) + random.normal(size=(30, 30)) / 4, random.normal(size=30)
-    basis = np.linalg.qr(np.transpose([np.linalg.matrix_power(K, j) @ load for j in range(steps)])).Q
+    powers = [np.linalg.matrix_power(K, j) @ load for j in range(steps)]
+    basis = np.linalg.qr(np.transpose(powers)).Q
     x, ksp = solve(K, np.eye(30), load, max_it=steps)
     assert ksp.reason == ksp.ConvergedReason.DIVERGED_MAX_IT
     assert_allclose(x, basis @ np.linalg.lstsq(K @ basis, load)[0], atol=1e-8)

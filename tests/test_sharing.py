@@ -29,7 +29,8 @@ def test_operators_on_the_same_unknowns_share_a_decomposition_and_others_do_not(
     first = solved(diffusion(mesh))
     assert solved(diffusion(mesh, kappa=3, sigma=50), fd_bddc_primal="corners") is first
     assert solved(diffusion(mesh), fd_bddc_type="bnn") is first
-    for other in [lambda: solved(diffusion(mesh), "on_boundary"), lambda: solved(diffusion(mesh, 2)),
+    for other in [lambda: solved(diffusion(mesh), "on_boundary"),
+                  lambda: solved(diffusion(mesh, 2)),
                   lambda: solved(diffusion(mesh), fd_bddc_subdomain_size=3),
                   lambda: solved(newton_system(mesh))]:
         first = solved(diffusion(mesh))
@@ -83,7 +84,7 @@ def with_conditions(a):
     (lambda: with_conditions(diffusion(grid([16, 16]))), {"type": "bnn"}),
     (lambda: with_conditions(diffusion(grid([16, 16]))), {"coarse_pc_type": "lu"}),
     (lambda: with_conditions(diffusion(grid([16, 16]))), {"ksp_type": "gmres"}),
-    (lambda: ((step := newton_step(plate(8))).a, step.bcs), {"local": "decoupled"})])
+    (lambda: ((step := newton_step(plate(8), walls=1))["a"], step["bcs"]), {"local": "decoupled"})])
 def test_many_right_hand_sides_at_once_give_what_each_gives(system, options):
     a, bcs = system()
     solver = fd.LinearVariationalSolver(

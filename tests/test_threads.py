@@ -113,7 +113,8 @@ def test_ctrl_c_stops_a_solve_and_the_solver_goes_on(eight_cores, monkeypatch):
         patch.setattr(LocalSolvers, "factorise", interrupted)
         solver.solve()
     signal.signal(signal.SIGINT, before)
-    assert_close(solver.solve().control, SemismoothNewton(problem, {"pc_type": "lu"}).solve().control)
+    direct = SemismoothNewton(problem, {"pc_type": "lu"}).solve()
+    assert_close(solver.solve().control, direct.control)
 
 
 def test_a_forked_process_gets_threads_of_its_own():

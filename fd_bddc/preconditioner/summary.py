@@ -58,8 +58,8 @@ def view_decomposition(decomposed: DecomposedForm, threads: int, viewer: PETSc.V
     while above.method and isinstance(above.method.coarse, CoarseLevel):
         above = above.method.coarse.solver
         line(f"level {next(levels)}: {total(above.local.shapes.count)} subdomains, on "
-             f"{total(above.local.shapes.count > 0)} ranks, with up to {largest(above)} unknowns each, "
-             f"and {coarse_unknowns(above)} coarse unknowns")
+             f"{total(above.local.shapes.count > 0)} ranks, with up to {largest(above)} "
+             f"unknowns each, and {coarse_unknowns(above)} coarse unknowns")
     for name, ksp in (("interface" if solver.exact else "whole system", solver.ksp),
                       ("coarse", coarse.ksp)):
         if ksp is not None:

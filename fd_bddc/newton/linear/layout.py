@@ -49,9 +49,9 @@ class Layout:
         # A's factor is a power of two, so that its local factors outlive a change of α.
         factor = 2 ** np.round(np.log2(state[0] * adjoint[0] / (lagrangian * scales.model.volume)))
         self.factor.assign(factor / (state[0] * adjoint[0]))
-        for constant, value in zip([*self._relative_units, *self.block_factors], [
-                state / state[0], adjoint / adjoint[0],
-                factor, factor * state[0] / adjoint[0], factor * adjoint[0] / state[0]], strict=True):
+        ratio = state[0] / adjoint[0]
+        values = [state / state[0], adjoint / adjoint[0], factor, factor * ratio, factor / ratio]
+        for constant, value in zip(self._relative_units + self.block_factors, values, strict=True):
             constant.assign(value)
 
     def in_relative_units(self, argument: fd.Argument) -> list[Expression]:

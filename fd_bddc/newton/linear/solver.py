@@ -147,9 +147,10 @@ class LinearSolver:
 
     def _load(self, rows: Rows) -> PETSc.Vec:
         b = self._solver.x.duplicate()
-        rows = [row.copy() if len(pins) else row for row, pins in zip(rows, self._pins, strict=True)]
-        for row, pins in zip(rows, self._pins, strict=True):
-            row[pins] = 0
+        if any(map(len, self._pins)):
+            rows = [row.copy() for row in rows]
+            for row, pins in zip(rows, self._pins, strict=True):
+                row[pins] = 0
         self._layout.load(b.array_w, rows)
         return b
 
