@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import firedrake as fd
 from firedrake import dx
@@ -39,7 +38,7 @@ def sweep(problems: list[Problem], parameters: Parameters) -> Iterator[Outcome]:
 def _outcome(solution: Solution, problem: Problem) -> Outcome:
     return Outcome(solution.objective, len(solution.history),
                    sum(step.linear_iterations for step in solution.history),
-                   partial(solution.control_on, problem.mesh))
+                   lambda: solution.control_on(problem.mesh))
 
 
 def own_form(problem: Problem, fields: int, parameters: Parameters) -> Outcome:

@@ -62,7 +62,14 @@ class Inside(Point):
 
     @cached_property
     def gap(self) -> float:
-        return gap_of(self.model, self.variables)
+        return self.gap_with([v.products for v in self.variables])
+
+    def gap_with(self, products: Sequence[Floats]) -> float:
+        """The mean of such products of slacks and duals, or zero if there are none."""
+        total, count = self.model.comm.allreduce(np.sum(
+            [((part @ v.weights).sum(), v.count)
+             for part, v in zip(products, self.variables, strict=True)], axis=0))
+        return float(total / (count or 1))
 
     def rounded(self, near: Point) -> Iterate:
         """The iterate next to it. A vertex is held if its λ outweighs its distance from the bound.
@@ -82,15 +89,8 @@ class Inside(Point):
         return Iterate.of(model, z, self.adjoint, mean, near=self.control)
 
 
-def gap_of(model: Model, variables: Sequence[Bounded]) -> float:
-    """The mean of the products of slacks and duals, or zero if there are none."""
-    total, count = model.comm.allreduce(np.sum(
-        [[part.sum(axis=0) @ v.weights for part in (v.products, v.bounded)] for v in variables], 0))
-    return float(total / (count or 1))
-
-
 class BarrierSystem:
-    """The Newton system at a point, for any goals of the products. One matrix serves them all."""
+    """The Newton system at a point, for any aims of the products. One matrix serves them all."""
 
     def __init__(self, start: Inside, linearisation: Linearisation, damping: Values) -> None:
         self.start, self.linearisation, model = start, linearisation, start.model
@@ -104,10 +104,10 @@ class BarrierSystem:
                              sum(self.derivatives[2:], 0.0),
                              is_stiff=model.largest(damping) < linearisation.scales.natural_alpha)
 
-    def solve(self, goals: Sequence[Values], earlier: "BarrierLine | None") -> "BarrierLine":
+    def solve(self, aims: Sequence[Values], earlier: "BarrierLine | None") -> "BarrierLine":
         """Solve for the difference from an earlier line, which also mends that line's error."""
         start, model, linearisation = self.start, self.start.model, self.linearisation
-        shifts, stiffness = self._shifts(goals), self.slopes.stiffness
+        shifts, stiffness = self._shifts(aims), self.slopes.stiffness
         dlambda = sum(shifts[2:], 0.0)
         if earlier:
             dy, dp, dmean = earlier.step.state, earlier.step.adjoint, earlier.dmean
@@ -119,20 +119,20 @@ class BarrierSystem:
             linearisation.apply(dy, dp, shifts[0] + self.derivatives[0] * dmean), strict=True)]
         more = linearisation.solve(rows, self.slopes, parameters.NEAR_TOLERANCE * (
             parameters.CAUTION if model.has_exact_bounds else 1))
-        return BarrierLine(self, goals, shifts, Solved(
+        return BarrierLine(self, aims, shifts, Solved(
             dy + more.state, dp + more.adjoint,
             more.iterations + (earlier.iterations if earlier else 0), more.solver))
 
-    def _shifts(self, goals: Sequence[Values]) -> list[Floats]:
+    def _shifts(self, aims: Sequence[Values]) -> list[Floats]:
         """How far each variable moves if what it depends on stays."""
         start, model, slopes = self.start, self.start.model, self.derivatives
         (u, xi, *walls), gamma = start.variables, model.state_law.gamma / model.curvature
-        dxi = slopes[1] * (u.value + xi.push(goals[1]))
+        dxi = slopes[1] * (u.value + xi.push(aims[1]))
         du = slopes[0] * (start.mean - xi.value - dxi - model.control_law.alpha * u.value
-                          + u.push(goals[0]))
-        return [du, dxi, *(slope * (start.state - bound - gamma * wall.value + wall.push(goal))
-                           for wall, (_, bound, _), slope, goal
-                           in zip(walls, start.walls, slopes[2:], goals[2:], strict=True))]
+                          + u.push(aims[0]))
+        return [du, dxi, *(slope * (start.state - bound - gamma * wall.value + wall.push(aim))
+                           for wall, (_, bound, _), slope, aim
+                           in zip(walls, start.walls, slopes[2:], aims[2:], strict=True))]
 
 
 class BarrierLine(Line):
@@ -140,15 +140,15 @@ class BarrierLine(Line):
 
     start: Inside
 
-    def __init__(self, system: BarrierSystem, goals: Sequence[Values], shifts: list[Floats],
+    def __init__(self, system: BarrierSystem, aims: Sequence[Values], shifts: list[Floats],
                  step: Solved) -> None:
         super().__init__(system.start, system.linearisation, system.slopes, step)
         slopes, variables = system.derivatives, self.start.variables
         du = shifts[0] + slopes[0] * self.dmean
-        changes = [du, *(shift + slope * cause for shift, slope, cause in zip(
+        steps = [du, *(shift + slope * cause for shift, slope, cause in zip(
             shifts[1:], slopes[1:], (du, step.state, step.state), strict=False))]
-        self.goals, self.steps = goals, list(map(Bounded.step, variables, changes, goals))
-        self._rate = self.model.largest(list(map(Bounded.rate, variables, self.steps)))
+        self.aims, self.changes = aims, list(map(Bounded.change, variables, steps, aims))
+        self._rate = self.model.largest([change.rate for change in self.changes])
         #: The length, at most 1, at which a slack or a dual vanishes.
         self.longest = 1 / max(self._rate, 1)
 
@@ -158,14 +158,16 @@ class BarrierLine(Line):
 
     @property
     def dcontrol(self) -> Floats:
-        return self.steps[0].value
+        return self.changes[0].value
 
-    def variables(self, length: float) -> list[Bounded]:
-        return [v.plus(step, length)
-                for v, step in zip(self.start.variables, self.steps, strict=True)]
+    def products(self, length: float) -> list[Floats]:
+        return [v.products_after(change, length)
+                for v, change in zip(self.start.variables, self.changes, strict=True)]
 
     def at(self, length: float) -> Inside:
-        start, variables = self.start, self.variables(length)
+        start = self.start
+        variables = [v.plus(change, length)
+                     for v, change in zip(start.variables, self.changes, strict=True)]
         state = start.state + length * self.step.state
         return Inside(self.model, state, variables[0].value,
                       start.adjoint + length * self.step.adjoint, self._mean_at(state, length),

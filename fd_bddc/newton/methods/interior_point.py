@@ -8,7 +8,7 @@ import numpy as np
 
 from fd_bddc.common.arrays import Values
 from fd_bddc.newton import parameters
-from fd_bddc.newton.methods.barrier import BarrierLine, BarrierSystem, Inside, gap_of
+from fd_bddc.newton.methods.barrier import BarrierLine, BarrierSystem, Inside
 from fd_bddc.newton.methods.iterate import Iterate, Point
 from fd_bddc.newton.methods.method import Line, Method
 from fd_bddc.newton.models.interface import Linearisation
@@ -32,22 +32,25 @@ class InteriorPoint(Method):
                                              near.mean), 0.0, 0.0, self._stake)
 
     def line(self, linearisation: Linearisation, damping: Values) -> Line:
-        system, gap = BarrierSystem(self.point, linearisation, damping), self.point.gap
-        line = system.solve([0.0] * len(self.point.variables), None)
+        system = BarrierSystem(self.point, linearisation, damping)
+        variables, gap = self.point.variables, self.point.gap
+        line = system.solve([0.0] * len(variables), None)
         if not gap:  # Nothing is bounded.
             return line
         # The predictor aimed at a gap of zero. The nearer it got, the lower the corrector aims.
-        left = gap_of(self.point.model, line.variables(line.longest)) / gap
+        left = self.point.gap_with(line.products(line.longest)) / gap
         goal = gap * min(left, 1) ** parameters.CENTRING_POWER
-        line = system.solve([goal - line.longest * step.products for step in line.steps], line)
+        line = system.solve([v.aim(goal) - line.longest * change.slack * change.dual
+                             for v, change in zip(variables, line.changes, strict=True)], line)
         # Gondzio's correctors mend the few products that would cut a step of twice the length.
         low, high = parameters.CENTRAL * goal, goal / parameters.CENTRAL
         for _ in range(parameters.CORRECTORS):
             if line.longest > parameters.LONG_STEP:
                 break
-            ahead = line.variables(min(1, 2 * line.longest + parameters.MARGIN))
-            other = system.solve([aim + np.maximum(v.products.clip(low, high) - v.products, -high)
-                                  for aim, v in zip(line.goals, ahead, strict=True)], line)
+            ahead = line.products(min(1, 2 * line.longest + parameters.MARGIN))
+            other = system.solve([
+                aim + v.aim(np.maximum(products.clip(low, high) - products, -high))
+                for aim, v, products in zip(line.aims, variables, ahead, strict=True)], line)
             if other.longest <= line.longest:
                 line.iterations = other.iterations
                 break

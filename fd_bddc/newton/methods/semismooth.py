@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from fd_bddc.common.arrays import Floats, Indices, Values
+from fd_bddc.common.arrays import Floats, Indices, Mask, Values
 from fd_bddc.newton import parameters
 from fd_bddc.newton.methods.floating import balanced, is_held
 from fd_bddc.newton.methods.iterate import Iterate, Point, state_of
@@ -50,7 +50,7 @@ class Semismooth(Method):
             rows = [row - change for row, change in zip(rows, lag, strict=True)]
         # The first step is whole: it satisfies the adjoint equation, as the search assumes.
         return _DualLine(start, linearisation, slopes,
-                         linearisation.solve(rows, slopes, self._tolerance()),
+                         linearisation.solve(rows, slopes, self._tolerance(held)),
                          self._searches and self._changes is not None)
 
     def go(self, line: Line, length: float, point: Point) -> Iterate:
@@ -58,10 +58,10 @@ class Semismooth(Method):
         self.point, self._changes = point, point.changes_from(self.point)
         return point.lawful
 
-    def _tolerance(self) -> float:
+    def _tolerance(self, held: Mask) -> float:
         """Loose while the sets move, and then just tight enough to finish."""
         model, residual = self.point.model, self.point.residual
-        if model.has_state_bounds:
+        if model.has_state_bounds and model.total(held):
             return parameters.FINEST_TOLERANCE  # 1/γ amplifies the error.
         # A nonlinear step is dearer, and can at best square the residual.
         caution, least = (1, 0) if model.is_quadratic else (parameters.CAUTION, residual)
