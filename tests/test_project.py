@@ -73,7 +73,10 @@ def test_imports_point_down():
 
 
 def test_newtons_methods_know_no_firedrake():
-    """Nor does any module of ours that they import, however indirectly."""
+    """Nor does any module of ours that they import, however indirectly.
+
+    The package native/ takes its compiler from PyOP2, and nothing else.
+    """
     waiting, seen = list((ROOT / "fd_bddc/newton/methods").glob("*.py")), set()
     while waiting:
         seen.add(path := waiting.pop())

@@ -47,6 +47,7 @@ from fd_bddc._firedrake.quadrature import (
     quadrature_parameters,
     with_own_rules,
 )
+from fd_bddc._firedrake.shared_loops import shared_assembler
 from fd_bddc._firedrake.solving import (
     FormKSP,
     assembler,

@@ -48,6 +48,11 @@ class _Word(ctypes.Structure):
 
     _fields_ = [("kind", ctypes.c_char_p), ("detail", ctypes.c_char_p), ("axes", ctypes.c_int)]
 
+    def decoded(self) -> tuple[str, Any, int]:
+        """The detail is the name of a class, or else a dtype."""
+        kind, detail = self.kind.decode(), self.detail.decode()
+        return kind, detail if kind in ("object", "nothing") else np.dtype(detail), self.axes
+
 
 class Handle:
     """A C++ object, which lives as long as its handle."""
@@ -64,8 +69,7 @@ class _EntryPoint:
         self._name, self._function = name, getattr(library, f"call_{name}")
         self._guard, words = library.call_guarded, (_Word * _MOST_WORDS)()
         count = getattr(library, f"signature_of_{name}")(words)
-        self._result, *self._parameters = ((word.kind.decode(), word.detail.decode(), word.axes)
-                                           for word in words[:count])
+        self._result, *self._parameters = (word.decoded() for word in words[:count])
 
     def __call__(self, *arguments: object) -> Any:
         if len(arguments) != len(self._parameters):
@@ -89,7 +93,7 @@ class _EntryPoint:
         if kind == "object" and isinstance(argument, Handle) and argument.class_name == detail:
             value.address = argument.address
             return argument
-        if kind == "number" and np.ndim(argument) == 0 and _fits(np.asarray(argument), detail):
+        if kind == "number" and not (given := np.asarray(argument)).ndim and _fits(given, detail):
             value.number = argument
             return argument
         if (kind in ("in", "out") and isinstance(argument, np.ndarray)
@@ -109,7 +113,7 @@ class _EntryPoint:
     def _receive(self, value: _Value) -> object:
         kind, detail, _ = self._result
         if kind == "number":
-            return np.dtype(detail).type(value.number).item()
+            return detail.type(value.number).item()
         if kind == "object":
             return Handle(detail, value)
         if kind == "vector":
@@ -122,13 +126,12 @@ class _EntryPoint:
         return None
 
 
-def _fits(array: NDArray[Any], dtype: str) -> bool:
+def _fits(array: NDArray[Any], dtype: np.dtype[Any]) -> bool:
     """Whether converting to this type loses nothing."""
-    if np.can_cast(array.dtype, dtype):
+    if array.dtype == dtype or np.can_cast(array.dtype, dtype):
         return True
-    limits = np.iinfo(np.int32)
-    return (dtype == "int32" and array.dtype.kind in "iu"
-            and limits.min <= array.min(initial=0) and array.max(initial=0) <= limits.max)
+    return (dtype.kind == "i" and array.dtype.kind in "iu"
+            and np.array_equal(array.astype(dtype), array))
 
 
 @cache

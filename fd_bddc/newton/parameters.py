@@ -32,13 +32,14 @@ SIZES = [4.0 ** power for power in range(-40, 41)]
 
 #: The Krylov tolerance while the residual is above `NEAR`. The next step has other sets anyway.
 FAR_TOLERANCE = 5e-2
-#: The loosest tolerance after that. It also serves the interior-point method, whose every solve
-#: mends the error of the one before.
+#: The loosest tolerance after that. It also serves the interior-point method's corrector.
 NEAR_TOLERANCE = 1e-2
-#: No tolerance is tighter. It is that under state bounds, where 1/γ amplifies the error.
+#: That method's other solves, each of which mends the error of the one before.
+ROUGH_TOLERANCE = 1e-1
+#: No tolerance is tighter. It is that where a bound holds the state, as 1/γ amplifies the error.
 FINEST_TOLERANCE = 1e-11
 #: A tolerance is tightened by this if it bounds only a preconditioned residual, or if the step is
-#: a dear one: nonlinear, or under exact bounds.
+#: a nonlinear one, and so dear.
 CAUTION = 1e-2
 #: After a step that moves more points to another set, the next is unlikely to be the last.
 MANY_CHANGES = 300

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from pyadjoint import no_annotations, stop_annotating
 
 from fd_bddc import _firedrake
+from fd_bddc.common import threads
 from fd_bddc.common.collective import collect_garbage
 from fd_bddc.common.events import event
 from fd_bddc.newton.driver import Run
@@ -62,7 +63,7 @@ class SemismoothNewton:
                       for key, value in PETSc.Options().getAll().items() if key.startswith(prefix)}
         self._given = given
         self._options = NewtonOptions.parse(given)
-        Options.parse(given)
+        self._threads = threads.available(problem.V.comm, Options.parse(given).threads)
         self._forms = OptimalityForms(problem._statement)
         self._linear = LinearSolver(self._forms, given, options_prefix, appctx,
                                     self._options.ksp_ew)
@@ -85,16 +86,13 @@ class SemismoothNewton:
         firedrake.ConvergenceError
             If Newton or a linear solve fails. `last_iterate` then shows where.
         """
-        with stop_annotating():
-            for _ in self._run(initial_guess):
-                pass
+        self._finish(initial_guess)
         return self.last_iterate
 
     def steps(self, initial_guess: Solution | None = None) -> Iterator[Solution]:
         """`solve`, one step at a time: yields each iterate, and the solution last."""
-        advance = no_annotations(next)
         run = self._run(initial_guess)
-        while advance(run, None):
+        while self._advance(run):
             yield self.last_iterate
 
     @property
@@ -118,12 +116,20 @@ class SemismoothNewton:
     @event("NewtonSolve")
     def _solve_once(self, guess: Solution | Guess | None) -> Solution:
         """`solve`, which ends the solver: the solution takes the memory of its factors."""
-        with stop_annotating():
-            for _ in self._run(guess):
-                pass
+        self._finish(guess)
         self._linear.release()
         collect_garbage(self.problem.V.comm)
         return self.last_iterate
+
+    def _finish(self, guess: Solution | Guess | None) -> None:
+        run = self._run(guess)
+        while self._advance(run):
+            pass
+
+    def _advance(self, run: Iterator[Step]) -> bool:
+        """Take the next step, unless the solve has ended."""
+        with stop_annotating(), threads.using(self._threads):
+            return next(run, None) is not None
 
     def _run(self, guess: Solution | Guess | None) -> Iterator[Step]:
         """Yields each step, and raises unless the last one converged."""

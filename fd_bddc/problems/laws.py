@@ -1,12 +1,13 @@
 """The pointwise part of the optimality system: the control and the state as functions of the
 dual variables, and the sets on which these functions are linear."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
 import numpy as np
 
+from fd_bddc.common import threads
 from fd_bddc.common.arrays import Floats, Indices, Mask, Values
 
 CONTROL_SETS = ("positive", "negative", "zero", "lower", "upper")
@@ -15,7 +16,7 @@ POSITIVE, NEGATIVE, ZERO, LOWER, UPPER = range(5)
 STATE_LOWER, STATE_UPPER = range(2)
 NO_SET = -1
 _Law = TypeVar("_Law", bound="ControlLaw | StateLaw")
-_BLOCK = 1 << 15
+_BLOCK = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -139,16 +140,28 @@ def in_blocks(function: Callable[..., Any], law: _Law, *arrays: Any) -> Iterator
 
     The temporaries then stay in cache. For the whole mesh they would set the peak memory.
     """
-    for start in range(0, len(arrays[0]) or 1, _BLOCK):
-        block = slice(start, start + _BLOCK)
-        yield function(restricted(law, block),
-                       *(array[block] if np.ndim(array) else array for array in arrays))
+    return (_on_block(function, law, arrays, block) for block in _blocks(len(arrays[0])))
 
 
 def pointwise(function: Callable[..., Any], law: _Law, *arrays: Any, out: Any = None) -> Any:
-    """``function(law, *arrays)``, found `in_blocks`."""
-    for index, values in enumerate(in_blocks(function, law, *arrays)):
-        if out is None:
-            out = np.empty(len(arrays[0]), values.dtype)
-        out[index * _BLOCK:(index + 1) * _BLOCK] = values
-    return out
+    """``function(law, *arrays)``, found in blocks, which threads share."""
+    first, *others = _blocks(len(arrays[0]))
+    values = _on_block(function, law, arrays, first)
+    result = np.empty(len(arrays[0]), values.dtype) if out is None else out
+    result[first] = values
+
+    def work(blocks: Iterator[slice]) -> None:
+        for block in blocks:
+            result[block] = _on_block(function, law, arrays, block)
+
+    threads.for_each(work, others)
+    return result
+
+
+def _blocks(points: int) -> list[slice]:
+    return [slice(start, start + _BLOCK) for start in range(0, points or 1, _BLOCK)]
+
+
+def _on_block(function: Callable[..., Any], law: _Law, arrays: Sequence[Any], block: slice) -> Any:
+    return function(restricted(law, block),
+                    *(array[block] if np.ndim(array) else array for array in arrays))

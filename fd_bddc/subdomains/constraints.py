@@ -49,6 +49,8 @@ class PrimalSpace:
     """For each pressure, the weights of the net flux out of each of a node's sharers."""
     adaptive: tuple[Floats, ...] = ()
     """Weights that an eigenproblem has asked for, on the rank that owns their class."""
+    held: Mask | np.bool_ = np.False_
+    """The nodes at which a bound holds the state. Each is primal by itself."""
 
     @classmethod
     def plain(cls, name: str, dimension: int, nodes: int) -> "PrimalSpace":
@@ -67,7 +69,7 @@ def primal_constraints(cells: Cells, interface: Interface,
     multiplicity = (interface.sharing >= 0).sum(axis=1)
     sides = multiplicity + space.on_boundary
     alone = (sides > space.dimension) & (space.dimension < 3)
-    alone |= space.reinforcement == Reinforcement.OWN_VALUE
+    alone |= (space.reinforcement == Reinforcement.OWN_VALUE) | space.held
     stranded = cells.late[interface.nodes] & (multiplicity == 1)
     alone |= stranded
     labels = find_classes(cells, interface, space.on_boundary + 2 * space.groups, alone)
@@ -81,7 +83,7 @@ def primal_constraints(cells: Cells, interface: Interface,
     components = [space.components == c for c in range(space.components.max(initial=0) + 1)]
     is_point = sizes == sum(np.bincount(node_class, c, len(sizes)) > 0 for c in components)
     is_corner = is_point & (alone | (sides > 2))[member]
-    reinforced = np.bincount(node_class, space.reinforcement, len(sizes)) > 0
+    reinforced = np.bincount(node_class, space.reinforcement + space.held, len(sizes)) > 0
 
     averaged = multiplicity[member] > 1
     if space.name == "corners":

@@ -27,6 +27,7 @@ from fd_bddc.substructuring.hardness import Examinations
 from fd_bddc.substructuring.layout import Constraints
 from fd_bddc.substructuring.nodal_solver import SINGULAR, NodalSolver
 from fd_bddc.substructuring.plan import Plan, Report
+from fd_bddc.substructuring.scaling import held_nodes
 
 # How often the plan is revised in one update. A free motion can hide behind another.
 _MOST_REVISIONS = 6
@@ -93,6 +94,8 @@ class DecomposedForm:
         """
         self._singular = singular
         self._assemble()
+        if plan := self._holding():
+            self.solver.follow(plan)
         if self.options.primal == "adaptive" and self._is_to_be_examined():
             self.solver.follow(self._adapted())
         for left in reversed(range(1 if self.options.type == "bnn" else 1 + _MOST_REVISIONS)):
@@ -231,6 +234,21 @@ class DecomposedForm:
                 and self.solver.amplifies(self.options.threshold)):
             return self._adapted()
         return None
+
+    def _holding(self) -> Plan | None:
+        """With the nodes primal at which a bound holds the state, unless they are so already.
+
+        Each would else cost an iteration, since both of its subdomains would hold it on their own.
+        """
+        if self.options.primal != "auto" or self.options.follows_paper:
+            return None
+        held, before = held_nodes(self.local.matrices), self.primal_space.held
+        new, count, count_before = self.local.comm.allreduce(np.array(
+            [np.count_nonzero(nodes) for nodes in (held & ~before, held, before)]))
+        if not new and 2 * count >= count_before:
+            return None
+        self.primal_space = replace(self.primal_space, held=held)
+        return replace(self.solver.plan, constraints=self._constraints())
 
     def _is_to_be_examined(self) -> bool:
         """Whether the operator can have adaptive constraints, and is new. Collective."""

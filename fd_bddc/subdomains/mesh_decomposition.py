@@ -54,7 +54,7 @@ class MeshDecomposition:
     def constraints(self, space: PrimalSpace) -> tuple[Constraints, Mask]:
         """`primal_constraints`. Those that the geometry alone decides are made once."""
         if (space.motions.shape[1] or space.fluxes or space.adaptive
-                or anywhere(self.shapes.comm, space.reinforcement)):
+                or anywhere(self.shapes.comm, space.reinforcement + space.held)):
             return primal_constraints(self.cells, self.interface, space)
         if (key := (space.name, space.corners)) not in self._constraints:
             self._constraints[key] = primal_constraints(self.cells, self.interface, space)

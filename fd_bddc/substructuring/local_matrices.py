@@ -68,7 +68,7 @@ class LocalMatrices:
     def __init__(self, shapes: SubdomainShapes, position: Indices, declared: bool) -> None:
         self.shapes, self._kernels, fields = shapes, shapes.kernels, shapes.fields
         self.handle = self._kernels.create_matrices(shapes.handle, position, declared)
-        self._declared, self._status = declared, np.zeros((len(Part), shapes.count), np.int32)
+        self.declared, self._status = declared, np.zeros((len(Part), shapes.count), np.int32)
         #: How many of the matrices differ.
         self.distinct = 0
         #: (subdomains, fields): whether the local operator annihilates the field's constants.
@@ -110,7 +110,7 @@ class LocalMatrices:
         size, half = self.diagonal_size, self.shapes.fields // 2
         (a, b), (c, d) = size.reshape(2, half, 2, half).trace(axis1=1, axis2=3)
         sizes = np.empty((2, self.shapes.count))
-        self._kernels.measure_coupling(self.handle, not self._declared and a * d > b * c, sizes)
+        self._kernels.measure_coupling(self.handle, not self.declared and a * d > b * c, sizes)
         return sizes
 
     def state_fields(self) -> int:

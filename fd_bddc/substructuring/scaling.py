@@ -1,10 +1,14 @@
 """The averaging weights, and the units of the fields, read from the local matrices."""
 
 import numpy as np
+from mpi4py import MPI
 
-from fd_bddc.common.arrays import Floats
+from fd_bddc.common.arrays import Floats, Mask
 from fd_bddc.substructuring.local_matrices import LocalMatrices
 from fd_bddc.substructuring.subdomain_shapes import SubdomainShapes
+
+# A node is held if L N is above this share of A². Below it, making the node primal saved nothing.
+_HELD = 0.1
 
 
 def interface_stiffness(matrices: LocalMatrices) -> Floats:
@@ -21,6 +25,20 @@ def interface_stiffness(matrices: LocalMatrices) -> Floats:
         return np.where(late, 1, abs(diagonal) + 1e-300)
     # Subtracting the row sum removes a lumped mass term. The rest keeps every weight positive.
     return abs(diagonal - row_sum) + 1e-15 * abs(diagonal) + 1e-300
+
+
+def held_nodes(matrices: LocalMatrices) -> Mask:
+    """The interface nodes at which L all but fixes a scalar state, as a bound can. Collective.
+
+    There L, times the mean of N, outweighs A² on the diagonal of a declared [[L, Aᵀ], [A, N]].
+    """
+    exchange, size = matrices.shapes.interface.exchange, matrices.diagonal_size
+    held = np.zeros(exchange.size, np.int32)
+    if matrices.declared and len(size) == 2:
+        L, _, A, _ = abs(matrices.interface_rows[0]).T
+        held[matrices.shapes.broken_nodes[L * size[1, 1] > _HELD * A * size[1, 0]]] = 1
+        exchange.combine(held, MPI.MAX)
+    return held > 0
 
 
 def stiffness_weights(shapes: SubdomainShapes, stiffness: Floats) -> Floats:

@@ -9,13 +9,13 @@ variable's equation sets an expression equal to the force of its own bounds:
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from fd_bddc.common.arrays import Floats, Mask, Values
 from fd_bddc.newton import parameters
-from fd_bddc.newton.methods.bounded import Bounded
+from fd_bddc.newton.methods.bounded import Bounded, Change, bound_kernels
 from fd_bddc.newton.methods.iterate import Iterate, Point, state_of
 from fd_bddc.newton.methods.method import Line, difference
 from fd_bddc.newton.models.interface import Linearisation, Model, Rows, Slopes, Solved
@@ -35,13 +35,14 @@ class Inside(Point):
         """With this gap, near a point that has these ξ + the force on u's bounds, and this λ."""
         model, scales, law = near.model, near.linearisation.scales, near.model.control_law
         on_cells, share = (model.areas, model.control_volume, gap), gap / model.control_volume
+        centred = partial(Bounded.centred, bound_kernels(model.comm))
         size, xi = np.sqrt(share / scales.natural_alpha), np.clip(pull, -law.beta, law.beta)
-        u = Bounded.centred(near.control, share / (abs(pull - xi) + share / size), law.lower,
-                            law.upper, *on_cells)
+        u = centred(near.control, share / (abs(pull - xi) + share / size), law.lower, law.upper,
+                    *on_cells)
         # Where the control has one sign only, ξ is fixed.
         least = np.where(law.lower >= 0, law.beta, -law.beta)
-        variables = [u, Bounded.centred(xi, share / (abs(near.control) + size), least,
-                                        np.where(law.upper > 0, law.beta, least), *on_cells)]
+        variables = [u, centred(xi, share / (abs(near.control) + size), least,
+                                np.where(law.upper > 0, law.beta, least), *on_cells)]
         share, gamma = gap / model.volume, model.state_law.gamma / model.curvature
         walls = []
         for sign, bound in (1, model.state_law.upper), (-1, model.state_law.lower):
@@ -52,8 +53,8 @@ class Inside(Point):
                 distance = np.maximum(sign * (walls[-1][1] - near.state), 0) + np.sqrt(
                     share * (1 / scales.stiffness + gamma))
                 lower, upper = (np.where(exists, end, 0) for end in sorted([0, sign * np.inf]))
-                variables.append(Bounded.centred(multiplier, share / distance, lower, upper,
-                                                 model.mass, model.volume, gap))
+                variables.append(centred(multiplier, share / distance, lower, upper, model.mass,
+                                         model.volume, gap))
         return cls(model, near.state, u.value, near.adjoint, near.mean, variables, walls)
 
     @property
@@ -62,13 +63,13 @@ class Inside(Point):
 
     @cached_property
     def gap(self) -> float:
-        return self.gap_with([v.products for v in self.variables])
+        """The mean of the products of slacks and duals, or zero if there are none."""
+        return self.mean_of([v.gap for v in self.variables])
 
-    def gap_with(self, products: Sequence[Floats]) -> float:
-        """The mean of such products of slacks and duals, or zero if there are none."""
-        total, count = self.model.comm.allreduce(np.sum(
-            [((part @ v.weights).sum(), v.count)
-             for part, v in zip(products, self.variables, strict=True)], axis=0))
+    def mean_of(self, integrals: list[float]) -> float:
+        """The mean over all bounds, from an integral over those of each variable."""
+        total, count = self.model.comm.allreduce(
+            np.array([sum(integrals), sum(v.count for v in self.variables)]))
         return float(total / (count or 1))
 
     def rounded(self, near: Point) -> Iterate:
@@ -104,7 +105,8 @@ class BarrierSystem:
                              sum(self.derivatives[2:], 0.0),
                              is_stiff=model.largest(damping) < linearisation.scales.natural_alpha)
 
-    def solve(self, aims: Sequence[Values], earlier: "BarrierLine | None") -> "BarrierLine":
+    def solve(self, aims: Sequence[Floats], earlier: "BarrierLine | None",
+              rtol: float) -> "BarrierLine":
         """Solve for the difference from an earlier line, which also mends that line's error."""
         start, model, linearisation = self.start, self.start.model, self.linearisation
         shifts, stiffness = self._shifts(aims), self.slopes.stiffness
@@ -117,13 +119,12 @@ class BarrierSystem:
         rows: Rows = [row - change for row, change in zip(
             start.defects(start.multiplier + dlambda + stiffness * dy),
             linearisation.apply(dy, dp, shifts[0] + self.derivatives[0] * dmean), strict=True)]
-        more = linearisation.solve(rows, self.slopes, parameters.NEAR_TOLERANCE * (
-            parameters.CAUTION if model.has_exact_bounds else 1))
+        more = linearisation.solve(rows, self.slopes, rtol)
         return BarrierLine(self, aims, shifts, Solved(
             dy + more.state, dp + more.adjoint,
             more.iterations + (earlier.iterations if earlier else 0), more.solver))
 
-    def _shifts(self, aims: Sequence[Values]) -> list[Floats]:
+    def _shifts(self, aims: Sequence[Floats]) -> list[Floats]:
         """How far each variable moves if what it depends on stays."""
         start, model, slopes = self.start, self.start.model, self.derivatives
         (u, xi, *walls), gamma = start.variables, model.state_law.gamma / model.curvature
@@ -140,14 +141,14 @@ class BarrierLine(Line):
 
     start: Inside
 
-    def __init__(self, system: BarrierSystem, aims: Sequence[Values], shifts: list[Floats],
+    def __init__(self, system: BarrierSystem, aims: Sequence[Floats], shifts: list[Floats],
                  step: Solved) -> None:
         super().__init__(system.start, system.linearisation, system.slopes, step)
         slopes, variables = system.derivatives, self.start.variables
         du = shifts[0] + slopes[0] * self.dmean
         steps = [du, *(shift + slope * cause for shift, slope, cause in zip(
             shifts[1:], slopes[1:], (du, step.state, step.state), strict=False))]
-        self.aims, self.changes = aims, list(map(Bounded.change, variables, steps, aims))
+        self.changes = list(map(Change, variables, steps, aims))
         self._rate = self.model.largest([change.rate for change in self.changes])
         #: The length, at most 1, at which a slack or a dual vanishes.
         self.longest = 1 / max(self._rate, 1)
@@ -158,16 +159,10 @@ class BarrierLine(Line):
 
     @property
     def dcontrol(self) -> Floats:
-        return self.changes[0].value
-
-    def products(self, length: float) -> list[Floats]:
-        return [v.products_after(change, length)
-                for v, change in zip(self.start.variables, self.changes, strict=True)]
+        return self.changes[0].step
 
     def at(self, length: float) -> Inside:
-        start = self.start
-        variables = [v.plus(change, length)
-                     for v, change in zip(start.variables, self.changes, strict=True)]
+        start, variables = self.start, [change.at(length) for change in self.changes]
         state = start.state + length * self.step.state
         return Inside(self.model, state, variables[0].value,
                       start.adjoint + length * self.step.adjoint, self._mean_at(state, length),

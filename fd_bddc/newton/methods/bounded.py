@@ -2,53 +2,48 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
-from fd_bddc.common.arrays import Floats, Indices, Mask, Values
+from fd_bddc.common.arrays import Floats, Mask, Values
+from fd_bddc.native import Library
+
+#: An *aim* says what a step should make of each product of a slack and its dual, over what that is
+#: now. This one stands for zeros.
+NO_GAP = np.empty((0, 0))
 
 
-@dataclass(frozen=True, eq=False)
-class Change:
-    """A step in a `Bounded` variable. Those of slacks and duals are relative to these."""
-
-    value: Floats
-    slack: Floats
-    dual: Floats
-
-    @property
-    def rate(self) -> float:
-        """The inverse of the length at which it takes a slack or a dual to zero."""
-        return -min(self.slack.min(initial=0), self.dual.min(initial=0))
+def bound_kernels(comm: MPI.Comm) -> Library:
+    """The functions of ``bounded.cpp``. Collective."""
+    return Library(Path(__file__).with_name("bounded.cpp"), comm, "interior-point loops")
 
 
 @dataclass(frozen=True, eq=False)
 class Bounded:
-    """The variable v. Arrays with two axes have a row for each side on which it has any bound.
+    """The variable v. Arrays with two axes have a row for each side on which it has any bound."""
 
-    An *aim* is what a step should make of the `products`, over what they are. It is zero where
-    there is no bound.
-    """
-
+    kernels: Library
     value: Floats
+    signs: Floats
+    """For each row, 1 if its bounds are lower ones, and −1 if upper."""
     slack: Floats
     """The distance from each bound, which is 1 where there is none."""
     dual: Floats
-    """The multiplier of each bound, per unit of the variable's domain."""
-    signs: Indices
-    """1 at a lower bound, −1 at an upper one, and 0 where there is none."""
+    """The multiplier of each bound, per unit of the variable's domain. It is 0 if there is none."""
     free: Mask
     """Where the two bounds differ, so that v can move."""
     weights: Floats
-    """The share of its domain that each point has."""
+    """The size of each point's part of the domain."""
     volume: float
     """That domain's size. Each product of a slack and its dual aims at the gap over this."""
     count: float
-    """The sum of the weights of all bounds."""
+    """How many bounds the rank has, with each counted as its share of the domain."""
 
     @classmethod
-    def centred(cls, near: Values, margin: Values, lower: Values, upper: Values, weights: Floats,
-                volume: float, gap: float) -> "Bounded":
+    def centred(cls, kernels: Library, near: Values, margin: Values, lower: Values, upper: Values,
+                weights: Floats, volume: float, gap: float) -> "Bounded":
         """As near to a value as a margin from the bounds allows, and with all products equal."""
         lower, upper, _ = np.broadcast_arrays(lower, upper, weights)
         free, margin = upper > lower, np.minimum(margin, (upper - lower) / 2)
@@ -56,64 +51,58 @@ class Bounded:
         bounded = np.isfinite([lower, upper]) & free
         slack = np.where(bounded, np.maximum([value - lower, upper - value], margin), 1)
         dual, sides = bounded * (gap / volume) / slack, bounded.any(axis=1)
-        signs = bounded * np.array([[1], [-1]], np.int8)
-        return cls(value, slack[sides], dual[sides], signs[sides], free, weights / volume, volume,
-                   float(bounded.sum(axis=0) @ weights / volume))
+        return cls(kernels, value, np.array([1.0, -1.0])[sides], slack[sides], dual[sides], free,
+                   weights, volume, float(bounded.sum(axis=0) @ weights / volume))
 
     @cached_property
     def resistance(self) -> Floats:
         """The barrier's second derivative."""
         return (self.dual / self.slack).sum(axis=0)
 
-    @cached_property
-    def products(self) -> Floats:
-        """The gap at each bound."""
-        return self.volume * self.slack * self.dual
+    @property
+    def gap(self) -> float:
+        """The integral of the products."""
+        return float(np.einsum("kn,kn,n", self.slack, self.dual, self.weights))
 
-    def products_after(self, change: Change, length: float) -> Floats:
-        products = _scaled(self.products, change.slack, length)
-        return _scaled(products, change.dual, length)
-
-    def aim(self, products: Values) -> Floats:
-        """The aim for these products."""
-        return products * self._inverse_products
-
-    def push(self, aim: Values) -> Values:
+    def push(self, aim: Floats) -> Values:
         """The force of the bounds on v, if it stayed and the aim were reached."""
-        return np.einsum("kn,kn->n", self._forces, aim) if np.ndim(aim) else 0.0
-
-    def change(self, step: Floats, aim: Values) -> Change:
-        """That which moves v by the step, and to first order reaches the aim."""
-        slack = self._nearness * step
-        dual = aim - slack
-        dual -= self._bounded
-        return Change(step, slack, dual)
-
-    def plus(self, change: Change, length: float) -> "Bounded":
-        return replace(self, value=self.value + length * change.value,
-                       slack=_scaled(self.slack, change.slack, length),
-                       dual=_scaled(self.dual, change.dual, length))
-
-    @cached_property
-    def _bounded(self) -> Mask | float:
-        return 1.0 if self.signs.all() else self.signs != 0
-
-    @cached_property
-    def _nearness(self) -> Floats:
-        return self.signs / self.slack
+        return 0.0 if aim is NO_GAP else np.einsum("kn,kn->n", self._forces, aim)
 
     @cached_property
     def _forces(self) -> Floats:
-        return self.signs * self.dual
-
-    @cached_property
-    def _inverse_products(self) -> Floats:
-        return np.divide(1, self.products, np.zeros_like(self.slack), where=self.signs != 0)
+        return self.signs[:, None] * self.dual
 
 
-def _scaled(values: Floats, relative_change: Floats, length: float) -> Floats:
-    """values (1 + length relative_change), with one new array in place of three."""
-    result = length * relative_change
-    result += 1
-    result *= values
-    return result
+class Change:
+    """Moves a variable by a step, and its duals so that to first order the aim is reached."""
+
+    def __init__(self, start: Bounded, step: Floats, aim: Floats) -> None:
+        self.step, self._start, self._kernels = step, start, start.kernels
+        self._arrays = start.signs, start.slack, start.dual, step, aim
+
+    @property
+    def rate(self) -> float:
+        """The inverse of the length at which it takes a slack or a dual to zero."""
+        return -self._kernels.least_change(*self._arrays)
+
+    def gap(self, length: float) -> float:
+        """`Bounded.gap` at this length."""
+        return self._kernels.sum_products(*self._arrays, length, self._start.weights)
+
+    def corrected_aim(self, length: float, gap: float) -> Floats:
+        """The aim for this gap, allowing for the second-order term of a step of this length."""
+        aim = np.empty_like(self._start.dual)
+        self._kernels.correct_aim(*self._arrays, length, gap / self._start.volume, aim)
+        return aim
+
+    def centred_aim(self, length: float, low: float, high: float) -> Floats:
+        """Its aim, mended where the gap at this length would lie outside [low, high]."""
+        aim, volume = np.empty_like(self._start.dual), self._start.volume
+        self._kernels.centre_aim(*self._arrays, length, low / volume, high / volume, aim)
+        return aim
+
+    def at(self, length: float) -> Bounded:
+        slack, dual = np.empty((2, *self._start.dual.shape))
+        self._kernels.advance(*self._arrays, length, slack, dual)
+        return replace(self._start, value=self._start.value + length * self.step, slack=slack,
+                       dual=dual)

@@ -9,6 +9,7 @@ import numpy as np
 from fd_bddc.common.arrays import Values
 from fd_bddc.newton import parameters
 from fd_bddc.newton.methods.barrier import BarrierLine, BarrierSystem, Inside
+from fd_bddc.newton.methods.bounded import NO_GAP
 from fd_bddc.newton.methods.iterate import Iterate, Point
 from fd_bddc.newton.methods.method import Line, Method
 from fd_bddc.newton.models.interface import Linearisation
@@ -32,25 +33,24 @@ class InteriorPoint(Method):
                                              near.mean), 0.0, 0.0, self._stake)
 
     def line(self, linearisation: Linearisation, damping: Values) -> Line:
-        system = BarrierSystem(self.point, linearisation, damping)
-        variables, gap = self.point.variables, self.point.gap
-        line = system.solve([0.0] * len(variables), None)
+        system, gap = BarrierSystem(self.point, linearisation, damping), self.point.gap
+        aims = [NO_GAP] * len(self.point.variables)
         if not gap:  # Nothing is bounded.
-            return line
-        # The predictor aimed at a gap of zero. The nearer it got, the lower the corrector aims.
-        left = self.point.gap_with(line.products(line.longest)) / gap
+            return system.solve(aims, None, parameters.NEAR_TOLERANCE)
+        # The predictor aims at a gap of zero. The nearer it gets, the lower the corrector aims.
+        line = system.solve(aims, None, parameters.ROUGH_TOLERANCE)
+        left = self.point.mean_of([change.gap(line.longest) for change in line.changes]) / gap
         goal = gap * min(left, 1) ** parameters.CENTRING_POWER
-        line = system.solve([v.aim(goal) - line.longest * change.slack * change.dual
-                             for v, change in zip(variables, line.changes, strict=True)], line)
+        line = system.solve([change.corrected_aim(line.longest, goal) for change in line.changes],
+                            line, parameters.NEAR_TOLERANCE)
         # Gondzio's correctors mend the few products that would cut a step of twice the length.
         low, high = parameters.CENTRAL * goal, goal / parameters.CENTRAL
         for _ in range(parameters.CORRECTORS):
             if line.longest > parameters.LONG_STEP:
                 break
-            ahead = line.products(min(1, 2 * line.longest + parameters.MARGIN))
-            other = system.solve([
-                aim + v.aim(np.maximum(products.clip(low, high) - products, -high))
-                for aim, v, products in zip(line.aims, variables, ahead, strict=True)], line)
+            ahead = min(1, 2 * line.longest + parameters.MARGIN)
+            other = system.solve([change.centred_aim(ahead, low, high) for change in line.changes],
+                                 line, parameters.ROUGH_TOLERANCE)
             if other.longest <= line.longest:
                 line.iterations = other.iterations
                 break
@@ -64,8 +64,10 @@ class InteriorPoint(Method):
             self.point = Inside.around(point, point.mean - alpha * point.control, point.multiplier,
                                        point.gap / parameters.MARGIN)
         self.blur = float(np.sqrt(self.point.gap / self._stake))
+        if not (inside := point.rounded(point)).residual < 1:
+            return inside
         # The whole step may cross a bound, but near a regular solution it is far nearer to it.
-        inside, whole = point.rounded(point), line.at(1).rounded(point)
+        whole = line.at(1).rounded(point)
         return whole if whole.residual < parameters.MARGIN * inside.residual else inside
 
 

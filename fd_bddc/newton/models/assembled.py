@@ -52,10 +52,10 @@ class AssembledModel(Model):
         is_cheap = self.is_quadratic and not self.has_state_bounds
         self.patience = parameters.CHEAP_PATIENCE if is_cheap else parameters.PATIENCE
         self.first_state = self.with_conditions(0.0)
-        self._assemble_action = _firedrake.assembler(forms.action)
         #: Gives the slopes of the Newton system that the linear solver holds.
         self.factorised: Callable[[], Slopes | None] = lambda: None
         self._tensor = fd.Cofunction(forms.pair.space.dual())
+        self._assemble_action = _firedrake.shared_assembler(forms.action, self._tensor)
 
     @abstractmethod
     def scales_of(self, linearisation: "AssembledLinearisation") -> Scales:
@@ -85,7 +85,7 @@ class AssembledModel(Model):
             _firedrake.set_values(function, values)
         if not self.statement.control_space.on_boundary:
             _firedrake.ignore_ghosts(forms.control)
-        return self._split(self._assemble_action(tensor=self._tensor))
+        return self._split(self._assemble_action())
 
     def change_of_means(self, state: Values, adjoint: Values) -> Floats:
         """`Linearisation.means`, about the point that the forms hold."""

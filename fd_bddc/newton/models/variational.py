@@ -21,7 +21,7 @@ class QuadraticModel(AssembledModel):
 
     def __init__(self, forms: OptimalityForms, data: Data, linear: LinearSolver) -> None:
         super().__init__(forms, data, linear)
-        self._assemble_constant = _firedrake.assembler(forms.constant)
+        self._assemble_constant = _firedrake.shared_assembler(forms.constant, self._tensor)
         integrate, areas = _firedrake.assembler(forms.means), self.areas
         self._assemble_means = lambda: _firedrake.values_of(integrate()) / areas
         self._weigh_state_law(self._begin().scales)
@@ -45,7 +45,7 @@ class QuadraticModel(AssembledModel):
 
     def _constant(self) -> Rows:
         """−J′ and −F about the point that the forms hold."""
-        first, second = self._split(self._assemble_constant(tensor=self._tensor))
+        first, second = self._split(self._assemble_constant())
         second += self.data.load
         second[self.fixed] = 0
         return [-first, -second]

@@ -96,11 +96,11 @@ struct LocalMatrix {
     for (int unknown : shape.fixed) x[unknown] = 0;
     const bool at_once =
         is_declared() && shape.fields == 2 && parts[state_operator]->symmetric && !absolute;
-    if (at_once) multiply_pairs(parts[state_operator]->view(), x, y);
+    if (at_once) multiply_pairs(x, y);
     else clear(y, size_t(shape.nodes) * shape.fields);
     transpose &= !is_declared();
     for_terms([&](const Term& term) {
-      if (at_once && term.row != term.column) return;
+      if (at_once && (term.row || term.column || term.block.is_diagonal)) return;
       term.block.view().add_product(x + term.column, y + term.row, shape.fields,
                                     transpose || (term.transposed && !term.block.symmetric),
                                     absolute);
@@ -109,17 +109,26 @@ struct LocalMatrix {
   }
 
  private:
-  // The two terms of a scalar, symmetric A in one pass.
-  static void multiply_pairs(const Sparse& A, const double* x, double* y) {
+  // For a scalar, symmetric A: all terms in one pass, but for an L that is not diagonal.
+  void multiply_pairs(const double* x, double* y) const {
+    const Block &L = *parts[misfit], &N = *parts[control];
+    const Sparse A = parts[state_operator]->view();
     const int *start = A.row_start, *columns = A.columns, n = A.shape.nodes;
-    const double* values = A.values;
+    const bool together = !N.is_diagonal && !parts[state_operator]->is_diagonal;
+    const double *a = A.values, *c = N.diagonal(0), *l = L.diagonal(0);
     for (int node = 0, slot = 0; node < n; node++) {
-      __builtin_prefetch(values + slot + 256);
-      __builtin_prefetch(values + slot + 264);
+      __builtin_prefetch(a + slot + 256);
+      __builtin_prefetch(a + slot + 264);
       Two sum = {};
-      for (const int end = start[node + 1]; slot < end; slot++)
-        sum += values[slot] * ((const Two*)x)[columns[slot]];
-      ((Two*)y)[node] = Two{sum[1], sum[0]};
+      double coupled = 0;
+      if (together) __builtin_prefetch(c + slot + 256);
+      for (const int end = start[node + 1]; slot < end; slot++) {
+        const Two pair = ((const Two*)x)[columns[slot]];
+        sum += a[slot] * pair;
+        if (together) coupled += c[slot] * pair[1];
+      }
+      ((Two*)y)[node] = Two{sum[1] + (L.is_diagonal ? l[node] * x[2 * node] : 0), sum[0] + coupled};
     }
+    if (!together && !N.vanishes) N.view().add_product(x + 1, y + 1, 2, false, false);
   }
 };
