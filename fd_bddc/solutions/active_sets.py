@@ -40,7 +40,18 @@ class ActiveSets(Mapping[str, fd.Function]):
     def __repr__(self) -> str:
         return f"ActiveSets({', '.join(self)})"
 
-    def numbered(self) -> dict[str, fd.Function]:
-        """Two Functions that hold each point's place in CONTROL_SETS or STATE_SETS, or -1."""
-        return {name: as_function(space, sets, name) for name, (space, sets)
-                in (("control_sets", self._control), ("state_sets", self._state))}
+    @property
+    def codes(self) -> Indices | Floats:
+        """The place in CONTROL_SETS of each of the rank's own unknowns of the control.
+
+        It is NO_SET where the control does not act.
+        """
+        return self._control[1]
+
+    def numbered_control(self) -> fd.Function:
+        """The `codes` as a Function."""
+        return as_function(*self._control, "control_sets")
+
+    def numbered_state(self) -> fd.Function:
+        """Each vertex's place in STATE_SETS, or NO_SET."""
+        return as_function(*self._state, "state_sets")

@@ -10,6 +10,8 @@ from fd_bddc._firedrake import Expression, Mesh
 from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.common.collective import anywhere
 from fd_bddc.problems.datum import describe
+from fd_bddc.solutions.active_sets import as_function
+from fd_bddc.solutions.controls import is_continuous, is_real
 from fd_bddc.solutions.tape import record_copy
 
 _REMEDY = "Give the mesh of the solution's state, or one that was made in the same way."
@@ -25,9 +27,13 @@ def control_on(control: fd.Function, state_mesh: Mesh, mesh: Mesh) -> Expression
     U = control.function_space()
     if U.mesh() is mesh:
         return control
+    if is_real(U):
+        copy = as_function(U.reconstruct(mesh=mesh), _firedrake.values_of(control), control.name())
+        record_copy(control, copy)
+        return copy
     if U.mesh() is state_mesh:
         try:
-            return fd.assemble(fd.interpolate(control, U.reconstruct(mesh=mesh)))
+            return _interpolated(control, mesh)
         except fd.DofNotDefinedError:
             raise ValueError(f"mesh has cells outside the solution's domain. {_REMEDY}") from None
     with stop_annotating():
@@ -37,6 +43,16 @@ def control_on(control: fd.Function, state_mesh: Mesh, mesh: Mesh) -> Expression
         on_facets.set(*(_matched(U.mesh(), values, mesh) if facets is None else (facets, values)))
     record_copy(control, on_facets.function)
     return on_facets.expression
+
+
+def _interpolated(control: fd.Function, mesh: Mesh) -> fd.Function:
+    """A continuous control is read inside the cells, as a vertex on a slit lies on both sides."""
+    U = control.function_space().reconstruct(mesh=mesh)
+    if is_continuous(U):
+        broken = (fd.VectorFunctionSpace(mesh, "DG", 1, dim=U.value_size, variant="spectral")
+                  if U.value_shape else fd.FunctionSpace(mesh, "DG", 1, variant="spectral"))
+        control = fd.assemble(fd.interpolate(control, broken))
+    return fd.assemble(fd.interpolate(control, U))
 
 
 def _matched(boundary: Mesh, values: Floats, mesh: Mesh) -> tuple[Indices, Floats]:

@@ -10,12 +10,15 @@ from mpi4py import MPI
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression, Mesh
 from fd_bddc.common.collective import anywhere
-from fd_bddc.problems.laws import NO_SET
-from fd_bddc.solutions import own_mesh, storage
+from fd_bddc.problems.laws import CONTROL_SETS, NO_SET, STATE_SETS
+from fd_bddc.solutions import own_mesh, paraview, storage
 from fd_bddc.solutions.active_sets import ActiveSets
+from fd_bddc.solutions.controls import by_name, each, is_real, list_length, names
 
-_FIELDS = ("state", "adjoint", "control", "multiplier", "state_multiplier")
+#: The keys of `Solution.costs`.
+COSTS = ("misfit", "control", "sparsity", "penalty")
 _METHODS = ("newton", "interior point")
+_MOST_SHOWN = 8  # A longer row of numbers is printed with its middle left out.
 
 
 @dataclass(frozen=True)
@@ -40,18 +43,22 @@ class Step:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """An optimal control, or an iterate on the way to it. A later solve leaves it alone."""
+    """An optimal control, or an iterate on the way to it. A later solve leaves it alone.
+
+    If the problem's control is a list, `control`, `multiplier` and `active_sets` are tuples in its
+    order.
+    """
 
     state: fd.Function
     adjoint: fd.Function
-    control: fd.Function
-    multiplier: fd.Function
+    control: fd.Function | tuple[fd.Function, ...]
+    multiplier: fd.Function | tuple[fd.Function, ...]
     """μ = p̄ − α(u − u_d), with p̄ the mean of −F_u(y; p) on each cell of the control."""
     objective: float
     """The penalty for the state bounds included."""
     state_violation: float
     """How far the state exceeds its bounds, at most. It falls with γ, and is zero if γ is."""
-    active_sets: ActiveSets
+    active_sets: ActiveSets | tuple[ActiveSets, ...]
     """Indicator Functions. The control is at its "lower" or "upper" bound, held at "zero", or
     free and "positive" or "negative". The state is beyond "state_lower" or "state_upper", or
     if γ = 0 is held there."""
@@ -59,42 +66,65 @@ class Solution:
     state_multiplier: fd.Function | None = None
     """λ, the multiplier of the state's bounds: positive at the upper, and negative at the lower.
     It is None only for a file of format 1 whose state exceeds its bounds."""
+    constraint_multipliers: tuple[float, ...] = ()
+    """A number for each of the problem's constraints: positive where its upper bound acts."""
+    costs: dict[str, float] | None = None
+    """The terms whose sum is `objective`: "misfit" for J, "control" for α, "sparsity" for β, and
+    "penalty" for γ. It is None only for a file of format 1 or 2."""
 
     def _functions(self) -> dict[str, fd.Function]:
-        return {name: f for name in _FIELDS if (f := getattr(self, name)) is not None}
+        functions = {"state": self.state, "adjoint": self.adjoint,
+                     **by_name("control", self.control), **by_name("multiplier", self.multiplier),
+                     "state_multiplier": self.state_multiplier}
+        return {name: f for name, f in functions.items() if f is not None}
 
-    def control_on(self, mesh: Mesh) -> Expression:
+    def control_on(self, mesh: Mesh) -> Expression | tuple[Expression, ...]:
         """The control, to stand in forms on `mesh`: ``replace(F, {u: solution.control_on(mesh)})``.
 
         `mesh` is the state's, or one that was made in the same way, as is the original of a loaded
-        solution's. A control in cells gives a DG0 Function. One on the boundary gives an expression
-        for ``ds`` integrals, which is zero where the control does not act. Collective.
+        solution's. A DG0 control on the boundary gives an expression for ``ds`` integrals, which is
+        zero where the control does not act. Any other gives a Function with the control's element.
+        A list of controls gives a tuple. Collective.
         """
-        return own_mesh.control_on(self.control, self.state.function_space()[0].mesh(), mesh)
+        state_mesh = self.state.function_space()[0].mesh()
+        found = tuple(own_mesh.control_on(u, state_mesh, mesh) for u in each(self.control))
+        return found if list_length(self.control) else found[0]
 
     def write_vtk(self, filename: str | os.PathLike[str]) -> None:
         """Write the fields and active sets to a ``.pvd`` file for ParaView.
 
-        Those of a boundary control go to a second file, ``<name>_boundary.pvd``.
+        Those of a DG0 control on the boundary go to ``<name>_boundary.pvd``. A Real control is
+        written as a constant field, and with its multiplier and sets to ``<name>_numbers.pvd``.
+        For a list of controls the names end in the position, as in "control_0" and "upper_0".
         """
-        storage.write_vtk(filename, [*self._functions().values(), *self.active_sets.values()])
+        functions = self._functions()
+        for stem in CONTROL_SETS:
+            functions |= {name: sets[stem]
+                          for name, sets in by_name(stem, self.active_sets).items()}
+        functions |= {name: each(self.active_sets)[0][name] for name in STATE_SETS}
+        paraview.write_vtk(filename, functions, by_name("control", self.control))
 
     def save(self, filename: str | os.PathLike[str]) -> None:
         """Save all of it, with its mesh, as a CheckpointFile. A failure spares an earlier file."""
-        functions = self._functions() | self.active_sets.numbered()
+        functions = self._functions()
+        for name, sets in by_name("control_sets", self.active_sets).items():
+            functions[name] = sets.numbered_control()
+        functions["state_sets"] = each(self.active_sets)[0].numbered_state()
         history = {field.name: [getattr(step, field.name) for step in self.history]
                    for field in fields(Step)}
         history["method"] = [_METHODS.index(method) for method in history["method"]]
         solvers = "\n".join(history.pop("linear_solver"))
         storage.save(filename, functions, {
             "objective": self.objective, "state_violation": self.state_violation, **history,
-            "linear_solvers": solvers})
+            "linear_solvers": solvers, "list_length": list_length(self.control),
+            "constraint_multipliers": [float(value) for value in self.constraint_multipliers],
+            "costs": [float(self.costs[name]) for name in COSTS] if self.costs else []})
 
     @classmethod
     def load(cls, filename: str | os.PathLike[str], comm: MPI.Comm = fd.COMM_WORLD) -> "Solution":
         """Read what `save` wrote, on any number of ranks. It can be an ``initial_guess``."""
         functions, saved = storage.load(filename, comm)
-        control_sets, state_sets = functions.pop("control_sets"), functions.pop("state_sets")
+        state_sets, length = functions["state_sets"], int(saved["list_length"])
         if "state_multiplier" not in functions and not anywhere(
                 comm, state_sets.dat.data_ro != NO_SET):
             functions["state_multiplier"] = fd.Function(state_sets.function_space(),
@@ -102,14 +132,23 @@ class Solution:
         columns = [saved[field.name].tolist() for field in fields(Step)[:-1]]
         solvers = str(saved.get("linear_solvers", "")).splitlines()  # Older files lack them.
         history = zip(*columns, solvers or [Step.linear_solver] * len(columns[0]), strict=True)
+        control, multiplier, control_sets = (tuple(functions[name] for name in names(stem, length))
+                                             for stem in ("control", "multiplier", "control_sets"))
+        active_sets = tuple(ActiveSets(sets.function_space(), _firedrake.values_of(sets),
+                                       state_sets.function_space(),
+                                       _firedrake.values_of(state_sets)) for sets in control_sets)
+        costs = [float(cost) for cost in saved["costs"]]
         return cls(
-            **functions, objective=float(saved["objective"]),
-            state_violation=float(saved["state_violation"]),
-            active_sets=ActiveSets(
-                control_sets.function_space(), _firedrake.values_of(control_sets),
-                state_sets.function_space(), _firedrake.values_of(state_sets)),
-            history=tuple(Step(residual, length, iterations, _METHODS[method], solver)
-                          for residual, length, iterations, method, solver in history))
+            state=functions["state"], adjoint=functions["adjoint"],
+            control=control if length else control[0],
+            multiplier=multiplier if length else multiplier[0],
+            objective=float(saved["objective"]), state_violation=float(saved["state_violation"]),
+            active_sets=active_sets if length else active_sets[0],
+            history=tuple(Step(residual, step_length, iterations, _METHODS[method], solver)
+                          for residual, step_length, iterations, method, solver in history),
+            state_multiplier=functions.get("state_multiplier"),
+            constraint_multipliers=tuple(map(float, saved["constraint_multipliers"])),
+            costs=dict(zip(COSTS, costs, strict=True)) if costs else None)
 
     def __repr__(self) -> str:
         """A summary. It does not communicate, so one rank alone may print it."""
@@ -118,7 +157,28 @@ class Solution:
             mean = np.mean([step.linear_iterations for step in self.history])
             lines.append(f"  {len(self.history)} Newton steps of {mean:.1f} linear iterations each,"
                          f" to the residual {self.history[-1].residual:.1e}")
+        if numbers := self._real_controls():
+            lines.append(f"  {numbers}")
+        if self.constraint_multipliers:
+            lines.append("  constraint multipliers "
+                         + _row([f"{value:.4g}" for value in self.constraint_multipliers]))
         if self.state_violation:
             lines.append(f"  the state exceeds its bounds by up to {self.state_violation:.3g}; "
                          "a smaller gamma lowers this, and gamma=0 ends it")
         return "\n".join(lines)
+
+    def _real_controls(self) -> str:
+        """Their values as text, which is empty if there is none."""
+        entries = []
+        for position, control in enumerate(each(self.control)):
+            if is_real(control.function_space()):
+                name = f"control[{position}]" if list_length(self.control) else "control"
+                row = _row([f"{value:.4g}" for value in _firedrake.values_of(control)])
+                entries.append(f"{name} = ({row})" if control.ufl_shape else f"{name} = {row}")
+        return _row(entries)
+
+
+def _row(entries: list[str]) -> str:
+    if len(entries) > _MOST_SHOWN:
+        entries = [*entries[:3], "...", *entries[-3:]]
+    return ", ".join(entries)

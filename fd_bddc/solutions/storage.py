@@ -1,9 +1,8 @@
-"""Writes a solution's Functions for ParaView, and keeps them in a Firedrake CheckpointFile."""
+"""Keeps a solution's Functions and numbers in a Firedrake CheckpointFile."""
 
 import os
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,19 +11,23 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
+from fd_bddc._firedrake import Mesh
 from fd_bddc.common.collective import raise_together
+from fd_bddc.solutions.active_sets import as_function
+from fd_bddc.solutions.controls import is_real, names
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _GROUP = "/fd_bddc"
 _CONTENTS = f"{_GROUP}/contents"  # Optional: not every file of format 2 has it.
-# The attributes that every format has.
+# The attributes that every format has, beside those of the controls.
 _REQUIRED = ("objective", "state_violation", "residual", "step_length", "linear_iterations",
-             "method", "mesh_of_state", "mesh_of_adjoint", "mesh_of_control", "mesh_of_multiplier",
-             "mesh_of_control_sets", "mesh_of_state_sets")
+             "method", "mesh_of_state", "mesh_of_adjoint", "mesh_of_state_sets")
+# The attributes that format 3 added, with the values that they have for an older file.
+_ADDED = {"list_length": 0, "constraint_multipliers": (), "costs": ()}
 _Result = TypeVar("_Result")
 
 
-def _on_first_rank(comm: MPI.Comm, action: Callable[[], _Result]) -> _Result:
+def on_first_rank(comm: MPI.Comm, action: Callable[[], _Result]) -> _Result:
     """Do something to the file system once. All ranks get its result, or raise its error."""
     result, error = None, None
     try:
@@ -38,20 +41,28 @@ def _on_first_rank(comm: MPI.Comm, action: Callable[[], _Result]) -> _Result:
 
 def save(filename: str | os.PathLike[str], functions: Mapping[str, fd.Function],
          attributes: Mapping[str, object]) -> None:
-    """Write beside the file, and replace it only when that has succeeded."""
+    """Write beside the file, and replace it only when that has succeeded.
+
+    A Real Function becomes an attribute, since a CheckpointFile takes no vector of numbers.
+    """
     path, comm = Path(filename).resolve(), functions["state"].comm
     draft = path.with_name(f".{path.name}.{comm.bcast(os.getpid())}.part")
-    _on_first_rank(comm, draft.touch)
+    on_first_rank(comm, draft.touch)
     try:
         with fd.CheckpointFile(str(draft), "w", comm=comm) as file:
             file.require_group(_GROUP)
             for name, function in functions.items():
-                file.save_function(function, name=name)
-                file.set_attr(_GROUP, f"mesh_of_{name}", function.function_space()[0].mesh().name)
+                space = function.function_space()[0]
+                if is_real(space):
+                    file.set_attr(_GROUP, f"values_of_{name}",
+                                  function.dat.data_ro.reshape(space.value_shape))
+                else:
+                    file.save_function(function, name=name)
+                file.set_attr(_GROUP, f"mesh_of_{name}", space.mesh().name)
             for name, value in {**attributes, "format_version": FORMAT_VERSION}.items():
                 file.set_attr(_GROUP, name, value)
-        _on_first_rank(comm, lambda: _record_contents(draft))
-        _on_first_rank(comm, lambda: draft.replace(path))
+        on_first_rank(comm, lambda: _record_contents(draft))
+        on_first_rank(comm, lambda: draft.replace(path))
     finally:
         with suppress(OSError):
             draft.unlink()
@@ -71,18 +82,28 @@ def _record_contents(path: Path) -> None:
 
 
 def load(filename: str | os.PathLike[str],
-         comm: MPI.Comm) -> tuple[dict[str, fd.Function], dict[str, np.ndarray]]:
+         comm: MPI.Comm) -> tuple[dict[str, fd.Function], dict[str, Any]]:
     """The Functions and attributes that `save` wrote."""
-    attributes = _on_first_rank(comm, lambda: _read_attributes(filename))
+    attributes = on_first_rank(comm, lambda: _read_attributes(filename))
     mesh_of = {key.removeprefix("mesh_of_"): attributes[key] for key in sorted(attributes)
                if key.startswith("mesh_of_")}
     try:
         with fd.CheckpointFile(os.fspath(filename), "r", comm=comm) as file:
             meshes = {name: file.load_mesh(name) for name in sorted(set(mesh_of.values()))}
-            return {name: file.load_function(meshes[mesh], name)
-                    for name, mesh in mesh_of.items()}, attributes
+            functions = {}
+            for name, mesh in mesh_of.items():
+                values = attributes.get(f"values_of_{name}")
+                functions[name] = (file.load_function(meshes[mesh], name) if values is None
+                                   else _real_function(meshes[mesh], np.asarray(values), name))
+            return functions, attributes
     except (LookupError, RuntimeError, ValueError) as error:
         raise _refusal(filename, "has a mesh or Function that cannot be read") from error
+
+
+def _real_function(mesh: Mesh, values: np.ndarray, name: str) -> fd.Function:
+    space = (fd.VectorFunctionSpace(mesh, "R", 0, dim=len(values)) if values.ndim
+             else fd.FunctionSpace(mesh, "R", 0))
+    return as_function(space, values.reshape(-1), name)
 
 
 def _read_attributes(filename: str | os.PathLike[str]) -> dict[str, Any]:
@@ -108,27 +129,15 @@ def _read_attributes(filename: str | os.PathLike[str]) -> dict[str, Any]:
     if version > FORMAT_VERSION:
         raise ValueError(f"filename = {filename} has the format {version}, and this fd_bddc reads "
                          f"up to {FORMAT_VERSION}. Upgrade fd_bddc.")
-    if missing := [name for name in _REQUIRED if name not in attributes] + lost:
+    if version < 3:
+        attributes |= _ADDED
+    required = [*_REQUIRED, *_ADDED, *(
+        f"mesh_of_{name}" for stem in ("control", "multiplier", "control_sets")
+        for name in names(stem, attributes.get("list_length", 0)))]
+    if missing := [name for name in required if name not in attributes] + lost:
         raise _refusal(filename, f"holds only a part of a Solution: {missing[0]} is missing")
     return attributes
 
 
 def _refusal(filename: str | os.PathLike[str], fault: str) -> ValueError:
     return ValueError(f"filename = {filename} {fault}. Give a whole file that Solution.save wrote.")
-
-
-def write_vtk(filename: str | os.PathLike[str], functions: list[fd.Function]) -> None:
-    """Functions on another mesh than the first one's go to ``<name>_boundary.pvd``.
-
-    The fields of a mixed Function are written one by one, as ``state[0]``, ``state[1]``, ...
-    """
-    functions = [field for f in functions
-                 for field in (f.subfunctions if len(f.function_space()) > 1 else [f])]
-    path, mesh = Path(filename), functions[0].function_space().mesh()
-    if path.suffix != ".pvd":
-        raise ValueError(f"filename = {filename} does not end in .pvd. Give a name that does.")
-    if find_spec("vtk") is None:
-        raise ModuleNotFoundError("Writing for ParaView needs VTK: pip install vtk", name="vtk")
-    for on_mesh, target in (True, path), (False, path.with_stem(path.stem + "_boundary")):
-        if chosen := [f for f in functions if (f.function_space().mesh() is mesh) == on_mesh]:
-            fd.VTKFile(str(target), comm=mesh.comm).write(*chosen)

@@ -1,6 +1,6 @@
 """Puts a solve on pyadjoint's tape, so that no gradient silently leaves it out."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, NoReturn
 
@@ -14,6 +14,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from fd_bddc import _firedrake
 from fd_bddc.common.collective import anywhere
+from fd_bddc.solutions.controls import each
 
 if TYPE_CHECKING:
     from fd_bddc.solutions.solution import Solution
@@ -31,11 +32,15 @@ def recorded(solution: "Solution", inputs: Iterable[object]) -> "Solution":
         block.add_dependency(taped, no_duplicates=True)
     get_working_tape().add_block(block)
     block.originals = [_numbers(d.saved_output) for d in block.get_dependencies()]
-    solution = replace(solution, objective=AdjFloat(solution.objective),
-                       state_violation=AdjFloat(solution.state_violation))
-    for output in vars(solution).values():
-        if isinstance(output, OverloadedType):
-            block.add_output(output.create_block_variable())
+    solution = replace(
+        solution, objective=AdjFloat(solution.objective),
+        state_violation=AdjFloat(solution.state_violation),
+        constraint_multipliers=tuple(map(AdjFloat, solution.constraint_multipliers)),
+        costs=solution.costs and {name: AdjFloat(cost) for name, cost in solution.costs.items()})
+    for member in *vars(solution).values(), *(solution.costs or {}).values():
+        for output in each(member):
+            if isinstance(output, OverloadedType):
+                block.add_output(output.create_block_variable())
     return solution
 
 
@@ -51,6 +56,8 @@ def record_copy(control: fd.Function, copy: fd.Function) -> None:
 
 def _taped_parts(given: object) -> list[OverloadedType]:
     """The objects in an argument that pyadjoint follows."""
+    if isinstance(given, Mapping):
+        return _taped_parts(list(given.values()))
     if isinstance(given, tuple | list):
         return [found for part in given for found in _taped_parts(part)]
     if isinstance(given, ufl.form.BaseForm):

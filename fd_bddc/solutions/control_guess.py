@@ -1,0 +1,87 @@
+"""Carries a solution's control to the space of another problem's control."""
+
+import firedrake as fd
+import numpy as np
+
+from fd_bddc import _firedrake
+from fd_bddc._firedrake import Mesh, Space
+from fd_bddc.common.arrays import Floats
+from fd_bddc.problems.laws import NO_SET
+from fd_bddc.solutions.active_sets import ActiveSets, as_function
+from fd_bddc.solutions.controls import is_continuous, is_real
+from fd_bddc.solutions.interpolation import PiecewiseLinear, interpolated
+
+_ROUND_OFF = 1e-6  # An interpolated indicator below this is zero but for round-off.
+
+
+class ControlGuess:
+    """One control of an initial guess. Until `on` is called, it copies no DG0 control.
+
+    A continuous control is zero at the vertices where it does not act, and these zeros must not
+    pull down the values beside them, as at the new vertices on the wall of a hole. So it is
+    interpolated together with the indicator of the vertices where it acts, and divided by that.
+    """
+
+    def __init__(self, control: fd.Function, sets: ActiveSets, state_mesh: Mesh,
+                 arrays_only: bool) -> None:
+        """With `arrays_only` no mesh is kept alive, and only numbers and P1 controls are kept."""
+        U = control.function_space()
+        self._kind = _kind(U)
+        self._on_boundary = U.mesh() is not state_mesh
+        # The cells of a periodic mesh's boundary are drawn out across the seam.
+        self._distorted = self._on_boundary and (
+            state_mesh.coordinates.function_space().finat_element.is_dg())
+        self._numbers = _firedrake.values_of(control).copy() if is_real(U) else None
+        self._source = None if arrays_only else (control, sets)
+        self._linear = None
+        if arrays_only and is_continuous(U) and _has_simplices(U):
+            self._linear = PiecewiseLinear(_with_indicator(control, sets))
+
+    def on(self, U: Space) -> Floats | None:
+        """The rank's own unknowns in U, or None if the control cannot be carried there."""
+        if _kind(U) != self._kind:
+            return None
+        if self._numbers is not None:
+            return self._numbers.copy()
+        linear = self._linear
+        if self._source:
+            control, sets = self._source
+            if control.function_space().mesh().topology is U.mesh().topology:
+                return _firedrake.values_of(control).copy()
+            if self._distorted:
+                return None
+            functions = _with_indicator(control, sets)
+            if _has_simplices(U) and _has_simplices(control.function_space()):
+                linear = PiecewiseLinear(functions)
+            elif not self._on_boundary:
+                return _undiluted(*(interpolated(function, U) for function in functions))
+        if linear is None or not _has_simplices(U):
+            return None
+        return _undiluted(*(part.flatten() for part in np.hsplit(
+            linear.on(U), 2 if is_continuous(U) else 1)))
+
+
+def _kind(U: Space) -> tuple[object, ...]:
+    """What two spaces must share for one's control to be a guess of the other's."""
+    if is_real(U):
+        return ("Real", U.value_shape)
+    return (U.ufl_element().degree(), U.value_shape, U.mesh().topological_dimension,
+            U.mesh().geometric_dimension)
+
+
+def _has_simplices(U: Space) -> bool:
+    return bool(U.mesh().ufl_cell().is_simplex)
+
+
+def _with_indicator(control: fd.Function, sets: ActiveSets) -> list[fd.Function]:
+    """The control and, if it is continuous, the indicator of where it acts."""
+    U = control.function_space()
+    if not is_continuous(U):
+        return [control]
+    return [control, as_function(U, sets.codes != NO_SET, "indicator")]
+
+
+def _undiluted(values: Floats, indicator: Floats | None = None) -> Floats:
+    if indicator is None:
+        return values
+    return np.divide(values, indicator, out=np.zeros_like(values), where=indicator > _ROUND_OFF)

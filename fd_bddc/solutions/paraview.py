@@ -1,0 +1,75 @@
+"""Writes a solution's Functions for ParaView."""
+
+import os
+from collections.abc import Iterable, Mapping
+from importlib.util import find_spec
+from pathlib import Path
+
+import firedrake as fd
+
+from fd_bddc._firedrake import Mesh
+from fd_bddc.solutions.controls import is_real
+from fd_bddc.solutions.storage import on_first_rank
+
+_MOST_COMPONENTS = 3  # Of a vector that a VTKFile takes.
+
+
+def write_vtk(filename: str | os.PathLike[str], functions: Mapping[str, fd.Function],
+              controls: Iterable[str]) -> None:
+    """Write Functions under the given names, in a file for each place where they live.
+
+    Those on the mesh of "state" go to the file itself, and those on its boundary to
+    ``<name>_boundary.pvd``. Real ones go to ``<name>_numbers.pvd``, which has a single cell. Only
+    the `controls` among them are also written as constant fields, since these take much room.
+    """
+    path, mesh = Path(filename), functions["state"].function_space()[0].mesh()
+    if path.suffix != ".pvd":
+        raise ValueError(f"filename = {filename} does not end in .pvd. Give a name that does.")
+    if find_spec("vtk") is None:
+        raise ModuleNotFoundError("Writing for ParaView needs VTK: pip install vtk", name="vtk")
+    inside, boundary, numbers = {}, {}, {}
+    for name, function in functions.items():
+        space = function.function_space()
+        if len(space) > 1:
+            inside |= {f"{name}[{i}]": field for i, field in enumerate(function.subfunctions)}
+        elif is_real(space):
+            numbers[name] = function
+        elif space.mesh() is mesh:
+            inside[name] = function
+        else:
+            boundary[name] = function
+    inside |= {name: _constant_on(mesh, numbers[name]) for name in controls if name in numbers}
+    _write(path, inside)
+    if boundary:
+        _write(path.with_stem(path.stem + "_boundary"), boundary)
+    if numbers:
+        on_first_rank(mesh.comm, lambda: _write_numbers(path, numbers))
+
+
+def _write_numbers(path: Path, numbers: Mapping[str, fd.Function]) -> None:
+    cell = fd.UnitIntervalMesh(1, comm=fd.COMM_SELF)
+    _write(path.with_stem(path.stem + "_numbers"),
+           {name: _constant_on(cell, number) for name, number in numbers.items()})
+
+
+def _constant_on(mesh: Mesh, number: fd.Function) -> fd.Function:
+    """A field that has the value of a Real Function everywhere."""
+    field = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1, dim=number.ufl_shape[0])
+                        if number.ufl_shape else fd.FunctionSpace(mesh, "CG", 1))
+    field.dat.data_wo[:] = number.dat.data_ro
+    return field
+
+
+def _write(path: Path, functions: Mapping[str, fd.Function]) -> None:
+    fields = [field for name, function in functions.items() for field in _named(name, function)]
+    fd.VTKFile(str(path), comm=fields[0].comm).write(*fields)
+
+
+def _named(name: str, function: fd.Function) -> list[fd.Function]:
+    """The function under that name or, for a long vector, its components ``name[0]``, ..."""
+    space, shape = function.function_space(), function.ufl_shape
+    if len(shape) != 1 or shape[0] <= _MOST_COMPONENTS:
+        return [fd.Function(space, val=function.dat, name=name)]
+    scalars = fd.FunctionSpace(space.mesh(), space.ufl_element().sub_elements[0])
+    return [fd.Function(scalars, val=column.copy(), name=f"{name}[{i}]")
+            for i, column in enumerate(function.dat.data_ro_with_halos.T)]
