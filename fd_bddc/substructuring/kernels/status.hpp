@@ -1,4 +1,4 @@
-// What became of a subdomain. `Status` in local_solvers.py has the same values.
+// What became of a subdomain. `Status` in local_matrices.py has the same values.
 #pragma once
 
 enum Status {
