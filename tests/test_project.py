@@ -14,9 +14,9 @@ PAGES = [ROOT / "README.md", ROOT / "install_notes.md", *sorted((ROOT / "docs").
 # From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [("common", "native", "progress", "options"), ("substructuring",), ("_firedrake",),
           ("subdomains",), ("preconditioner",), ("problems",), ("solutions",), ("newton",),
-          ("diagnostics",), ("pyplot", "__init__")]
+          ("frontends",), ("diagnostics",), ("pyplot", "__init__")]
 FORBIDDEN = {"substructuring": ("firedrake", "ufl"),
-             **dict.fromkeys(("problems", "solutions", "newton"), (
+             **dict.fromkeys(("problems", "solutions", "newton", "frontends"), (
                  "fd_bddc.subdomains", "fd_bddc.substructuring", "fd_bddc.preconditioner"))}
 INTERNALS = {"node_set", "cell_set", "cell_node_map", "cell_subset", "dof_dset", "halo", "op2",
              "exterior_facets", "topology_dm", "functionspacedata"}
@@ -90,7 +90,7 @@ def test_newtons_methods_know_no_firedrake():
 
 
 @pytest.mark.parametrize("layer", ["problems", "solutions", "newton", "pyplot", "subdomains",
-                                   "diagnostics"])
+                                   "frontends", "diagnostics"])
 def test_only_one_folder_uses_firedrakes_internals(layer):
     for path in (ROOT / "fd_bddc" / layer).rglob("*.py"):
         tree = ast.parse(path.read_text("utf-8"))

@@ -37,6 +37,13 @@ from fd_bddc._firedrake.nodes import (
     subspace_path,
     values_of,
 )
+from fd_bddc._firedrake.points import (
+    basis_at_points,
+    cells_of_points,
+    missing_points,
+    parent_of_points,
+    values_in_cells,
+)
 from fd_bddc._firedrake.quadrature import (
     DEGREE,
     SCHEME,

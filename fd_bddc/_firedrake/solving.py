@@ -74,11 +74,16 @@ class FormKSP:
         return set(self._options._used_options)
 
     @contextmanager
-    def assembled(self, anew: bool = True) -> Iterator[PETSc.KSP]:
-        """The KSP, ready to be set up and to solve. Unless `anew`, it keeps its last matrix."""
+    def assembled(self, anew: bool = True,
+                  operators: Callable[[PETSc.Mat], Sequence[PETSc.Mat]] = lambda matrix: [matrix],
+                  ) -> Iterator[PETSc.KSP]:
+        """The KSP, ready to be set up and to solve. Unless `anew`, it keeps its last matrix.
+
+        `operators` makes the KSP's two from that of the form.
+        """
         context = self._context
         with self._options.inserted_options(), dmhooks.add_hooks(self._dm, self, appctx=context):
             if anew:
                 context._assemble_jac(context._jac)
-                self.ksp.setOperators(context._jac.petscmat)
+                self.ksp.setOperators(*operators(context._jac.petscmat))
             yield self.ksp

@@ -1,11 +1,24 @@
 """What Newton tells the preconditioner of its matrix, which else would have to be inferred."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import ufl
 
+from fd_bddc.common.arrays import Floats, Indices
+
 #: The key of a `Structure` in the appctx.
 STRUCTURE = "_fd_bddc_structure"
+
+
+@dataclass(frozen=True)
+class PointMatrices:
+    """Terms of a matrix that its form lacks, each of which belongs to one cell, as a sensor's does."""
+
+    cells: Indices
+    """The rank's own cell of each."""
+    rows: Indices
+    """The rows of a cell's matrix that they all have, which are their columns too."""
+    matrices: Floats
 
 
 @dataclass
@@ -18,3 +31,6 @@ class Structure:
     own coefficients change, and the matrix itself never is."""
     is_stiff: bool = False
     """Whether the matrix is regular but very ill-conditioned, as an interior-point method's are."""
+    points: list[PointMatrices] = field(default_factory=list)
+    applies_once: bool = False
+    """Whether one application of the preconditioner will do for several right-hand sides."""

@@ -6,15 +6,12 @@ from contextlib import suppress
 import numpy as np
 
 from fd_bddc.newton import parameters
-from fd_bddc.newton.errors import Failure, NoSolution, Stall
-from fd_bddc.newton.methods.convergence import (
-    fresh_error,
-    residual_beyond_round_off,
-    shows_infeasibility,
-)
+from fd_bddc.newton.errors import Failure, Stall
+from fd_bddc.newton.methods.convergence import fresh_error, residual_beyond_round_off
 from fd_bddc.newton.methods.globalisation import Globalisation, Move
 from fd_bddc.newton.methods.interior_point import InteriorPoint
 from fd_bddc.newton.methods.iterate import Iterate
+from fd_bddc.newton.methods.proofs import require_hope
 from fd_bddc.newton.methods.restoration import Restoration
 from fd_bddc.newton.methods.semismooth import Semismooth
 from fd_bddc.newton.models.interface import Model
@@ -77,9 +74,9 @@ class Run:
         final = None if self.iterate is before else self._final_residual(before, blur)
         self.history.append(Step(self.iterate.residual if final is None else final, move.length,
                                  move.iterations, method.name, move.solver))
-        if final is None and shows_infeasibility(self.iterate, before):
-            raise NoSolution("No control within control_bounds can meet state_bounds. Widen "
-                             "either, or make the state's bounds a penalty with gamma > 0.")
+        # Beside a control that has run away, any residual looks small.
+        if self.iterate is not before and (final is None or self._model.is_implicit):
+            require_hope(self.iterate, before)
         return final
 
     def _attempts(self, start: Iterate) -> Iterator[tuple[Globalisation, float]]:
@@ -143,8 +140,10 @@ class Run:
         if not model.is_quadratic:
             cause += (". That does not show that the state equation has no solution, but it may "
                       "help to widen control_bounds, or to give state and control better values")
-        if model.has_exact_bounds:
-            cause += ". It may also be that no control can meet state_bounds"
+        if names := ["state_bounds"] * model.has_exact_bounds + ["constraints"] * model.has_constraints:
+            cause += f". It may also be that no control can meet {' and '.join(names)}"
+        if model.is_implicit:
+            cause += ". With alpha = 0 and no control_bounds, the problem may be unbounded"
         return (f"Semismooth Newton did not converge in {len(self.history)} steps: {cause}. The "
                 f"least residual is {(self._best or self.iterate).residual:.3e}, against snes_rtol "
                 f"= {options.rtol:g}, and last_iterate holds that point.")

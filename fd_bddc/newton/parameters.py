@@ -50,6 +50,15 @@ LEAST_GAMMA = 1e-12
 LEAST_GRID_GAMMA = 1e-9
 #: Below this share of the natural α, the entries 1/α can make a regular matrix look singular.
 TINY_ALPHA = 1e-6
+#: The freedom of a continuous control that is held. It is the relative error of the step.
+LEAST_FREEDOM = 1e-8
+#: A step of a control with α = 0, or of a multiplier, costs this share of its natural α. That leaves
+#: the solution alone, and the system regular where two of them do the same.
+PROXIMAL = 1e-12
+#: A floating state is held by a control in each cell that is this much cheaper to leave alone.
+ANCHOR = 1e-6
+#: The tolerance of the solves that precondition a system with numbers.
+INNER_TOLERANCE = 0.3
 #: A step of this relative size is small: it needs no safeguard, and its share is added to the
 #: means rather than these being found anew.
 SMALL_STEP = 1e-4

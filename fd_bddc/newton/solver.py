@@ -3,13 +3,11 @@
 from collections.abc import Iterator, Mapping
 from functools import partial
 
-import numpy as np
 import petsctools
 from firedrake import ConvergenceError
 from petsc4py import PETSc
 from pyadjoint import no_annotations, stop_annotating
 
-from fd_bddc import _firedrake
 from fd_bddc.common import threads
 from fd_bddc.common.collective import collect_garbage
 from fd_bddc.common.events import event
@@ -23,6 +21,7 @@ from fd_bddc.newton.models.tracking import TrackingModel
 from fd_bddc.newton.models.variational import NonlinearModel, QuadraticModel
 from fd_bddc.newton.options import NewtonOptions
 from fd_bddc.newton.results import set_sizes, solution_of, verified_misfit
+from fd_bddc.newton.warm_start import iterate_of
 from fd_bddc.options import Options
 from fd_bddc.problems.datum import describe
 from fd_bddc.problems.problem import Problem
@@ -105,6 +104,11 @@ class SemismoothNewton:
             solution = solution_of(model, run.iterate, run.history, misfit)
         return recorded(solution, model.statement.inputs)
 
+    def _end(self) -> tuple[AssembledModel, Iterate]:
+        """`last_iterate` as the methods see it."""
+        assert self._last
+        return self._last[0], self._last[1].iterate
+
     @no_annotations
     def _paper_system(self, parameters: Mapping[str, object] | None = None) -> PETSc.KSP:
         """A KSP of its own, set up for the latest linear system in the paper's four fields.
@@ -138,7 +142,7 @@ class SemismoothNewton:
                              "result of an earlier solve, or None.")
         try:
             model = self._model()
-            run = Run(model, self._options, partial(_iterate_of, model, guess) if guess else None)
+            run = Run(model, self._options, partial(iterate_of, model, guess) if guess else None)
             self._last = model, run, None
             self._monitor(f"residual {run.iterate.residual:.3e}")
             for step in run.steps():
@@ -164,19 +168,3 @@ class SemismoothNewton:
             model, run, _ = self._last
             sizes = set_sizes(model, run.iterate)
             PETSc.Sys.Print(f"{len(run.history):3d} Newton {text} | {sizes}", comm=model.comm)
-
-
-def _iterate_of(model: AssembledModel, guess: Solution | Guess) -> Iterate:
-    control = None
-    if isinstance(guess, Solution):
-        if guess.control.function_space() == model.statement.control_space.space:
-            control = _firedrake.values_of(guess.control)
-        guess = Guess.of(guess)
-    state, adjoint, *multiplier = guess.on(model.statement.V)
-    state, adjoint = model.with_conditions(state), adjoint.copy()
-    adjoint[model.fixed] = 0
-    if not (model.has_state_bounds and (model.has_exact_bounds or not guess.penalised)):
-        multiplier = []
-    nullspace = model.linearise(model.first_state, np.zeros(len(model.areas))).nullspace
-    iterate = Iterate.guessed(model, *nullspace.orthogonalised(state, adjoint), *multiplier)
-    return iterate if control is None else iterate.with_control(control)

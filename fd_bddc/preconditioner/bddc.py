@@ -97,6 +97,7 @@ class BDDC(fd.PCBase):
         decomposed = self._decomposed
         self._nullspace = Nullspace(pc)
         decomposed.elements.attach(self._nullspace.springs(decomposed.fields))
+        decomposed.elements.add_points(self._structure.points)
         decomposed.solver.stiff = self._structure.is_stiff
         with threads.using(self._threads):
             decomposed.factorise(singular=self._nullspace.is_left_to_mumps)
@@ -121,7 +122,8 @@ class BDDC(fd.PCBase):
         loads = [self._nullspace.in_range(load) for load in X.getDenseArray(readonly=True).T]
         solutions = list(Y.getDenseArray().T)
         with threads.using(self._threads):
-            if loads and self._decomposed.solver.ksp.getType() == "preonly":
+            if loads and (self._structure.applies_once
+                          or self._decomposed.solver.ksp.getType() == "preonly"):
                 self._decomposed.apply_to_many(loads, solutions, transpose=False)
             else:
                 for load, solution in zip(loads, solutions, strict=True):
@@ -166,6 +168,7 @@ class BDDC(fd.PCBase):
             options = replace(options, threshold=np.inf,
                               scaling="deluxe" if options.scaling == "deluxe" else "stiffness")
         copy = self._decompose(pc, options)
+        copy.elements.add_points(self._structure.points)
         copy.factorise(singular=self._nullspace.is_declared)
         return copy
 

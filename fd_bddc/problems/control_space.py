@@ -9,9 +9,10 @@ import ufl
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression, Mesh
-from fd_bddc.common.arrays import Floats, Mask
+from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import anywhere
 from fd_bddc.problems.form_analysis import is_affine
+from fd_bddc.problems.places import Place
 
 
 def check_markers(name: str, mesh: Mesh, integral_type: str, markers: object) -> tuple[int, ...]:
@@ -36,18 +37,17 @@ def check_subdomain_data(name: str, mesh: Mesh, place: ufl.Measure | ufl.Integra
                          "SubDomainData of the state's mesh to dx, with no marker beside it.")
 
 
-class ControlSpace:
+class ControlSpace(Place):
     """P0 on the mesh, or on the controlled part of its boundary.
 
     The control acts on the union of `places`, which are all of cells or all of the boundary.
-    One on some cells lives on the whole mesh, and is held at zero outside `region`. Arrays have
-    an entry for each component on each of the rank's own cells.
+    One on some cells lives on the whole mesh, and is held at zero outside `region`. So does one on
+    a part of a `shared` boundary, which is the one Submesh that several controls may have.
     """
 
     def __init__(self, name: str, mesh: Mesh, places: Sequence[ufl.Measure | ufl.Integral],
-                 shape: tuple[int, ...] = ()) -> None:
+                 shape: tuple[int, ...] = (), shared: "ControlSpace | None" = None) -> None:
         self._parent, self.shape = mesh, shape
-        self.components = int(np.prod(shape))
         kind = places[0].integral_type()
         markers, subsets, everywhere = set[int](), [], False
         for place in places:
@@ -64,20 +64,25 @@ class ControlSpace:
         self.markers = () if everywhere else tuple(sorted(markers))
 
         self.on_boundary = kind == "exterior_facet"
-        self.mesh = self._boundary(name) if self.on_boundary else mesh
+        self.mesh = shared.mesh if shared else self._boundary(name) if self.on_boundary else mesh
         self.scalars = _firedrake.piecewise_constants(self.mesh)
         self.space = fd.VectorFunctionSpace(self.mesh, "DG", 0, dim=shape[0]) if shape else (
             self.scalars)
         #: Whether the cells are flat simplices, so that a P1 function's mean is its centre value.
         self.affine = is_affine(mesh)
-        self.region: Mask | None = None
         #: How many of the markers each cell or facet has, if that is ever more than one.
-        self._visits = self._count_visits() if len(self.markers) > 1 else None
+        self._visits: fd.Function | None = self._count_visits() if len(self.markers) > 1 else None
         if not (everywhere or self.on_boundary):
             self.region = self._spread(
                 _firedrake.in_cell_subsets(self.scalars, [*self.markers, *subsets]))
         #: Whether places that have different markers, or none, may share a cell.
         self.overlapping = self._visits is not None or bool(markers and (everywhere or subsets))
+        #: The markers of all of `mesh`.
+        self._extent: tuple[int, ...] = self.markers
+        if shared and shared.markers != self.markers:
+            self.region = self._spread(fd.assemble(
+                fd.TestFunction(self.scalars) * self._measure(self.markers)).dat.data_ro > 0)
+            self._extent, self._visits = shared.markers, shared._visits
 
     def __str__(self) -> str:
         where = "the boundary" if self.on_boundary else "the cells"
@@ -88,7 +93,7 @@ class ControlSpace:
         """The integral over the cells of `mesh`, each taken once."""
         if self.on_boundary and self._visits is not None:
             integrand = integrand / self._visits  # Firedrake visits a facet for each marker.
-        return _firedrake.with_own_rules(integrand * self._measure(self.markers, degree))
+        return _firedrake.with_own_rules(integrand * self._measure(self._extent, degree))
 
     def on_own_cells(self, form: ufl.Form) -> ufl.Form:
         """A form over the parent mesh, with its ds made fit to hold a Function of `space`."""
@@ -118,8 +123,8 @@ class ControlSpace:
         integrate = _firedrake.assembler(self.integral(function * fd.TestFunction(self.space)))
         return lambda: integrate().dat.data_ro / areas
 
-    def at_centres(self, expression: Expression) -> Floats:
-        """The values of a scalar, or of an expression of the control's shape, at the centres."""
+    def sample(self, expression: Expression) -> Floats:
+        """At the centres."""
         space = self.space if expression.ufl_shape else self.scalars
         if isinstance(expression, fd.Function) and expression.function_space() == space:
             values = expression.dat.data_ro.copy()
@@ -134,10 +139,6 @@ class ControlSpace:
         if self.region is not None:
             values[~self.region] = 1  # Never used, and never at fault.
         return values
-
-    def _spread(self, values: np.ndarray) -> np.ndarray:
-        """Give each component its cell's value."""
-        return values.repeat(self.components) if self.shape else values
 
     def _measure(self, markers: tuple[int, ...], degree: int | None = None) -> ufl.Measure:
         metadata = {} if degree is None else {"quadrature_degree": degree}

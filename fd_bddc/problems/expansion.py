@@ -1,72 +1,84 @@
 """The derivatives of a problem's forms, which UFL finds."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import firedrake as fd
 import ufl
-from ufl.algorithms import expand_derivatives
 
 from fd_bddc._firedrake import DEGREE, SCHEME, Expression
+from fd_bddc.problems.control_space import ControlSpace
+from fd_bddc.problems.controls import Symbols
 from fd_bddc.problems.form_analysis import (
+    derivative,
     holds,
     polynomial_degree,
     substitute,
     switches_on,
+    total,
     with_cheapest_rules,
 )
+from fd_bddc.problems.places import Place
 from fd_bddc.problems.statement import Statement
+from fd_bddc.problems.terms import Kind
 
-
-def derivative(form: ufl.Form, function: fd.Function, direction: fd.Function) -> ufl.Form:
-    """The Gateaux derivative, which has no integrals if it is zero."""
-    if not holds(form, function):
-        return ufl.Form([])
-    found = expand_derivatives(ufl.derivative(form, function, direction))
-    return found if isinstance(found, ufl.Form) else ufl.Form([])
+#: A change of the state and a test function, or None for either that is zero.
+Pair = tuple[Expression | None, Expression | None]
 
 
 class Expansion:
-    """The terms of the Lagrangian J(y) + F(y, u; p) up to second order, about a point.
+    """The integrals of the Lagrangian J + Σ λ G + F(y, u; p) up to second order, about a point.
 
-    The point is the values of `state`, `control` and `adjoint`. The last appears only in the
-    second derivatives of F, so setting it to zero gives the Gauss–Newton model. The methods take
-    any expressions of the right shapes, such as parts of trial and test functions.
+    The point is the values of `state`, `controls` and `adjoint`. The last appears only in second
+    derivatives. Setting it and the multipliers λ to zero gives the Gauss–Newton model. The methods
+    take any expressions of the right shapes, such as parts of trial and test functions.
     """
 
     def __init__(self, statement: Statement) -> None:
-        V, U = statement.V, statement.control_space.space
-        self.state, self.control, self.adjoint = fd.Function(V), fd.Function(U), fd.Function(V)
-        # Symbols for two changes of the state, one of the control, and the test function.
+        V, controls, terms = statement.V, statement.controls, statement.terms
+        self.state, self.controls, self.adjoint = fd.Function(V), Symbols(controls), fd.Function(V)
+        # Symbols for two changes of the state, and the test function.
         self._dy, self._dz, self._v = (fd.Function(V) for _ in range(3))
-        self._du = fd.Function(U)
-        y, u, p = self.state, self.control, self.adjoint
-        own = {statement.state: y, statement.control: u, fd.TestFunction(V): self._v}
-        J, F0, F1 = (substitute(form, own) for form in (
-            statement.objective, statement.equation, statement.control_term))
-
+        y, p, us = self.state, self.adjoint, self.controls.functions
+        own = {statement.state: y, fd.TestFunction(V): self._v} | dict(
+            zip(statement.symbols.functions, us, strict=True))
         #: J at the point.
-        self.objective = J
-        self._equation = F0 + F1
-        self._gradient = derivative(J, y, self._dy)
-        self._operator = derivative(self._equation, y, self._dy)
-        self._control_term = substitute(F1, {u: self._du})
-        self._cross = substitute(derivative(self._control_term, y, self._dy), {self._v: p})
-        misfit = derivative(self._gradient, y, self._dz)
-        self._hessian = misfit + substitute(derivative(self._operator, y, self._dz), {self._v: p})
-        #: Whether J is quadratic.
-        self.quadratic = not (holds(misfit, y) or switches_on(J, y))
-        #: Whether F is affine too. The expansion about any point is then the problem itself.
-        self.exact = self.quadratic and not (
-            holds(self._operator, y, u) or switches_on(self._equation, y))
-        #: Whether the control multiplies the state.
-        self.bilinear = bool(self._cross.integrals())
-        self._overlapping = statement.control_space.overlapping
-        self._shape = statement.control_space.shape
-        self._operator, self._control_term, self._cross, self._hessian = map(
-            with_cheapest_rules, (self._operator, self._control_term, self._cross, self._hessian))
+        self.objective = substitute(statement.objective, own)
+        self._equation = F = substitute(statement.equation, own)
+        constraints = total(
+            ufl.Form([i.reconstruct(multiplier * i.integrand()) for i in substitute(
+                statement.constraints[owner], own).integrals()])
+            for multiplier, owner in zip(self.controls.multipliers, statement.owners, strict=True))
+        self._functionals = self.objective + constraints
+        self._gradient = derivative(self._functionals, y, self._dy)
+        self._operator = derivative(F, y, self._dy)
+        self._hessian = derivative(self._gradient + self._at_adjoint(self._operator), y, self._dz)
+        self.fields = [FieldExpansion(self, place, u)
+                       for place, u in zip(controls.fields, self.controls.fields, strict=True)]
+        self.numbers = [self._of_number(number) for number in self.controls.numbers]
+
+        unknowns, nonlinear = (y, p, *us), set().union(*(term.nonlinear for term in terms))
+        first = [*(f.control_term for f in self.fields), *(n.equation for n in self.numbers)]
+        #: Whether the control multiplies the state, or F is not affine in it.
+        self.bilinear = holds(total(first), *unknowns) or any(term.is_bilinear for term in terms)
+        #: Whether F is affine, and whether each G is.
+        self.affine_equation = not (self.bilinear or holds(self._operator, *unknowns)
+                                    or switches_on(F, *unknowns) or Kind.ADJOINT in nonlinear)
+        self.affine_constraints = Kind.MULTIPLIER not in nonlinear and all(
+            number.is_affine for number in self.numbers[len(self.numbers) - controls.multipliers:])
+        second = total([self._hessian, *(f.cross + total(f.curvatures) for f in self.fields)])
+        #: Whether J is quadratic too. The expansion about any point is then the problem itself.
+        self.exact = self.affine_equation and all(n.is_affine for n in self.numbers) and not (
+            holds(second, *unknowns) or switches_on(self._functionals, *unknowns) or nonlinear)
+        #: Whether the argument of the controls' law depends on the controls, or they do not all
+        #: leave a Newton system cell by cell.
+        self.implicit = bool(self.numbers) or holds(self._functionals, *us) or switches_on(
+            F, *us) or not all(field.is_flat for field in self.fields)
+        self._operator, self._hessian = map(with_cheapest_rules, (self._operator, self._hessian))
 
     def gradient(self, dy: Expression) -> ufl.Form:
-        """J′(y) dy."""
+        """(J′ + Σ λ G′) dy."""
         return substitute(self._gradient, {self._dy: dy})
 
     def equation(self, v: Expression) -> ufl.Form:
@@ -78,35 +90,101 @@ class Expansion:
         return substitute(self._operator, {self._dy: dy, self._v: v})
 
     def hessian(self, dy: Expression, dz: Expression) -> ufl.Form:
-        """(J″(y) + F_yy(y, u; p))[dy, dz]."""
+        """The Lagrangian's second derivative in the state."""
         return substitute(self._hessian, {self._dy: dy, self._dz: dz})
 
+    def _at_adjoint(self, form: ufl.Form) -> ufl.Form:
+        return substitute(form, {self._v: self.adjoint})
+
+    def _of_number(self, number: fd.Function) -> "NumberExpansion":
+        def by(form: ufl.Form, function: fd.Function, direction: Expression) -> ufl.Form:
+            if not holds(form, function):
+                return ufl.Form([])
+            change = fd.Function(function.function_space())
+            return substitute(derivative(form, function, change), {change: direction})
+
+        one, test, controls = ufl.as_ufl(1.0), fd.TestFunction, self.controls
+        pull, force = by(self._functionals, number, one), by(self._equation, number, one)
+        slope, V = pull + self._at_adjoint(force), self.state.function_space()
+        columns = [by(slope, self.state, test(V)), substitute(force, {self._v: test(V)}),
+                   *(by(slope, u, test(u.function_space())) for u in controls.fields)]
+        corner = [by(slope, other, one) for other in controls.numbers]
+        unknowns = self.state, self.adjoint, *controls.functions
+        return NumberExpansion(pull, force, list(map(with_cheapest_rules, columns)), corner, not (
+            holds(total(columns + corner), *unknowns) or switches_on(slope, *unknowns)))
+
+
+@dataclass(frozen=True)
+class NumberExpansion:
+    """The derivatives by one number. They are assembled, and no Newton matrix holds them."""
+
+    pull: ufl.Form
+    """That of J + Σ λ G."""
+    equation: ufl.Form
+    """That of F."""
+    columns: list[ufl.Form]
+    """The Lagrangian's second derivatives: by the state, the adjoint and each field control."""
+    corner: list[ufl.Form]
+    """And by each number."""
+    is_affine: bool
+    """Whether these are the same at every point."""
+
+
+class FieldExpansion:
+    """The derivatives by one control that is a field."""
+
+    def __init__(self, whole: Expansion, place: Place, control: fd.Function) -> None:
+        self.place, self._dy, self._v = place, whole._dy, whole._v
+        self._du = fd.Function(place.space)
+        self._others = [fd.Function(u.function_space()) for u in whole.controls.fields]
+        self._pull = derivative(whole._functionals, control, self._du)
+        self.control_term = derivative(whole._equation, control, self._du)
+        slope = self._pull + whole._at_adjoint(self.control_term)
+        self.cross = with_cheapest_rules(derivative(slope, whole.state, self._dy))
+        self.curvatures = [with_cheapest_rules(derivative(slope, u, change)) for u, change
+                           in zip(whole.controls.fields, self._others, strict=True)]
+        self.control_term = with_cheapest_rules(self.control_term)
+        #: Whether it is DG0, and the Lagrangian has no second derivative by it and any field.
+        self.is_flat = isinstance(place, ControlSpace) and not total(self.curvatures).integrals()
+
+    def pull(self, du: Expression) -> ufl.Form:
+        """(J_u + Σ λ G_u) du."""
+        return substitute(self._pull, {self._du: du})
+
     def coupling(self, du: Expression, dy: Expression | None, v: Expression | None) -> ufl.Form:
-        """F_u(y; v) du + F_uy(y; p)[du, dy], where None is zero. For Ay − Bu it is −(B du, v)."""
-        terms = (self._control_term, self._v, v), (self._cross, self._dy, dy)
-        return sum((substitute(form, {self._du: du, symbol: value})
-                    for form, symbol, value in terms if value is not None), ufl.Form([]))
+        """F_u(v) du + L_uy[du, dy], where L is the Lagrangian. For Ay − Bu it is −(B du, v)."""
+        terms = (self.control_term, self._v, v), (self.cross, self._dy, dy)
+        return total(substitute(form, {self._du: du, symbol: value})
+                     for form, symbol, value in terms if value is not None)
+
+    def curvature(self, du: Expression, changes: Sequence[Expression | None]) -> ufl.Form:
+        """L_uu[du, changes], for a change of each field."""
+        return total(substitute(form, {self._du: du, symbol: value}) for form, symbol, value
+                     in zip(self.curvatures, self._others, changes, strict=True) if value is not None)
 
     @cached_property
     def reducible(self) -> bool:
         """Whether the midpoint rule gives the cell means of `coupling`, as `reduced` assumes."""
-        integrals = (self._control_term + self._cross).integrals()
+        if not (isinstance(self.place, ControlSpace) and self.is_flat):
+            return False
+        integrals = (self.control_term + self.cross).integrals()
         places = {integral.subdomain_id() for integral in integrals}
+        own = {integral.subdomain_id() for integral in self.control_term.integrals()}
         # Every named scheme is exact for degree 1. Points and weights that are given need not be.
-        return not (self._overlapping or "everywhere" in places and len(places) > 1) and all(
+        return not (self.place.overlapping or "everywhere" in places and len(places) > 1) and (
+            places == own and len({integral.integral_type() for integral in integrals}) == 1) and all(
             polynomial_degree(integral) in (0, 1) and isinstance(integral.metadata()[SCHEME], str)
             for integral in integrals)
 
-    def reduced(self, slope: list[Expression], trial: tuple[Expression | None, Expression | None],
-                test: tuple[Expression | None, Expression | None]) -> ufl.Form:
-        """The sum over the control's components of slope × mean(trial) × mean(test).
+    def reduced(self, slopes: list[tuple[Expression, Expression]], trial: Pair,
+                test: Pair) -> ufl.Form:
+        """The sum of factor × mean(trial) × mean(test), over some factors with their directions.
 
-        The means are those of the integrand of `coupling`, for a unit change of the component.
+        The means are those of the integrand of `coupling`, for a change in that direction.
         """
-        units = ufl.unit_vectors(*self._shape) if self._shape else [ufl.as_ufl(1.0)]
         integrals = []
-        for factor, unit in zip(slope, units, strict=True):
-            left, right = (self.coupling(unit, *pair).integrals() for pair in (trial, test))
+        for factor, direction in slopes:
+            left, right = (self.coupling(direction, *pair).integrals() for pair in (trial, test))
             for place, integral in {i.subdomain_id(): i for i in left}.items():
                 first, second = (sum(i.integrand() for i in side if i.subdomain_id() == place)
                                  for side in (left, right))

@@ -1,13 +1,19 @@
 """Questions about UFL forms, and small changes to them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import ufl
 from ufl import classes
-from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficients, extract_type
+from ufl.algorithms import (
+    estimate_total_polynomial_degree,
+    expand_derivatives,
+    extract_coefficients,
+    extract_type,
+)
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.algorithms.replace import Replacer
 from ufl.checks import is_cellwise_constant
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fd_bddc._firedrake import DEGREE, SCHEME, Expression, Mesh
@@ -22,13 +28,30 @@ def substitute(form: ufl.Form, mapping: Mapping[Expression, Expression]) -> ufl.
     return map_integrand_dags(Replacer(mapping), form) if form.integrals() else form
 
 
+def substitute_in(expression: Expression, mapping: Mapping[Expression, Expression]) -> Expression:
+    """The same for an expression."""
+    return map_expr_dag(Replacer(mapping), ufl.as_ufl(expression))
+
+
 def holds(form: ufl.Form, *functions: ufl.Coefficient) -> bool:
     return not set(functions).isdisjoint(form.coefficients())
 
 
-def switches_on(form: ufl.Form, function: ufl.Coefficient) -> bool:
-    """Whether a condition holds the function. UFL's derivative does not see such a jump."""
-    return any(function in extract_coefficients(condition)
+def derivative(form: ufl.Form, function: ufl.Coefficient, direction: ufl.Coefficient) -> ufl.Form:
+    """The Gateaux derivative, which has no integrals if it is zero."""
+    if not holds(form, function):
+        return ufl.Form([])
+    found = expand_derivatives(ufl.derivative(form, function, direction))
+    return found if isinstance(found, ufl.Form) else ufl.Form([])
+
+
+def total(forms: Iterable[ufl.Form]) -> ufl.Form:
+    return ufl.Form([integral for form in forms for integral in form.integrals()])
+
+
+def switches_on(form: ufl.Form, *functions: ufl.Coefficient) -> bool:
+    """Whether a condition holds a function. UFL's derivative does not see such a jump."""
+    return any(not set(functions).isdisjoint(extract_coefficients(condition))
                for condition in extract_type(form, classes.Condition))
 
 

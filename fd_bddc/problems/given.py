@@ -1,32 +1,55 @@
-"""F or J as the user gave it, taken apart into what ``assemble`` is given."""
+"""F, J or a constraint's G as the user gave it, taken apart into what ``assemble`` is given."""
 
 import warnings
+from collections.abc import Sequence
 
 import firedrake as fd
 import ufl
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from fd_bddc import _firedrake
+from fd_bddc._firedrake import Expression
 from fd_bddc.problems.datum import Values, describe
+from fd_bddc.problems.sampling import is_number, number_values
+
+Load = tuple[ufl.form.BaseForm, Expression]
 
 
 class Given:
-    """The sum of the `integrals`, and of the `loads` times their weights.
+    """The sum of the `integrals`, the `points`, a `number`, and the `loads` times their weights.
 
     A load is a term with no integrand: a Cofunction, or whatever else assembles to one.
     """
 
-    def __init__(self, name: str, given: object) -> None:
+    def __init__(self, name: str, given: object, may_be_number: bool = False) -> None:
         self.name = name
         if isinstance(given, ufl.form.BaseForm) and not isinstance(given, ufl.Form) and not all(
                 isinstance(part, ufl.Form | fd.Cofunction) for part, _ in _summands(given)):
             given = expand_derivatives(given)  # The derivative of a sum may turn out to be a Form.
-        self.loads = [(part, weight) for part, weight in _summands(given)
-                      if not isinstance(part, ufl.Form)]
-        #: It is a ufl.Form once `form_checks.check_form` has passed it.
+        self.loads: list[Load] = [(part, self._weight(weight)) for part, weight in _summands(given)
+                                  if not isinstance(part, ufl.Form)]
+        #: An expression of Constants and Real Functions.
+        self.number: Expression = ufl.zero()
+        if may_be_number and is_number(given):
+            self.number, given = given, ufl.Form([])
+        elif isinstance(given, ufl.FormSum) and len(self.loads) < len(given.components()):
+            given = given.components()[0]  # UFL has gathered and weighted them.
+        #: Those over the mesh. It is a ufl.Form once `form_checks.check_form` has passed it.
         self.integrals: ufl.Form = given
-        if isinstance(given, ufl.FormSum) and len(self.loads) < len(given.components()):
-            self.integrals = given.components()[0]  # UFL has gathered and weighted them.
+        #: Those over a VertexOnlyMesh.
+        self.points: list[ufl.Integral] = [
+            i for i in given.integrals() if _firedrake.parent_of_points(i.ufl_domain())
+        ] if isinstance(given, ufl.Form) else []
+        if self.points:
+            self.integrals = ufl.Form([i for i in self.integrals.integrals()
+                                       if not _firedrake.parent_of_points(i.ufl_domain())])
+
+    def coefficients(self) -> list[fd.Function]:
+        """The Functions in it, but for the loads themselves."""
+        expressions = [self.number, *(weight for _, weight in self.loads),
+                       *(integral.integrand() for integral in self.points)]
+        return [*self.integrals.coefficients(),
+                *(f for expression in expressions for f in extract_coefficients(expression))]
 
     def forms(self, form: ufl.Form) -> list[ufl.Form]:
         """The `integrals`, or a `form` made from them, as forms that Firedrake can assemble.
@@ -37,7 +60,7 @@ class Given:
         """
         subsets = [i for i in form.integrals() if i.subdomain_data() is not None]
         others = [i for i in form.integrals() if i.subdomain_data() is None]
-        if not subsets or len(subsets) == 1 and not form.arguments() and all(
+        if len(subsets) == 1 and not form.arguments() and all(
                 i.subdomain_id() == "everywhere" for i in others if i.integral_type() == "cell"):
             return [form]
         return [ufl.Form(part) for part in (others, *([i] for i in subsets)) if part]
@@ -48,22 +71,29 @@ class Given:
                 warnings.warn(
                     f"{self.name} has a plain dx beside one with subdomain_data. Firedrake then "
                     "integrates both over the subset alone, and so does fd_bddc. For the whole "
-                    "mesh, use a marker or an indicator in place of subdomain_data.", stacklevel=5)
+                    "mesh, use a marker or an indicator in place of subdomain_data.", stacklevel=7)
 
-    def load(self) -> Values:
-        """The rank's own values of the sum of the loads, as they are now."""
-        return sum((self._number(weight) * _firedrake.values_of(fd.assemble(load))
-                    for load, weight in self.loads), 0.0)
+    def split_loads(self, controls: Sequence[fd.Function]) -> tuple[list[Load], list[Load]]:
+        """The loads that are data, and those whose weights hold a control."""
+        free = [set(controls).isdisjoint(extract_coefficients(weight)) for _, weight in self.loads]
+        data, others = ([load for load, is_free in zip(self.loads, free, strict=True)
+                         if is_free == wanted] for wanted in (True, False))
+        return data, others
 
-    def _number(self, weight: object) -> float:
-        if isinstance(weight, ufl.core.expr.Expr):
-            weight = ufl.replace(weight, {
-                f: float(f) for f in ufl.algorithms.extract_coefficients(weight)})
+    def _weight(self, weight: object) -> Expression:
         try:
-            return float(weight)  # type: ignore[arg-type]
-        except (TypeError, ValueError):
-            raise ValueError(f"{self.name} multiplies a Cofunction by {describe(weight)}. Give a "
-                             "number or a Constant.") from None
+            if is_number(weight := ufl.as_ufl(weight)):
+                return weight
+        except ValueError:
+            pass
+        raise ValueError(f"{self.name} multiplies a Cofunction by {describe(weight)}. Give a "
+                         "number, a Constant or a Real Function.")
+
+
+def load_values(loads: Sequence[Load]) -> Values:
+    """The rank's own values of the sum of some loads, as they are now."""
+    return sum((number_values(weight)[0] * _firedrake.values_of(fd.assemble(load))
+                for load, weight in loads), 0.0)
 
 
 def _summands(given: object) -> list[tuple[ufl.form.BaseForm, object]]:

@@ -1,10 +1,16 @@
 """Lets data and forms hold ``interpolate(...)``, which is symbolic until it is assembled."""
 
+from collections.abc import Sequence
 from typing import TypeVar, cast
 
 import firedrake as fd
 import ufl
+from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_base_form_operators
+
+from fd_bddc import _firedrake
+from fd_bddc._firedrake import Expression
+from fd_bddc.problems.form_analysis import substitute_in
 
 _Symbolic = TypeVar("_Symbolic")
 
@@ -24,6 +30,18 @@ class Interpolations:
             if found:
                 return cast(_Symbolic, ufl.replace(given, {f: self._function(f) for f in found}))
         return given
+
+    def at_points(self, integrand: Expression, unknowns: Sequence[fd.Function]) -> Expression:
+        """`replace`, for an integrand over a VertexOnlyMesh.
+
+        There an interpolation is just its operand's value. So one that holds an unknown or a test
+        function gives way to that operand.
+        """
+        return self.replace(substitute_in(integrand, {
+            symbolic: operand for symbolic in extract_base_form_operators(integrand)
+            for operand in symbolic.ufl_operands[:1] if isinstance(symbolic, ufl.Interpolate)
+            and _firedrake.parent_of_points(symbolic.target_space.mesh())
+            and (extract_arguments(operand) or set(unknowns) & set(extract_coefficients(operand)))}))
 
     def operands(self) -> list[fd.Function]:
         """The Functions that the interpolations read."""

@@ -2,8 +2,8 @@
 dual variables, and the sets on which these functions are linear."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields
-from typing import Any, TypeVar
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -15,12 +15,24 @@ STATE_SETS = ("state_lower", "state_upper")
 POSITIVE, NEGATIVE, ZERO, LOWER, UPPER = range(5)
 STATE_LOWER, STATE_UPPER = range(2)
 NO_SET = -1
-_Law = TypeVar("_Law", bound="ControlLaw | StateLaw")
 _BLOCK = 1 << 16
 
 
 @dataclass(frozen=True)
-class ControlLaw:
+class Law:
+    """Its attributes have a value for each cell or vertex, or one for all."""
+
+    is_entrywise: ClassVar[bool] = True
+    """Whether any run of entries can be taken alone."""
+
+    def restricted(self, points: Indices | slice) -> Self:
+        """The law at some of its cells or vertices."""
+        return replace(self, **{field.name: value[points] for field in fields(self)
+                                if np.ndim(value := getattr(self, field.name))})
+
+
+@dataclass(frozen=True)
+class ControlLaw(Law):
     """u = clip(shrink(m, β) / α, u_a, u_b), of the mean m = p̄ + α u_d.
 
     p̄ is the cell mean of −F_u(y; p), which for F = Ay − Bu is that of the adjoint p.
@@ -42,10 +54,29 @@ class ControlLaw:
         """A mean for a control that is within its bounds."""
         return self.alpha * control + self.beta * np.sign(control)
 
+    def argument_for(self, control: Floats, mean: Floats) -> Floats:
+        """The same, but `mean` wherever that gives the control."""
+        return np.where(self.sums(self(mean) != control), self.inverse(control), mean)
+
     def cost(self, control: Floats, areas: Floats) -> float:
-        """(α/2)‖u − u_d‖² + β‖u‖₁."""
-        return float(areas @ (self.alpha / 2 * (control - self.target) ** 2
-                              + self.beta * abs(control)))
+        """(α/2)‖u − u_d‖²."""
+        return float(areas @ (self.alpha / 2 * (control - self.target) ** 2))
+
+    def sparsity(self, control: Floats, areas: Floats) -> float:
+        """β‖u‖₁."""
+        return float(areas @ (self.beta * abs(control)))
+
+    def sums(self, values: np.ndarray) -> Floats:
+        """For each entry, the sum over the entries that are on or off together with it."""
+        return values
+
+    def norms(self, values: Floats) -> Floats:
+        """The same for the Euclidean norm."""
+        return abs(values)
+
+    def feasible_part(self, mean: Floats) -> Floats:
+        """A mean, but zero where a bound keeps a control of zero from following it."""
+        return mean * np.where(mean > 0, self.upper > 0, self.lower < 0)
 
     def sets(self, mean: Floats) -> Indices:
         """The set of each cell. Without sparsity, a cell with m = 0 counts as inactive."""
@@ -62,13 +93,26 @@ class ControlLaw:
     def slope(self, sets: Indices) -> Floats:
         return ~self.active(sets) / self.alpha
 
+    def derivative(self, sets: Indices, control: Floats) -> tuple[Any, Floats | None]:
+        """du/dm, as the `freedom` and the `radial` part that `response` takes."""
+        return ~self.active(sets), None
+
+    def response(self, freedom: Values, radial: Floats | None, dmean: Values) -> Floats:
+        """δu for a change of the mean."""
+        change = np.asarray(freedom / self.alpha * dmean)
+        return change if radial is None else change + radial * self.sums(radial * dmean)
+
+    def matrix(self, freedom: Floats, radial: Floats | None) -> Floats:
+        """The same as a matrix, for a few entries."""
+        return np.array([self.response(freedom, radial, unit) for unit in np.eye(len(freedom))])
+
     @staticmethod
     def active(sets: Indices) -> Mask:
         return sets >= ZERO
 
 
 @dataclass(frozen=True)
-class StateLaw:
+class StateLaw(Law):
     """The state y as a function of z = y + λ, where λ is the multiplier of the state's bounds.
 
     With a penalty, λ = Φ_γ(y) is its derivative. Where γ = 0 the law is y = clip(z).
@@ -129,23 +173,17 @@ class StateLaw:
         return sets != NO_SET
 
 
-def restricted(law: _Law, points: Indices | slice) -> _Law:
-    """The law at some of its cells or vertices."""
-    values = (getattr(law, field.name) for field in fields(law))
-    return type(law)(*(value[points] if np.ndim(value) else value for value in values))
-
-
-def in_blocks(function: Callable[..., Any], law: _Law, *arrays: Any) -> Iterator[Any]:
+def in_blocks(function: Callable[..., Any], law: Law, *arrays: Any) -> Iterator[Any]:
     """``function(law, *arrays)`` for one block of points after another.
 
     The temporaries then stay in cache. For the whole mesh they would set the peak memory.
     """
-    return (_on_block(function, law, arrays, block) for block in _blocks(len(arrays[0])))
+    return (_on_block(function, law, arrays, block) for block in _blocks(law, len(arrays[0])))
 
 
-def pointwise(function: Callable[..., Any], law: _Law, *arrays: Any, out: Any = None) -> Any:
+def pointwise(function: Callable[..., Any], law: Law, *arrays: Any, out: Any = None) -> Any:
     """``function(law, *arrays)``, found in blocks, which threads share."""
-    first, *others = _blocks(len(arrays[0]))
+    first, *others = _blocks(law, len(arrays[0]))
     values = _on_block(function, law, arrays, first)
     result = np.empty(len(arrays[0]), values.dtype) if out is None else out
     result[first] = values
@@ -158,10 +196,12 @@ def pointwise(function: Callable[..., Any], law: _Law, *arrays: Any, out: Any = 
     return result
 
 
-def _blocks(points: int) -> list[slice]:
+def _blocks(law: Law, points: int) -> list[slice]:
+    if not law.is_entrywise:
+        return [slice(None)]
     return [slice(start, start + _BLOCK) for start in range(0, points or 1, _BLOCK)]
 
 
-def _on_block(function: Callable[..., Any], law: _Law, arrays: Sequence[Any], block: slice) -> Any:
-    return function(restricted(law, block),
+def _on_block(function: Callable[..., Any], law: Law, arrays: Sequence[Any], block: slice) -> Any:
+    return function(law.restricted(block),
                     *(array[block] if np.ndim(array) else array for array in arrays))

@@ -75,12 +75,14 @@ def _in_places(integral: ufl.Integral, rules: dict[int | str, Rule],
             metadata=rest)
 
 
-def addable(forms: Sequence[ufl.Form], control: ControlSpace, mesh: Mesh) -> list[ufl.Form]:
+def addable(forms: Sequence[ufl.Form], boundary: ControlSpace | None,
+            mesh: Mesh) -> list[ufl.Form]:
     """Forms from `as_assembled`, such that a sum of their integrals means the sum of its parts.
 
     The sum may also hold their derivatives, integrals over a plain dx, and the control's
     ``integral``. That is so if no markers overlap, and then the markers stay, since each costs
     only a pass over its own cells. One that overlaps gives way to an indicator, as does a subset.
+    `boundary` is where the DG0 controls on the boundary live, if there are any.
     """
     def indicator(kind: str, place: object) -> Expression:
         return _firedrake.entity_values(mesh, kind, _firedrake.covered(mesh, kind, place))
@@ -99,7 +101,7 @@ def addable(forms: Sequence[ufl.Form], control: ControlSpace, mesh: Mesh) -> lis
                 else integral]
 
     # A boundary control has no values beyond its markers, so these must stay.
-    own = control.markers if control.on_boundary else ()
+    own = boundary.markers if boundary else ()
     overlapping = {kind: _overlapping(mesh, kind, _markers(forms, kind), own * (kind == _BOUNDARY))
                    for kind in ("cell", _BOUNDARY, "interior_facet")}
     if overlapping[_BOUNDARY].intersection(own):
@@ -108,8 +110,8 @@ def addable(forms: Sequence[ufl.Form], control: ControlSpace, mesh: Mesh) -> lis
     forms = rewrite(unmarked)
     # Firedrake leaves a plain ds out of each marked ds that does not meet the same Submesh.
     places = {i.subdomain_id() for form in forms for i in form.integrals_by_type(_BOUNDARY)}
-    if "everywhere" in places and len(places) > 1:
-        return [control.on_own_cells(form) for form in forms]
+    if boundary and "everywhere" in places and len(places) > 1:
+        return [boundary.on_own_cells(form) for form in forms]
     return list(forms)
 
 

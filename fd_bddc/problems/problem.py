@@ -1,15 +1,23 @@
 """What the two ways of stating a control problem share: the pointwise costs and bounds."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from functools import partial
+from typing import Any
 
+import firedrake as fd
 import numpy as np
 
 from fd_bddc._firedrake import Mesh, Space
-from fd_bddc.common.arrays import Mask
+from fd_bddc.common.arrays import Floats, Mask
+from fd_bddc.options import check_choice
 from fd_bddc.problems.control_space import ControlSpace
+from fd_bddc.problems.controls import Controls
 from fd_bddc.problems.datum import Datum, Sampler, Values, describe
+from fd_bddc.problems.group_law import GroupLaw
 from fd_bddc.problems.laws import ControlLaw, StateLaw
-from fd_bddc.problems.sampling import at_vertices
+from fd_bddc.problems.places import NumberSpace, Place
+from fd_bddc.problems.sampling import at_vertices, is_number
 from fd_bddc.problems.statement import Statement
 
 Bounds = tuple[object, object]
@@ -29,51 +37,53 @@ class Problem:
             f"{V.ufl_element().family()} {V.ufl_element().degree()}"
             + (f" with {V.block_size} components" if V.value_shape else "") for V in self.V)
         return (f"{type(self).__name__}(state in {fields} on {self.V[0].mesh().ufl_cell()} cells, "
-                f"control on {self._statement.control_space}, {self._pointwise})")
+                f"control on {self._statement.controls}, {self._pointwise})")
 
 
 class PointwiseData:
-    """α, β, u_d and the bounds of the control, and γ and the bounds of the state."""
+    """α, β, u_d and the bounds of each control, and γ and the bounds of the state."""
 
-    def __init__(self, V: Space, control: ControlSpace, *, alpha: object, beta: object,
-                 control_bounds: Bounds, control_target: object, state_bounds: Bounds,
-                 gamma: object) -> None:
-        self._V, self._control = V, control
-        self.inputs = (alpha, beta, control_bounds, control_target, state_bounds, gamma)
-        on_mesh, on_control = (V[0].mesh(),), (V[0].mesh(), control.mesh)
-        self.alpha = Datum("alpha", alpha, on_control, control.shape)
-        self._beta = Datum("beta", beta, on_control, control.shape)
-        self._target = Datum("control_target", control_target, on_control, control.shape)
-        self._control_bounds = _bounds("control_bounds", control_bounds, on_control, control.shape)
-        self._state_bounds = _bounds("state_bounds", state_bounds, on_mesh)
+    def __init__(self, V: Space, controls: Controls, keys: Sequence[fd.Function] = (), *,
+                 state_bounds: Bounds, gamma: object, sparsity: str = "components",
+                 **of_controls: object) -> None:
+        """`keys` are the user's controls, by which the arguments `of_controls` may be given."""
+        check_choice("sparsity", sparsity, ("components", "groups"))
+        self._V, self._controls, on_mesh = V, controls, (V[0].mesh(),)
+        self.has_groups = sparsity == "groups" and any(p.components > 1 for p in controls.places)
+        given = {name: _by_control(name, value, keys, len(controls.places))
+                 for name, value in of_controls.items()}
+        self.inputs = ([value for pairs in given.values() for _, value in pairs], state_bounds, gamma)
+        self._costs = [_Costs(on_mesh[0], place, self.has_groups,
+                              **{name: pairs[i] for name, pairs in given.items()})
+                       for i, place in enumerate(controls.places)]
+        self.uniform_alpha = len(self._costs) == 1 and self._costs[0].alpha.uniform
+        self._state_bounds = bounds_of("state_bounds", state_bounds, on_mesh)
         self.gamma = None if gamma is None else Datum("gamma", gamma, on_mesh)
         #: Whether the state may be bounded, now or after a Constant has changed.
         self.bounds_state = not all(bound.is_infinite() for bound in self._state_bounds)
         self.uniform_gamma = self.gamma.uniform if self.gamma and self.bounds_state else None
 
     def __str__(self) -> str:
-        words = [f"alpha={self.alpha}"]
-        words += [f"{d.name}={d}" for d in (self._beta, self._target) if not d.is_zero()]
-        for name, pair in ("control", self._control_bounds), ("state", self._state_bounds):
-            if not all(bound.is_infinite() for bound in pair):
-                words.append(f"{name}_bounds=({pair[0]}, {pair[1]})")
+        words = list(dict.fromkeys(word for costs in self._costs for word in costs.words()))
+        words += _words("state_bounds", self._state_bounds)
         return ", ".join(words + [f"gamma={self.gamma}"] * (self.gamma is not None))
 
-    def control_law(self) -> ControlLaw:
-        control = self._control
-        control.follow_coordinates()
-        bounds = _sample(self._control_bounds, (control.at_centres,) * 2, control.region)
-        target = self._target.checked(control.at_centres)
-        if control.region is not None and np.any(target):
-            target = np.where(control.region, target, 0)
-        return ControlLaw(self.alpha.checked(control.at_centres, "positive"),
-                          self._beta.checked(control.at_centres, "zero or positive"),
-                          *bounds, target)
+    def control_law(self, multiplier_bounds: tuple[Floats, Floats] | None = None) -> ControlLaw:
+        """That of all controls. The multipliers of constraints have bounds, and cost nothing."""
+        controls, laws = self._controls, [costs.law() for costs in self._costs]
+        ends = dict(zip(("lower", "upper"), multiplier_bounds or (), strict=False))
+        values: dict[str, Any] = {
+            field.name: controls.joined([getattr(law, field.name) for law in laws],
+                                        ends.get(field.name, 0.0)) for field in fields(ControlLaw)}
+        if not self.has_groups:
+            return ControlLaw(**values)
+        return GroupLaw(**values, leads=np.asarray(controls.joined(
+            [np.arange(p.size) % p.components * 1.0 for p in controls.places])) == 0)
 
     def state_law(self) -> StateLaw:
         nodal = partial(at_vertices, self._V)
-        bounds = _sample(self._state_bounds,
-                         (partial(nodal, keep="highest"), partial(nodal, keep="lowest")))
+        bounds = sample_bounds(self._state_bounds,
+                               (partial(nodal, keep="highest"), partial(nodal, keep="lowest")))
         if self.gamma is None:
             for bound, values in zip(self._state_bounds, bounds, strict=True):
                 bound.require(values, np.isinf(values), "None unless gamma is given. Pass "
@@ -82,8 +92,63 @@ class PointwiseData:
         return StateLaw(gamma if self.bounds_state else 1.0, *bounds)
 
 
-def _bounds(name: str, pair: Bounds, meshes: tuple[Mesh, ...],
-            shape: tuple[int, ...] = ()) -> tuple[Datum, Datum]:
+class _Costs:
+    """The data of one control. Each comes with the name that it has in messages."""
+
+    def __init__(self, mesh: Mesh, place: Place, has_groups: bool, *, alpha: tuple[str, object],
+                 beta: tuple[str, object], control_target: tuple[str, object],
+                 control_bounds: tuple[str, Any]) -> None:
+        self._place, meshes = place, (mesh, place.mesh)
+        self.alpha, self._beta, self._target = (
+            Datum(*given, meshes, place.shape) for given in (alpha, beta, control_target))
+        self._name, self._bounds = control_bounds[0], bounds_of(*control_bounds, meshes, place.shape)
+        if has_groups and self._beta.expression.ufl_shape:
+            raise ValueError(f'{beta[0]} = {self._beta} is a vector, but with sparsity="groups" it '
+                             "weighs the norm of a whole vector. Give a scalar.")
+        for datum in self.alpha, self._beta, self._target, *self._bounds:
+            if isinstance(place, NumberSpace) and not is_number(datum.expression):
+                raise ValueError(f"{datum.name} = {datum} varies in space, but a Real control is "
+                                 "one number. Give that control a number or a Constant, in a dict "
+                                 "by control.")
+
+    def words(self) -> list[str]:
+        return [f"{datum.name}={datum}" for datum in (self.alpha, self._beta, self._target)
+                if not datum.is_zero()] + _words(self._name, self._bounds)
+
+    def law(self) -> ControlLaw:
+        place, sample = self._place, self._place.sample
+        place.follow_coordinates()
+        bounds = sample_bounds(self._bounds, (sample, sample), place.region)
+        target = self._target.checked(sample)
+        if place.region is not None and np.any(target):
+            target = np.where(place.region, target, 0)
+        alpha = self.alpha.checked(sample, "zero or positive")
+        if isinstance(place, ControlSpace):
+            self.alpha.require(alpha, alpha > 0, "positive. A DG0 control needs that cost to have "
+                               "an optimum: give it one, or use a Real or a continuous control")
+        return ControlLaw(alpha, self._beta.checked(sample, "zero or positive"), *bounds, target)
+
+
+def _by_control(name: str, given: object, keys: Sequence[fd.Function],
+                count: int) -> list[tuple[str, object]]:
+    """An argument's name and value for each control."""
+    if not (keys and isinstance(given, Mapping)):
+        return [(name, given)] * count
+    for key in given:
+        if not any(key is control for control in keys):
+            raise ValueError(f"{name} has the key {describe(key)}, which is not one of the "
+                             "controls. Use the very Functions that you pass as control.")
+    missing = (None, None) if name == "control_bounds" else 0
+    return [(f"{name}[{key.name()}]", given.get(key, missing)) for key in keys]
+
+
+def _words(name: str, pair: tuple[Datum, Datum]) -> list[str]:
+    return [] if all(bound.is_infinite() for bound in pair) else [f"{name}=({pair[0]}, {pair[1]})"]
+
+
+def bounds_of(name: str, pair: Bounds, meshes: tuple[Mesh, ...], shape: tuple[int, ...] = (),
+              first: int = 0) -> tuple[Datum, Datum]:
+    """The bounds are called ``name[first]`` and ``name[first + 1]``."""
     if not (isinstance(pair, tuple | list | np.ndarray) and np.iterable(pair) and len(pair) == 2):
         raise ValueError(f"{name} = {describe(pair)} is not a pair. Give (lower, upper), with "
                          "None for a missing bound.")
@@ -93,12 +158,12 @@ def _bounds(name: str, pair: Bounds, meshes: tuple[Mesh, ...],
             return [filled(component, missing) for component in bound]
         return missing if bound is None else bound
 
-    return (Datum(f"{name}[0]", filled(pair[0], -np.inf), meshes, shape),
-            Datum(f"{name}[1]", filled(pair[1], np.inf), meshes, shape))
+    return (Datum(f"{name}[{first}]", filled(pair[0], -np.inf), meshes, shape),
+            Datum(f"{name}[{first + 1}]", filled(pair[1], np.inf), meshes, shape))
 
 
-def _sample(bounds: tuple[Datum, Datum], samplers: tuple[Sampler, ...],
-            region: Mask | None = None) -> tuple[Values, Values]:
+def sample_bounds(bounds: tuple[Datum, Datum], samplers: tuple[Sampler, ...],
+                  region: Mask | None = None) -> tuple[Values, Values]:
     """The values of two bounds, both of which are zero outside `region`."""
     lower, upper = (bound.sample(at) for bound, at in zip(bounds, samplers, strict=True))
     if region is not None:

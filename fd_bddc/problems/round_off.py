@@ -23,7 +23,9 @@ def disturbance(form: ufl.Form, size: float) -> ufl.Form:
     interpolations.refresh()
     disturb, integrals = _Disturber(size), []
     for integral in form.integrals():
-        cells = fd.Function(_firedrake.piecewise_constants(integral.ufl_domain())).assign(1)
+        mesh = integral.ufl_domain()
+        cells = fd.Function(fd.FunctionSpace(mesh, "DG", 0) if _firedrake.parent_of_points(mesh)
+                            else _firedrake.piecewise_constants(mesh)).assign(1)
         factor = disturb.coefficient(cells)
         change = ((factor("+") if integral.integral_type() == "interior_facet" else factor)
                   * map_expr_dag(disturb, integral.integrand()) - integral.integrand())

@@ -1,4 +1,4 @@
-"""The values of an expression at the vertices of a mesh, and inside its cells."""
+"""The values of an expression: at the vertices of a mesh, inside its cells, or as numbers."""
 
 import firedrake as fd
 import numpy as np
@@ -12,7 +12,7 @@ from fd_bddc.common.collective import anywhere
 
 
 def lumped(mesh: Mesh) -> ufl.Measure:
-    """The quadrature rule at the vertices of simplices, which lumps the mass matrix of P1."""
+    """The quadrature rule at the vertices, which lumps the mass matrix of degree 1."""
     return fd.dx(domain=mesh, scheme="KMV", degree=1)
 
 
@@ -22,6 +22,34 @@ def is_scalar_p1(V: Space) -> bool:
     return (len(V) == 1 and not V.value_shape and V.mesh().ufl_cell().is_simplex
             and element.family() == "Lagrange" and element.degree() == 1
             and not V.finat_element.complex.is_macrocell())
+
+
+def is_real(function: fd.Function) -> bool:
+    return function.ufl_element().family() == "Real"
+
+
+def is_piecewise_constant(function: fd.Function) -> bool:
+    return function.ufl_element().degree() == 0 and not is_real(function)
+
+
+def is_number(expression: object) -> bool:
+    """Whether it is an expression of Constants and ``Real`` Functions alone."""
+    return isinstance(expression, ufl.core.expr.Expr) and all(
+        is_real(node) if isinstance(node, fd.Function) else not isinstance(
+            node, ufl.geometry.GeometricQuantity | ufl.Argument | ufl.form.BaseForm)
+        for node in unique_pre_traversal(expression))
+
+
+def number_values(expression: Expression) -> Floats:
+    """The components of an expression that `is_number`. They are NaN where it is not defined."""
+    try:
+        expression = ufl.replace(expression, {
+            f: ufl.as_vector(f.dat.data_ro.ravel().tolist()) if f.ufl_shape else float(f)
+            for f in ufl.algorithms.extract_coefficients(expression)})
+        return np.array([float(expression((), component=component))
+                         for component in np.ndindex(expression.ufl_shape)])
+    except (ArithmeticError, TypeError, ValueError):
+        return np.full(np.prod(expression.ufl_shape, dtype=int), np.nan)
 
 
 def at_vertices(V: Space, expression: Expression, keep: str = "mean") -> Floats:

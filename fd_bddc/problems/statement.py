@@ -9,9 +9,10 @@ import ufl
 from fd_bddc._firedrake import Space
 from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.problems.conditions import Conditions
-from fd_bddc.problems.control_space import ControlSpace
+from fd_bddc.problems.controls import Controls, Symbols
 from fd_bddc.problems.datum import Values
 from fd_bddc.problems.laws import ControlLaw, StateLaw
+from fd_bddc.problems.terms import Term
 from fd_bddc.problems.verification import Verifier
 
 
@@ -44,31 +45,31 @@ class Data:
     first_control: Floats | None = None
     """The user's first guesses for a nonlinear problem."""
     load: Values = 0.0
-    """The terms of F that have no integrand, such as Cofunctions. F is F₀ + F₁ + `load`."""
+    """The terms of F that have no integrand and hold no control, such as Cofunctions."""
+    offsets: Values = 0.0
+    """For each multiplier of a constraint, the bound b in its term λ (G − b)."""
 
 
 @dataclass(frozen=True)
 class Statement:
-    """Minimise J(y) + the costs of the two laws, where F₀(y; v) + F₁(y; u, v) = 0 for all v.
+    """Minimise J(y, u) + the costs of the two laws, where F(y, u; v) = 0 for all v.
 
-    `state` and `control` are symbols in the forms, and their values mean nothing. If the `Data`
-    have `tracking`, the forms lack the target and the load, which are there.
+    `state` and `symbols` stand in the forms, and their values mean nothing. If the `Data` have
+    `tracking`, the forms lack the target and the load, which are there.
 
     The forms can be differentiated and added: to each other, to integrals over a plain dx, and to
-    the control's ``integral``. The sum means the sum of its parts. See `normal_form`.
+    a DG0 control's ``integral``. The sum means the sum of its parts. See `normal_form`.
     """
 
     V: Space
-    control_space: ControlSpace
+    controls: Controls
     conditions: Conditions
     state: fd.Function
-    control: fd.Function
+    symbols: Symbols
     objective: ufl.Form
-    """J."""
+    """The integrals of J over the mesh."""
     equation: ufl.Form
-    """F₀."""
-    control_term: ufl.Form
-    """F₁, which is linear in u."""
+    """Those of F."""
     read: Callable[[], Data]
     """Evaluates and checks the data as they are now. Collective."""
     inputs: tuple[object, ...]
@@ -78,6 +79,14 @@ class Statement:
     """Whether γ is one number, or None if there is no γ and so no state bound."""
     tracks: bool = False
     """Whether the `Data` have `tracking`."""
+    has_groups: bool = False
+    """Whether the control's law is a `GroupLaw`."""
+    constraints: tuple[ufl.Form, ...] = ()
+    """For each constraint, the integrals of its G."""
+    owners: tuple[int, ...] = ()
+    """For each multiplier, its constraint."""
+    terms: tuple[Term, ...] = ()
+    """What J, F and the constraints hold beside integrals over the mesh and the `load`."""
     nullspace: tuple[Floats, ...] = ()
     """States that solve the homogeneous equation, and its adjoint."""
     verify: Verifier | None = None

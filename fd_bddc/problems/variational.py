@@ -1,157 +1,201 @@
-"""A control problem whose state equation and objective the user writes in UFL."""
+"""Turns a state equation and an objective that the user has written in UFL into a `Statement`."""
 
 import warnings
-from functools import partial
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from pyadjoint import no_annotations
 
 from fd_bddc import _firedrake
+from fd_bddc._firedrake import Expression, Mesh
 from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import anywhere
-from fd_bddc.common.events import event
 from fd_bddc.problems import form_checks
 from fd_bddc.problems.conditions import Conditions
+from fd_bddc.problems.constraints import Constraints
 from fd_bddc.problems.control_space import ControlSpace
-from fd_bddc.problems.expansion import derivative
-from fd_bddc.problems.form_analysis import holds, substitute, switches_on
-from fd_bddc.problems.given import Given
+from fd_bddc.problems.controls import Controls, Symbols
+from fd_bddc.problems.form_analysis import (
+    derivative,
+    holds,
+    substitute,
+    substitute_in,
+    switches_on,
+    total,
+)
+from fd_bddc.problems.given import Given, load_values
 from fd_bddc.problems.interpolations import Interpolations
 from fd_bddc.problems.normal_form import addable, as_assembled
-from fd_bddc.problems.problem import Bounds, PointwiseData, Problem
+from fd_bddc.problems.number_term import NumberTerm
+from fd_bddc.problems.point_term import PointTerm
+from fd_bddc.problems.problem import PointwiseData
+from fd_bddc.problems.roles import check_roles, places_of
 from fd_bddc.problems.sampling import is_scalar_p1
+from fd_bddc.problems.stacking import Stacking
 from fd_bddc.problems.statement import Data, Statement
+from fd_bddc.problems.terms import Term
 from fd_bddc.problems.verification import Verifier
 
 
-class VariationalControlProblem(Problem):
-    """Minimise J(y) + (α/2)‖u − u_d‖² + β‖u‖₁ where F(y, u; v) = 0 and u_a ≤ u ≤ u_b.
+class UserProblem:
+    """The checked arguments of a `VariationalControlProblem`. Its *parts* are F, J and each G."""
 
-    Every solve reads the Constants and Functions in the forms and the data again, and leaves
-    `state` and `control` as they are. If F is nonlinear, it finds a local minimum. F and J each
-    mean what ``assemble`` makes of them, and every answer is checked against that.
-
-    Parameters
-    ----------
-    F
-        The state equation's residual, as for ``NonlinearVariationalProblem``. It must be affine
-        in the control, which acts where the integrals that hold it run. It may hold Cofunctions.
-    J
-        A functional of the state alone.
-    state
-        A Function in a scalar, vector or mixed Lagrange space. Its values are the first guess.
-    control
-        A scalar or vector DG0 Function on the state's mesh.
-    alpha, beta, control_target
-        α > 0, β ≥ 0 and u_d. For a vector control each is a scalar or a vector.
-    control_bounds
-        (u_a, u_b), likewise. None or an infinity means no bound.
-    state_bounds, gamma
-        As in `ControlProblem`, for a scalar P1 state.
-    bcs, nullspace
-        As Firedrake's solvers take them, for the state. The adjoint has the same nullspace.
-
-    Raises
-    ------
-    ValueError
-        On every rank, if an argument is not as described.
-    """
-
-    @event("ControlProblem")
-    @no_annotations
-    def __init__(self, F: ufl.form.BaseForm, J: ufl.Form, *, state: fd.Function,
-                 control: fd.Function, alpha: object, beta: object = 0,
-                 control_bounds: Bounds = (None, None), control_target: object = 0,
-                 state_bounds: Bounds = (None, None), gamma: object = None, bcs: object = None,
-                 nullspace: object = None) -> None:
-        form_checks.check_unknowns(state, control)
-        self.V = V = state.function_space()
-        mesh = control.function_space().mesh()
+    def __init__(self, F: object, J: object, state: fd.Function, control: object,
+                 constraints: object, bcs: object, **pointwise: Any) -> None:
+        form_checks.check_state(state)
+        named = form_checks.checked_controls(control, state)
+        self._state, self._given = state, list(named.values())
+        self._V = V = state.function_space()
+        self._mesh = V[0].mesh()
         for field in V:
             _firedrake.prepare_halo(field)
-        self._guesses = state, control
+        self._constraints = Constraints(constraints, self._mesh)
+        self._parts = [Given("F", F), Given("J", J), *self._constraints.functionals]
         self._interpolations = Interpolations()
-        given, parameters = (Given("F", F), Given("J", J)), _firedrake.quadrature_parameters()
-        forms = self._checked(given[0], 1), self._checked(given[1], 0)
-        # A macroelement in only some kernels would split the rules of all that is added to them.
-        as_points = not all(_firedrake.is_macro(state)) and any(
-            any(_firedrake.is_macro(f)) for form in forms for f in form.coefficients())
-        equation, objective = (
-            ufl.Form([integral for part in source.forms(form)
-                      for integral in as_assembled(part, parameters, as_points).integrals()])
-            for source, form in zip(given, forms, strict=True))
-        conditions = Conditions(bcs, V)
-        form_checks.check_roles(equation, objective, conditions.given, state, control)
-
-        change = fd.Function(control.function_space())
-        control_term = derivative(equation, control, change)
-        if holds(control_term, control) or switches_on(equation, control):
-            raise ValueError("F is not affine in the control. Take as the control the quantity "
-                             "that enters F linearly, such as k for exp(u), and bound that.")
-        space = ControlSpace("F", mesh, form_checks.control_places(control_term),
-                             control.ufl_shape)
-        self._pointwise = pointwise = PointwiseData(
-            V, space, alpha=alpha, beta=beta, control_bounds=control_bounds,
-            control_target=control_target, state_bounds=state_bounds, gamma=gamma)
-        if not is_scalar_p1(V) and (pointwise.bounds_state
-                                    or pointwise.gamma and not pointwise.gamma.uniform):
+        self._parameters = _firedrake.quadrature_parameters()
+        self._points: list[list[tuple[Mesh, Expression]]] = []
+        self._forms = self._as_assembled([self._checked(part, {"the state": state} | named)
+                                          for part in self._parts])
+        self._bcs, self._conditions = bcs, Conditions(bcs, V)
+        check_roles(self._parts, self._conditions.given, state, named)
+        places, self._boundary = places_of(
+            named, {part.name: form for part, form in zip(self._parts, self._forms, strict=True)},
+            state)
+        self._controls = Controls(self._mesh, places, len(self._constraints.owners),
+                                  isinstance(control, list | tuple))
+        self.pointwise = data = PointwiseData(V, self._controls, self._given, **pointwise)
+        if not is_scalar_p1(V) and (data.bounds_state or data.gamma and not data.gamma.uniform):
             raise ValueError("state_bounds and gamma need a scalar P1 state on simplices. For "
                              "another, write a penalty into J, such as max_value(y - y_b, 0)**2.")
-        if not (holds(objective, state) or pointwise.bounds_state):
+        if not (data.bounds_state or any(state in part.coefficients() for part in self._parts[1:])):
             raise ValueError("J does not hold the state. Write it with the Function that you pass "
                              "as state.")
+        self._loads, self._controlled_loads = self._parts[0].split_loads(self._given)
 
-        symbol = fd.Function(space.space)
-        objective, equation, control_term = addable(
-            [objective, substitute(equation, {control: ufl.zero(*space.shape)}),
-             substitute(control_term, {change: symbol})], space, mesh)
-        self._statement = Statement(
-            V, space, conditions, state, symbol, objective, equation,
-            control_term=space.on_own_cells(control_term),
-            read=partial(_read, state, control, space, pointwise, conditions, self._interpolations,
-                         given[0]),
-            uniform_alpha=pointwise.alpha.uniform, uniform_gamma=pointwise.uniform_gamma,
-            inputs=(mesh, [c for part in given for c in part.integrals.coefficients()
-                           if c is not state and c is not control], given[0].loads, bcs,
-                    *pointwise.inputs),
-            nullspace=form_checks.null_vectors(nullspace, V),
-            verify=Verifier(*given, state, control, space, parameters))
-        self._warn_if_powerless(self._statement.read())
+    def statement(self, nullspace: object) -> Statement:
+        controls, symbols, pointwise = self._controls, Symbols(self._controls), self.pointwise
+        own = {u: symbols[place] for u, place in zip(self._given, controls.places, strict=True)}
+        F, J, *constraints = self._forms
+        objective, fixed, moved, *constraints = (
+            self._on_own_cells(form, symbols) for form in addable(
+                [substitute(form, own) for form in (J, *self._split(F), *constraints)],
+                self._boundary, self._mesh))
+        unknowns = {self._state, *self._given}
+        statement = Statement(
+            self._V, controls, self._conditions, self._state, symbols, objective, fixed + moved,
+            read=self._read, uniform_alpha=pointwise.uniform_alpha,
+            uniform_gamma=pointwise.uniform_gamma, has_groups=pointwise.has_groups,
+            inputs=(self._mesh, [f for part in self._parts for f in part.coefficients()
+                                 if f not in unknowns], [load for load, _ in self._parts[0].loads],
+                    self._bcs, *pointwise.inputs, self._constraints.inputs),
+            constraints=tuple(constraints), owners=tuple(self._constraints.owners.tolist()),
+            terms=self._terms(symbols, own), nullspace=form_checks.null_vectors(nullspace, self._V),
+            verify=Verifier(self._parts, self._state, self._given, controls,
+                            self._constraints.owners, self._parameters))
+        _warn_if_powerless(statement, self._read())
+        return statement
 
-    def _checked(self, given: Given, rank: int) -> ufl.Form:
-        """The integrals, with a Function for each interpolation."""
-        form = self._interpolations.replace(given.integrals)
-        form_checks.check_form(given.name, form, rank, *self._guesses,
-                               self._interpolations.operands())
-        form_checks.check_loads(given, rank, *self._guesses)
-        given.warn_if_confined()
+    def _checked(self, part: Given, unknowns: dict[str, fd.Function]) -> ufl.Form:
+        """The integrals over the mesh, with a Function for each interpolation."""
+        interpolations, rank = self._interpolations, int(part is self._parts[0])
+        form = interpolations.replace(part.integrals)
+        form_checks.check_points(part, unknowns)
+        self._points.append([
+            (integral.ufl_domain(), interpolations.at_points(integral.integrand(),
+                                                             list(unknowns.values())))
+            for integral in part.points])
+        form_checks.check_form(part, form, self._points[-1], rank, unknowns,
+                               interpolations.operands())
+        form_checks.check_loads(part, rank, unknowns)
+        part.warn_if_confined()
         return form
 
-    def _warn_if_powerless(self, data: Data) -> None:
-        statement, space = self._statement, self._statement.control_space
-        if not space.on_boundary and space.region is None:
-            return
-        noise: Floats = np.random.default_rng(0).uniform(1, 2, np.size(data.first_state))
-        state, free = fd.Function(self.V), fd.Function(self.V)
-        _firedrake.set_values(state, noise)
-        noise[data.fixed] = 0
-        _firedrake.set_values(free, noise)
-        effect = fd.assemble(substitute(statement.control_term, {
-            statement.state: state, statement.control: fd.TestFunction(space.space),
-            fd.TestFunction(self.V): free}))
-        if not anywhere(self.V.comm, effect.dat.data_ro):
-            warnings.warn(f"The control cannot act: F holds it on {space}, where its term is zero "
-                          "or bcs fix the state. Change F or bcs.", stacklevel=4)
+    def _as_assembled(self, forms: list[ufl.Form]) -> list[ufl.Form]:
+        # A macroelement in only some kernels would split the rules of all that is added to them.
+        as_points = not all(_firedrake.is_macro(self._state)) and any(
+            any(_firedrake.is_macro(f)) for form in forms for f in form.coefficients())
+        return [total(as_assembled(piece, self._parameters, as_points) for piece in part.forms(form))
+                for part, form in zip(self._parts, forms, strict=True)]
+
+    def _split(self, F: ufl.Form) -> tuple[ufl.Form, ufl.Form]:
+        """F as a form that holds no control, and the rest, which is as small as is easy to find."""
+        changes = {fd.Function(u.function_space()): u for u in self._given}
+        linear = total(derivative(F, u, change) for change, u in changes.items())
+        if not (holds(linear, *self._given) or switches_on(F, *self._given)):
+            return (substitute(F, {u: ufl.zero(*u.ufl_shape) for u in self._given}),
+                    substitute(linear, changes))
+        fixed, moved = ([i for i in F.integrals() if holds(ufl.Form([i]), *self._given) == wanted]
+                        for wanted in (False, True))
+        return ufl.Form(fixed), ufl.Form(moved)
+
+    def _on_own_cells(self, form: ufl.Form, symbols: Symbols) -> ufl.Form:
+        """The form, made fit to hold the DG0 controls on the boundary."""
+        boundary = self._boundary
+        on_facets = [u for u in symbols.fields
+                     if boundary and u.function_space().mesh() is boundary.mesh]
+        return total(boundary.on_own_cells(one) if boundary and holds(one, *on_facets) else one
+                     for one in (ufl.Form([integral]) for integral in form.integrals()))
+
+    def _terms(self, symbols: Symbols, own: dict[fd.Function, Expression]) -> tuple[Term, ...]:
+        owners, zero = self._constraints.owners, ufl.zero()
+        weights = [1, 1] + [sum((symbols.multipliers[k] for k in np.flatnonzero(owners == number)),
+                                zero) for number in range(len(self._parts) - 2)]
+        #: For each VertexOnlyMesh, the integrand of J, and that of the rest of the Lagrangian.
+        integrands: dict[Mesh, list[Expression]] = defaultdict(lambda: [zero, zero])
+        for number, (weight, pairs) in enumerate(zip(weights, self._points, strict=True)):
+            for points, integrand in pairs:
+                integrands[points][number != 1] += weight * ufl.replace(integrand, own)
+        numbers = sum((weight * substitute_in(part.number, own)
+                       for weight, part in zip(weights, self._parts, strict=True)), zero)
+        loads = [(load, substitute_in(weight, own)) for load, weight in self._controlled_loads]
+        if not (integrands or loads or numbers != 0):
+            return ()
+        stacking = Stacking(self._V, self._controls)
+        terms: list[Term] = [PointTerm(points, *pair, self._state, symbols, stacking,
+                                       self._interpolations) for points, pair in integrands.items()]
+        if loads or numbers != 0:
+            terms.append(NumberTerm(numbers, loads, symbols, stacking))
+        return tuple(terms)
+
+    def _read(self) -> Data:
+        self._interpolations.refresh()
+        offsets, multiplier_bounds = self._constraints.read()
+        law = self.pointwise.control_law(multiplier_bounds)
+        return Data(law, self.pointwise.state_law(), *self._conditions.read(),
+                    first_state=_firedrake.values_of(self._state),
+                    first_control=self._first_control(), load=load_values(self._loads),
+                    offsets=offsets)
+
+    def _first_control(self) -> Floats | None:
+        """The values of the user's controls. They are NaN for one that has none to use."""
+        comm, places, firsts = self._V.comm, self._controls.places, list[Any]()
+        for place, values in zip(places, map(_firedrake.values_of, self._given), strict=True):
+            usable = (not (isinstance(place, ControlSpace) and place.on_boundary)
+                      and anywhere(comm, values) and not anywhere(comm, ~np.isfinite(values)))
+            firsts.append(values if usable else np.nan)
+        return np.array(self._controls.joined(firsts)) if any(map(np.ndim, firsts)) else None
 
 
-def _read(state: fd.Function, control: fd.Function, space: ControlSpace, pointwise: PointwiseData,
-          conditions: Conditions, interpolations: Interpolations, F: Given) -> Data:
-    interpolations.refresh()
-    first = _firedrake.values_of(control)
-    usable = (not space.on_boundary and anywhere(state.comm, first)
-              and not anywhere(state.comm, ~np.isfinite(first)))
-    return Data(pointwise.control_law(), pointwise.state_law(), *conditions.read(),
-                first_state=_firedrake.values_of(state),
-                first_control=first.copy() if usable else None, load=F.load())
+def _warn_if_powerless(statement: Statement, data: Data) -> None:
+    V, symbols = statement.V, statement.symbols
+    places: Sequence[Any] = [place for place in statement.controls.fields
+                             if place.on_boundary or place.region is not None]
+    if not places:
+        return
+    noise: Floats = np.random.default_rng(0).uniform(1, 2, np.size(data.first_state))
+    state, free = fd.Function(V), fd.Function(V)
+    _firedrake.set_values(state, noise)
+    noise[data.fixed] = 0
+    _firedrake.set_values(free, noise)
+    symbols.set_fields(1.0)
+    symbols.set_numbers(1.0)
+    for place in places:
+        change = fd.Function(place.space)
+        effect = fd.assemble(substitute(derivative(statement.equation, symbols[place], change), {
+            statement.state: state, change: fd.TestFunction(place.space), fd.TestFunction(V): free}))
+        if not anywhere(V.comm, effect.dat.data_ro):
+            warnings.warn(f"The control cannot act: F holds it on {place}, where its term is zero "
+                          "or bcs fix the state. Change F or bcs.", stacklevel=6)

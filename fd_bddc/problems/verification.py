@@ -1,18 +1,17 @@
-"""Checks an answer against F and J as the user wrote them.
+"""Checks an answer against F, J and the constraints as the user wrote them.
 
 Each is assembled alone, with nothing changed but the Functions that hold the state and the control.
 Their derivatives are differences of these values, since ``derivative`` would make other forms, to
 which Firedrake may give other rules and places.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, partial, reduce
+from functools import cache, partial
 from typing import Any, NoReturn
 
 import firedrake as fd
 import numpy as np
-import ufl
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
@@ -20,13 +19,13 @@ from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.common.collective import anywhere
 from fd_bddc.common.events import event
-from fd_bddc.problems.control_space import ControlSpace
+from fd_bddc.problems.controls import Controls
 from fd_bddc.problems.given import Given
-from fd_bddc.problems.round_off import disturbance
 from fd_bddc.problems.slopes import Change, confirms, slope_error
+from fd_bddc.problems.user_forms import UserForms
 
-# The first step of a difference in the state, over the state's size. F is affine in the control,
-# whose first step is its whole size.
+# The first step of a difference in the state, over the state's size. The same serves a control,
+# but if the Lagrangian is affine in that, its first step is its whole size.
 _STEP = 1e-7
 # The effect of the control's step over that of the state's, where they are taken together. It is no
 # round number, so that an error in one derivative does not cancel the same error in the other.
@@ -53,19 +52,23 @@ class Rows:
     equation: Floats
     """F(y, u), with the load. It is zero at Dirichlet unknowns."""
     adjoint: Floats
-    """J′(y) + F_y(y, u)ᵀ p, without the state's multiplier. It is zero there too."""
+    """J_y + Σ λ G_y + F_yᵀ p, without the state's multiplier. It is zero there too."""
     control: Floats
-    """F_u(y)ᵀ p: integrals over the control's cells, and not means."""
+    """J_u + Σ λ G_u + F_uᵀ p: integrals, and not means. For each multiplier λ it is G."""
+    is_affine: bool = True
+    """Whether that is the same for all controls, and owes nothing to J."""
     objective: float | None = None
-    """J(y), if the solver has it."""
+    """J, if the solver has it."""
 
 
 class Verifier:
     """`Statement.verify`. It compares, so the point need not solve anything."""
 
-    def __init__(self, F: Given, J: Given, state: fd.Function, control: fd.Function,
-                 space: ControlSpace, parameters: dict[str, Any]) -> None:
-        self._forms = _Forms(F, J, state, control, space, parameters)
+    def __init__(self, parts: Sequence[Given], state: fd.Function, given: Sequence[fd.Function],
+                 controls: Controls, owners: Indices, parameters: dict[str, Any]) -> None:
+        """`parts` are F, J and each G. `owners` names the constraint of each multiplier."""
+        self._forms = UserForms(parts, state, given, controls, parameters)
+        self._layout, self._owners = controls, owners
         V, self._comm = state.function_space(), state.comm
         #: For each field of the state, and for the control, the unknowns of each component.
         self._fields: list[list[slice]] = []
@@ -75,7 +78,9 @@ class Verifier:
             self._fields.append([slice(start + i, end, field.block_size)
                                  for i in range(field.block_size)])
             start = end
-        self._controls = [slice(i, None, space.components) for i in range(space.components)]
+        self._controls = {place: [slice(part.start + i, part.stop, place.components)
+                                  for i in range(place.components)]
+                          for place, part in controls.entries.items()}
 
     @event("NewtonVerify")
     @no_annotations
@@ -91,8 +96,21 @@ class Verifier:
         """
         forms, comm = self._forms, self._comm
         forms.move(state, control)
-        objective, integrals = forms.objective(), forms.equation()
-        equation = integrals + forms.F.load()
+        layout, owners = self._layout, self._owners
+        multipliers, bounded = (layout.numbers_of(values)[layout.count - len(owners):]
+                                for values in (control, rows.control))
+        weights = np.bincount(owners, multipliers)
+
+        def functionals() -> float:
+            return forms.value(forms.J) + sum(
+                weight * forms.value(G) for weight, G in zip(weights, forms.constraints, strict=False)
+                if weight)
+
+        objective, integrals = forms.value(forms.J), forms.equation()
+        start = functionals() if weights.any() else objective
+        for owner, ours in dict(zip(owners, bounded, strict=True)).items():
+            self._compare(forms.constraints[owner], forms.value(forms.constraints[owner]), ours)
+        equation = integrals + forms.load()
         equation[fixed] = 0
         if anywhere(comm, ~np.isfinite(equation)) or not np.isfinite(objective):
             _fail("F or J is not finite")
@@ -112,12 +130,13 @@ class Verifier:
         def in_state(dy: Floats, point: float, step: float) -> Change:
             y = state + step * dy
             terms = difference(y, control, step if point and step == _STEP else None)
-            return Change(forms.objective() - objective, terms,
+            return Change(functionals() - start, terms,
                           comm.allreduce(rows.adjoint @ (y - state)))
 
         def in_control(du: Floats, point: float, step: float) -> Change:
             u = control + step * du
-            return Change(0.0, difference(state, u, step if point and step == 1 else None),
+            terms = difference(state, u, step if point and step == first_step else None)
+            return Change(0.0 if rows.is_affine else functionals() - start, terms,
                           comm.allreduce(rows.control @ (u - control)))
 
         def confirms_both(dy: Floats, du: Floats, point: float) -> bool:
@@ -126,7 +145,7 @@ class Verifier:
             The control's step gets an effect like the state's, so that neither hides the other.
             """
             forms.move(y := state + _STEP * dy, None)
-            gain = forms.objective() - objective
+            gain = functionals() - start
             step = _BALANCE * gain / np.float64(comm.allreduce(rows.control @ du))
             if not 0 < abs(step) < 1:
                 return False
@@ -139,22 +158,30 @@ class Verifier:
         def size_of_terms() -> float:
             return comm.allreduce(abs(adjoint) @ abs(integrals))
 
-        errors = {}
-        du, u_point = self._direction(self._controls, control, rows.control)
+        errors, first_step = {}, 1 if rows.is_affine else _STEP
+        # Numbers may be many, so they move together. So do all controls if F is affine in them.
+        groups = [self._controls[place] for place in layout.fields] + [
+            [part for place in layout.among_numbers for part in self._controls[place]]]
+        directions = [self._direction(group, control, rows.control)
+                      for group in ([sum(groups, [])] if rows.is_affine else groups) if group]
+        du, u_point = directions[0]
         control_is_due = anywhere(comm, adjoint.any() or rows.control.any())
         for number, components in enumerate(self._fields):
             dy, y_point = self._direction(components, state, adjoint)
             dy[fixed] = 0
-            if control_is_due and not number and confirms_both(dy, du, y_point * u_point):
+            if control_is_due and rows.is_affine and not number and confirms_both(
+                    dy, du, y_point * u_point):
                 control_is_due = False
                 continue
             name = "the state" if len(self._fields) == 1 else f"field {number} of the state"
             errors[f"the adjoint equation for {name}"] = slope_error(
                 comm, partial(in_state, dy, y_point), _STEP, y_point,
-                abs(objective) + size_of_terms())
+                abs(objective) + abs(start - objective) + size_of_terms())
         if control_is_due:
-            errors["the derivative of F in the control"] = slope_error(
-                comm, partial(in_control, du, u_point), 1, u_point, size_of_terms())
+            value = size_of_terms() + (not rows.is_affine) * (abs(objective) + abs(start - objective))
+            errors["the derivative in the control"] = max(
+                slope_error(comm, partial(in_control, du, point), first_step, point, value)
+                for du, point in directions)
 
         # Terms can also cancel where differences do not see it. That takes a new kernel to find.
         gaps = self._norms(equation - rows.equation)
@@ -167,12 +194,16 @@ class Verifier:
         for name, error in errors.items():
             if error:
                 _fail(f"{name} differs from the solver's by a relative {error:.1e}")
-        if rows.objective is not None and not (
-                gap := abs(objective - rows.objective)) <= 1e-9 * abs(objective):
+        if rows.objective is not None:
             forms.move(state, control)
-            if np.isnan(gap) or gap > forms.round_off(forms.J, _IN_SUM):
-                _fail(f"J is {objective:.12g}, where the solver has {rows.objective:.12g}")
+            self._compare(forms.J, objective, rows.objective)
         return objective
+
+    def _compare(self, functional: Given, value: float, ours: float) -> None:
+        """The forms must stand where the functional has this value."""
+        if functional.number == 0 and not (gap := abs(value - ours)) <= 1e-9 * abs(value) and (
+                np.isnan(gap) or gap > self._forms.round_off(functional, _IN_SUM)):
+            _fail(f"{functional.name} is {value:.12g}, where the solver has {ours:.12g}")
 
     def _norms(self, row: Floats) -> Floats:
         """One for each component, since each may have its own unit."""
@@ -200,58 +231,6 @@ class Verifier:
                 change[piece] = (offsets[:len(change) - start] + factor * dual[part][piece]
                                  + 0.4 * values[part][piece])
         return direction, float(any(sizes))
-
-
-class _Forms:
-    """The user's F and J, at a state and a control that can be moved."""
-
-    def __init__(self, F: Given, J: Given, state: fd.Function, control: fd.Function,
-                 space: ControlSpace, parameters: dict[str, Any]) -> None:
-        self.F, self.J, self._parameters = F, J, parameters
-        self._state = fd.Function(state.function_space())
-        self._set_control: Callable[[Floats], None]
-        if space.on_boundary:
-            mesh = control.function_space().mesh()
-            on_facets = _firedrake.FacetValues(mesh, "exterior_facet", space.shape)
-            facets = _firedrake.parent_facets(space.mesh, mesh)
-            assert facets is not None
-            nodes = _firedrake.cell_nodes(space.space)[:, 0]
-            self._symbols = {state: self._state, control: on_facets.expression}
-            self._set_control = lambda values: on_facets.set(
-                facets, values.reshape(-1, *space.shape)[nodes])
-        else:
-            self._symbols = {state: self._state, control: fd.Function(control.function_space())}
-            self._set_control = partial(_firedrake.set_values, self._symbols[control])
-
-    def move(self, state: Floats, control: Floats | None) -> None:
-        _firedrake.set_values(self._state, state)
-        if control is not None:
-            self._set_control(control)
-
-    def objective(self) -> float:
-        return float(sum(assemble() for assemble in self._assemblers[self.J]))
-
-    def equation(self) -> Floats:
-        """Without the load."""
-        return reduce(np.add, (_firedrake.values_of(assemble())
-                               for assemble in self._assemblers[self.F]))
-
-    def round_off(self, given: Given, size: float) -> Any:
-        """What relative errors of this size do to `equation` or `objective`."""
-        found = [self._assembler(disturbed)() for form in self._parts(given)
-                 if (disturbed := disturbance(form, size)).integrals()]
-        return sum(found if given is self.J else map(_firedrake.values_of, found))
-
-    @cached_property
-    def _assemblers(self) -> dict[Given, list[Callable[[], Any]]]:
-        return {given: list(map(self._assembler, self._parts(given))) for given in (self.F, self.J)}
-
-    def _parts(self, given: Given) -> list[ufl.Form]:
-        return [replaced for form in given.forms(given.integrals)
-                if (replaced := ufl.replace(form, self._symbols)).integrals()]
-
-    def _assembler(self, form: ufl.Form) -> Callable[[], Any]:
-        return _firedrake.assembler(form, form_compiler_parameters=self._parameters)
 
 
 def _fail(finding: str) -> NoReturn:

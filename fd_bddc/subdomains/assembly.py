@@ -10,6 +10,7 @@ from fd_bddc.common import threads
 from fd_bddc.common.arrays import Floats, Indices, Mask, offsets, ranges
 from fd_bddc.common.collective import together
 from fd_bddc.common.events import event
+from fd_bddc.common.structure import PointMatrices
 from fd_bddc.subdomains.element_matrices import ElementMatrices, Spring
 from fd_bddc.subdomains.fields import Fields
 from fd_bddc.subdomains.inputs import Inputs
@@ -51,6 +52,18 @@ class Assembly:
         """Add these springs to a whole form's matrices, in place of any earlier ones."""
         assert not (springs and self._halves)
         self._first.attach(springs)
+
+    def add_points(self, points: Sequence[PointMatrices]) -> None:
+        """Add these terms to the matrices, in place of any earlier ones."""
+        halves = self._halves or [np.arange(self.size)] * 2
+        blocks = [(1, 0), (0, 0), (1, 1)] if self._halves else [(0, 0)]
+        for elements, (test, trial) in zip(self._parts.values(), blocks, strict=True):
+            terms = []
+            for term in points:
+                whole = np.zeros((len(term.cells), self.size, self.size))
+                whole[:, term.rows[:, None], term.rows] = term.matrices
+                terms.append((term.cells, whole[:, halves[test][:, None], halves[trial]]))
+            elements.add_points(terms)
 
     def set_units(self, units: Floats | None) -> None:
         """Multiply each row and column of a whole element matrix by its unit, if they have any."""

@@ -48,11 +48,9 @@ class ElementMatrices:
         targets = [cells for _, _, cells in self._others]
         if self.submesh_fields:
             targets.append(self.submesh_fields.parents)
-        self._stored_cells, self._targets = np.unique(
-            np.concatenate([np.empty(0, int), *targets]), return_inverse=True)
-        self._stored = np.zeros((len(self._stored_cells), self.size, self.size))
-        self._stored_index = np.full(self.cells if targets else 0, -1, np.int32)
-        self._stored_index[self._stored_cells] = np.arange(len(self._stored_cells))
+        self._facet_cells = np.concatenate([np.empty(0, int), *targets])
+        self._points: list[tuple[Indices, Floats]] = []
+        self._store_in(self._facet_cells)
         #: What the cell integrals read. It must be current on the ghosts when they are evaluated.
         self.inputs = [source for kernel in self._cell_kernels for source in kernel.inputs]
         self._springs: list[Spring] = []
@@ -70,11 +68,21 @@ class ElementMatrices:
         self._sprung |= {spring.cell for spring in {*springs} ^ {*self._springs}}
         self._springs = springs
 
+    def add_points(self, terms: list[tuple[Indices, Floats]]) -> None:
+        """Add these matrices to those of their cells, in place of any earlier ones."""
+        before, self._points = self._points, [term for term in terms if term[1].any()]
+        old, new = (np.concatenate([self._facet_cells, *(cells for cells, _ in points)])
+                    for points in (before, self._points))
+        if not np.array_equal(old, new):
+            self._sprung.update(old.tolist())
+            self._store_in(new)
+
     def refresh(self) -> Mask | bool:
         """Evaluate all but the cell integrals. Returns the cells in which that has changed."""
         terms = [kernel.evaluate(entities) for kernel, entities, _ in self._others]
         if self.submesh_fields:
             terms.append(self.submesh_fields.eliminate())
+        terms += [matrices for _, matrices in self._points]
         if not (terms or self._sprung):
             return False
         changed = np.zeros(self.cells, bool)
@@ -100,6 +108,13 @@ class ElementMatrices:
             for row in np.flatnonzero(cells == spring.cell):
                 spring.add_to(matrices[row])
         return matrices
+
+    def _store_in(self, cells: Indices) -> None:
+        """Make room for the sums of terms that belong to these cells."""
+        self._stored_cells, self._targets = np.unique(cells, return_inverse=True)
+        self._stored = np.zeros((len(self._stored_cells), self.size, self.size))
+        self._stored_index = np.full(self.cells if len(cells) else 0, -1, np.int32)
+        self._stored_index[self._stored_cells] = np.arange(len(self._stored_cells))
 
     def _add_integrals(self, matrices: Floats, cells: Indices) -> Floats:
         for kernel in self._cell_kernels:

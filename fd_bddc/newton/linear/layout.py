@@ -1,51 +1,74 @@
 """The spaces of Newton's linear systems, and where state and adjoint stand in them."""
 
+from collections.abc import Sequence
+
 import firedrake as fd
 import numpy as np
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression, Space
-from fd_bddc.common.arrays import Floats, Indices
+from fd_bddc.common.arrays import Floats, Indices, offsets
 from fd_bddc.common.collective import anywhere
+from fd_bddc.common.structure import PointMatrices
+from fd_bddc.newton import parameters
 from fd_bddc.newton.models.scales import Scales
 from fd_bddc.problems.conditions import Path
+from fd_bddc.problems.controls import Controls
+from fd_bddc.problems.places import Place
 
 
 class Layout:
-    """The space of (y, p), or if the control's space U is given, of the paper's (y, p, u, μ).
+    """The space of y and p, some continuous controls, and the paper's u and μ of some DG0 ones.
 
-    Without U, and unless the state is mixed, it is one vector space. The first half of the
+    With no control, and unless the state is mixed, it is one vector space. The first half of the
     components at a node are then the state's, and the second half the adjoint's.
     """
 
-    def __init__(self, V: Space, U: Space | None = None) -> None:
-        self._V, self._shapes = V, [V.value_shape] * 2 + ([] if U is None else [U.value_shape] * 2)
-        self._interleaved = U is None and len(V) == 1
+    def __init__(self, V: Space, controls: Controls, continuous: Sequence[Place] = (),
+                 cellwise: Sequence[Place] = ()) -> None:
+        self._V, self._controls, self._continuous = V, controls, list(continuous)
+        #: The control of each field after those of y and p.
+        self._places = [*continuous, *(place for place in cellwise for _ in range(2))]
+        others = [place.space for place in self._places]
+        self._shapes = [V.value_shape] * 2 + [U.value_shape for U in others]
+        self._interleaved = not others and len(V) == 1
         self._unknowns = sum(_firedrake.owned_nodes(field) * field.block_size for field in V)
         if self._interleaved:
             element = V.ufl_element()
             self.space = fd.VectorFunctionSpace(V.mesh(), (element.sub_elements or [element])[0],
                                                 dim=2 * V.block_size)
         else:
-            self.space = _firedrake.mixed_space([*V, *V] + ([] if U is None else [U, U]))
-        #: For each field of y and then of p, and for u and μ, what an unknown of 1 stands for.
-        self.units = fd.Constant(np.ones(2 * len(V) + 2))
+            self.space = _firedrake.mixed_space([*V, *V, *others])
+        #: For each field of y and then of p, and for the others, what an unknown of 1 stands for.
+        self.units = fd.Constant(np.ones(2 * len(V) + len(others)))
+        self._anchors = fd.Constant(np.ones(len(V)))
         #: What multiplies the whole system.
         self.factor = fd.Constant(1.0)
         #: The same for the blocks A, L and N on their own: the units of y's and of p's fields
         #: over those of their first ones, and what then multiplies each block.
         self._relative_units = [fd.Constant(np.ones(len(V))) for _ in range(2)]
         self.block_factors = [fd.Constant(1.0) for _ in range(3)]
-        sizes = [field.value_size for field in V] * 2 + ([] if U is None else [U.value_size] * 2)
+        sizes = [field.value_size for field in (*V, *V, *others)]
         self._unit_of_component = np.repeat(np.arange(len(sizes)), sizes).tolist()
         self._field_sizes = [_firedrake.owned_nodes(field) * field.block_size for field in V]
+        starts = 2 * self._unknowns + offsets(np.array([place.size for place in self._places], int))
+        #: For each control, the number of its first field, and that field's part of a vector.
+        self._first = {place: (2 * len(V) + i, slice(*starts[i:i + 2]))
+                       for i, place in reversed(list(enumerate(self._places)))}
 
-    def set_units(self, scales: Scales) -> None:
-        """Choose the units in which the system's blocks are as near to one as they can be."""
+    def set_units(self, scales: Scales, costs: dict[Place, tuple[float, float]]) -> None:
+        """Choose the units in which the system's blocks are as near to one as they can be.
+
+        `costs` has each control's typical α, and the size of its domain.
+        """
         state, adjoint, lagrangian = scales.units
-        alpha = scales.model.typical_alpha
-        control = np.sqrt(lagrangian / alpha * scales.model.volume / scales.model.control_volume)
-        self.units.assign(np.array([*state, *adjoint, control, alpha * control]))
+        units = [*state, *adjoint]
+        for place in self._places:
+            alpha, volume = costs[place]
+            unit = np.sqrt(lagrangian / alpha * scales.model.volume / volume)
+            units.append(unit if len(units) == self._first[place][0] else alpha * unit)
+        self.units.assign(np.array(units))
+        self._anchors.assign(parameters.ANCHOR * lagrangian / adjoint ** 2)
         # A's factor is a power of two, so that its local factors outlive a change of α.
         factor = 2 ** np.round(np.log2(state[0] * adjoint[0] / (lagrangian * scales.model.volume)))
         self.factor.assign(factor / (state[0] * adjoint[0]))
@@ -65,11 +88,66 @@ class Layout:
         return self.parts(fd.as_vector([self.units[unit] * argument[i]
                                         for i, unit in enumerate(self._unit_of_component)]))
 
+    def by_control(self, parts: list[Expression]) -> dict[Place, list[Expression]]:
+        """The `parts` after y and p."""
+        return {place: [part for part, other in zip(parts, self._places, strict=True)
+                        if other is place] for place in self._first}
+
+    def anchor(self, p: Expression, q: Expression) -> Expression:
+        """p·q, with a weight for each field that makes it tiny beside the other blocks."""
+        if len(self._V) == 1:
+            return self._anchors[0] * fd.inner(p, q)
+        return sum(self._anchors[self._unit_of_component[i]] * p[i] * q[i]
+                   for i in range(self._V.value_size))
+
     def load(self, vector: Floats, rows: list[Floats]) -> None:
-        """Fill a right-hand side in the system's units, from the rows for y and for p."""
+        """Fill a right-hand side in the system's units, from the rows for y, p and maybe u."""
         vector[2 * self._unknowns:] = 0
-        for view, row, unit in zip(self._views(vector), rows, self._half_units(), strict=True):
+        for view, row, unit in zip(self._views(vector), rows, self._half_units(), strict=False):
             np.multiply(row.reshape(view.shape), float(self.factor) * unit, out=view)
+        for place, (field, part) in self._first.items() if len(rows) > 2 else ():
+            vector[part] = (float(self.factor) * self.units.values()[field]
+                            * rows[2][self._controls.entries[place]])
+
+    def control_step(self, solution: Floats) -> Floats:
+        """In the user's units. It is zero for the controls that the system lacks."""
+        step = np.zeros(self._controls.size)
+        for place, (field, part) in self._first.items():
+            step[self._controls.entries[place]] = self.units.values()[field] * solution[part]
+        return step
+
+    def point_matrices(self, cells: Indices, readings: dict[int, Floats],
+                       second: Floats) -> PointMatrices:
+        """Qᵀφ″Q in the system's units, from the `InCells` of a term at points."""
+        V, units = self._V, self.units.values()
+        spaces = [*V, *V, *(place.space for place in self._continuous)]
+        sizes = np.array([_firedrake.cell_nodes(U).shape[1] * U.block_size for U in spaces])
+        rows = np.split(np.arange(sizes.sum()), np.cumsum(sizes)[:-1])
+        if self._interleaved:
+            rows = list(np.arange(sizes.sum()).reshape(-1, 2, V.block_size).swapaxes(0, 1))
+        fields = [field for index in readings for field in (
+            range(index * len(V), (index + 1) * len(V)) if index < 2
+            else [self._first[self._controls.fields[index - 2]][0]])]
+        Q = np.concatenate(list(readings.values()), axis=2) * units[fields].repeat(sizes[fields])
+        return PointMatrices(cells, np.concatenate([rows[field].ravel() for field in fields]),
+                             float(self.factor) * Q.swapaxes(1, 2) @ second @ Q)
+
+    @property
+    def continuous_fields(self) -> int:
+        """How many of the space's fields are. They come first."""
+        return 1 if self._interleaved else 2 * len(self._V) + len(self._continuous)
+
+    def beyond_regions(self) -> list[fd.DirichletBC]:
+        """Zero conditions on the continuous controls, where they do not act. Collective."""
+        conditions = []
+        for place in self._continuous:
+            if place.region is not None:
+                marks = fd.Function(place.space)
+                _firedrake.set_values(marks, ~place.region)
+                marked = marks.dat.data_ro_with_halos.reshape(-1, place.components)[:, 0]
+                conditions.append(_firedrake.NodalBC(self.space.sub(self._first[place][0]), 0, (
+                    _firedrake.Nodes(np.flatnonzero(marked).astype(fd.PETSc.IntType)),)))
+        return conditions
 
     def steps(self, solution: Floats) -> list[Floats]:
         """Those of y and of p in the user's units, from a solution in the system's."""
@@ -77,7 +155,7 @@ class Layout:
                 for view, unit in zip(self._views(solution), self._half_units(), strict=True)]
 
     def parts(self, argument: Expression) -> list[Expression]:
-        """A test or trial function of `space` as y and p, and u and μ if it has them."""
+        """A test or trial function of `space` as y and p, and the fields of the controls."""
         components = iter(argument[i] for i in range(argument.ufl_shape[0]))
 
         def shaped(shape: tuple[int, ...]) -> Expression:
@@ -123,7 +201,7 @@ class Layout:
 
     def _half_units(self) -> list[Floats]:
         return [unit[0] if len(unit) == 1 else unit.repeat(self._field_sizes)
-                for unit in self.units.values()[:-2].reshape(2, -1)]
+                for unit in self.units.values()[:2 * len(self._V)].reshape(2, -1)]
 
     def _views(self, vector: Floats) -> Floats:
         if self._interleaved:

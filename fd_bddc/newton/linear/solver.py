@@ -1,14 +1,19 @@
 """Solves Newton's linear systems with whatever the solver parameters name."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import partial
 
+import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from fd_bddc import _firedrake
-from fd_bddc.common.arrays import Indices
+from fd_bddc.common.arrays import Floats, Indices, Values
 from fd_bddc.common.collective import anywhere
 from fd_bddc.common.errors import Unsupported
 from fd_bddc.common.events import event
@@ -16,17 +21,42 @@ from fd_bddc.common.petsc_failures import mumps_lacks_memory, mumps_needs_worksp
 from fd_bddc.common.structure import STRUCTURE, Structure
 from fd_bddc.newton import parameters
 from fd_bddc.newton.errors import LinearFailure
+from fd_bddc.newton.linear.border import Border, BorderedSolver
 from fd_bddc.newton.linear.defaults import Plan
+from fd_bddc.newton.linear.inverse import Diverged, Inverse
 from fd_bddc.newton.linear.layout import Layout
+from fd_bddc.newton.linear.points import with_points
 from fd_bddc.newton.models.forms import OptimalityForms
-from fd_bddc.newton.models.interface import Rows, Solved
+from fd_bddc.newton.models.interface import NumberRule, Rows, Solved
 from fd_bddc.newton.models.scales import Scales
+from fd_bddc.problems.places import Place
 
 _READ_IN_PYTHON = {"mat_type", "ksp_rtol"}
 _COMMON_OPTIONS = {"mat_type", "ksp_type", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_monitor",
                    "ksp_view", "ksp_converged_reason", "ksp_gmres_restart", "pc_type",
                    "pc_python_type", "pc_factor_mat_solver_type", "snes_rtol", "snes_max_it",
                    "snes_monitor", "fd_bddc_type", "fd_bddc_primal", "fd_bddc_subdomain_size"}
+_NO_PINS = [np.empty(0, int)] * 2
+#: A border, the numbers' own rows, and the rule that they follow.
+Numbers = tuple[Border, Floats, NumberRule]
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """What makes up a Newton matrix, beside the coefficients that the forms hold."""
+
+    scales: Scales
+    costs: dict[Place, tuple[float, float]]
+    """For `Layout.set_units`."""
+    pins: list[Indices]
+    """The unknowns of state and adjoint that are held at zero."""
+    floats: bool
+    """Whether a floating state needs `Layout.anchor`."""
+    is_stiff: bool
+    is_avoidable: bool
+    """Whether a more careful step could do without it, should it prove too hard."""
+    in_cells: list[tuple[Indices, dict[int, Floats], Floats]]
+    """For `Layout.point_matrices`."""
 
 
 class LinearSolver:
@@ -43,54 +73,61 @@ class LinearSolver:
         self._given, self._unread = given, set(given) - _READ_IN_PYTHON
         self._chooses_tolerance = chooses_tolerance
         self._plan = Plan.of(given, forms.statement.V, chooses_tolerance)
-        self._pins = [np.empty(0, int)] * 2
-        self._used = False
+        self._matrix: Matrix | None = None
+        self._bordered: BorderedSolver | None = None
         self._create()
 
     def release(self) -> None:
         """Let go of the factors. The next solve makes them again."""
         del self._solver
+        self._bordered = None
         self._sound = False
 
     def paper_system(self, parameters: Mapping[str, object]) -> PETSc.KSP:
         """Another KSP, set up for the latest system in four fields and in the user's units."""
-        if not self._used:
+        if not self._matrix:
             raise ValueError("solver has no fd_bddc.BDDC that is set up. Give a solver that uses "
                              "it, after a solve or a step.")
-        solver, _, structure = self._make(False, self._plan.parameters | dict(parameters))
-        structure.is_stiff = self._structure.is_stiff
+        solver, layout, structure = self._make(False, self._plan.parameters | dict(parameters))
+        self._describe(layout, structure)
         with solver.assembled() as ksp:
             ksp.setUp()
         return ksp
 
     @event("NewtonLinearSolve")
-    def solve(self, rows: Rows, rtol: float, scales: Scales, pins: list[Indices], anew: bool,
-              is_stiff: bool, is_avoidable: bool) -> Solved:
+    def solve(self, matrix: Matrix, rows: Rows, rtol: float, numbers: Numbers | None = None) -> Solved:
         """Solve with the forms' Jacobian, in natural units and without the pinned unknowns.
 
-        `rtol` is the Krylov tolerance, unless the user has fixed one. Unless `anew`, the Jacobian
-        is that of the last call, whose factors serve again.
+        `rtol` is the Krylov tolerance, unless the user has fixed one. If `matrix` is that of the
+        last call, its factors serve again. The solution's control has the `numbers` too.
         """
-        if anywhere(self._forms.mesh.comm, not all(map(np.array_equal, self._pins, pins))):
-            self._pins, self._sound = pins, False
+        last, self._matrix = self._matrix, matrix
+        pins, floats = (last.pins, last.floats) if last else (_NO_PINS, False)
+        if anywhere(self._forms.mesh.comm, floats != matrix.floats
+                    or not all(map(np.array_equal, pins, matrix.pins))):
+            self._sound = False
+        anew = matrix is not last
         while True:
             # An exception leaves PETSc's objects locked or half set up.
             if not self._sound:
                 self._create()
                 anew = True
-            self._sound, self._used, self._structure.is_stiff = False, True, is_stiff
-            if anew and self._plan.takes_units:
-                self._layout.set_units(scales)
+            self._sound = False
+            if anew:
+                if self._plan.takes_units:
+                    self._layout.set_units(matrix.scales, matrix.costs)
+                self._describe(self._layout, self._structure)
+                self._bordered = None
             try:
-                iterations = self._solve(rows, rtol, anew)
+                iterations, found = self._solve(rows, rtol, anew, numbers)
             except Unsupported:
                 if not self._plan.is_default:
                     raise
                 self._fall_back()
             except ArithmeticError as error:
-                if is_avoidable or not self._plan.is_default:
+                if matrix.is_avoidable or not self._plan.is_default:
                     raise LinearFailure(f"Newton's linear solve failed. {error}",
-                                        self._plan.name, is_avoidable) from None
+                                        self._plan.name, matrix.is_avoidable) from None
                 warnings.warn(f"fd_bddc.BDDC failed, so Newton goes on with MUMPS. {error}",
                               stacklevel=2)
                 self._fall_back()
@@ -99,31 +136,63 @@ class LinearSolver:
                     break
         self._sound = True
         self._warn_of_unread_options(self._solver.ksp)
-        state, adjoint = self._layout.steps(self._solver.x.array_r)
-        return Solved(state, adjoint, iterations, self._plan.name)
+        x = self._solver.x.array_r
+        state, adjoint = self._layout.steps(x)
+        control = 0.0 if len(rows) < 3 else self._forms.statement.controls.with_numbers(
+            self._layout.control_step(x), found)
+        return Solved(state, adjoint, iterations, self._plan.name, control)
 
-    def _solve(self, rows: Rows, rtol: float, anew: bool) -> int:
-        """Solve into the solver's x. Python errors from inside PETSc are unwrapped."""
+    def _solve(self, rows: Rows, rtol: float, anew: bool,
+               numbers: Numbers | None) -> tuple[int, Values]:
+        """Solve into the solver's x. Returns the iterations, and the numbers."""
         if not self._plan.bounds_residual:
             rtol = min(parameters.CAUTION * rtol, parameters.CAUTION ** 2)
-        try:
-            with self._solver.assembled(anew) as ksp:
-                ksp.setUp()
-                # The KSP that iterates is this one, or one inside its Python preconditioner.
-                inner = ksp.getType() == "preonly" and ksp.pc.getType() == "python"
-                context = ksp.pc.getPythonContext() if inner else None
-                krylov = getattr(context, "ksp", None) or ksp
-                if self._chooses_tolerance:
-                    krylov.setTolerances(rtol=max(rtol, parameters.FINEST_TOLERANCE))
-                b = self._load(rows)
-                ksp.solve(b, self._solver.x)
-                b.destroy()
-        except PETSc.Error as error:
-            cause: BaseException = error
-            while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
-                cause = cause.__cause__
-            raise cause from None
-        return getattr(context, "iterations", krylov.getIterationNumber())
+        rtol, x = max(rtol, parameters.FINEST_TOLERANCE), self._solver.x
+        with _unwrapped(), self._solver.assembled(anew, self._operators) as ksp:
+            ksp.setUp()
+            inverse = Inverse(ksp, x, self._chooses_tolerance)
+            if not numbers:
+                inverse.solve(self._load(rows), rtol)
+                return inverse.iterations, 0.0
+            border, pull, rule = numbers
+            if not self._chooses_tolerance:
+                rtol = float(str(self._plan.parameters["ksp_rtol"]))
+            inner = parameters.INNER_TOLERANCE if self._plan.bounds_residual else rtol
+            try:
+                if not (self._bordered and self._bordered.border is border):
+                    self._bordered = self._prepare(border, inverse, min(inner, parameters.NEAR_TOLERANCE))
+                x.array_w[:], found = self._bordered.solve(
+                    inverse.multiply, partial(inverse.checked, rtol=inner), self._load(rows), pull,
+                    rule, rtol)
+            except Diverged:
+                found = 0.0
+            return inverse.iterations, found
+
+    def _prepare(self, border: Border, inverse: Inverse, rtol: float) -> BorderedSolver:
+        effects = [self._load([row.toarray().ravel() for row in rows])[None]
+                   for rows in border.effects]
+        # One application is enough to tell the numbers apart, unless bounds make the matrix stiff.
+        if self._plan.bounds_residual and not self._structure.is_stiff:
+            self._structure.applies_once = True
+            responses = inverse.at_once(np.vstack(effects))
+        else:
+            responses = np.array([inverse.checked(effect[0], rtol) for effect in effects])
+        return BorderedSolver(self._forms.mesh.comm, border,
+                              sparse.vstack(list(map(sparse.csr_array, effects)), "csr"),
+                              float(self._layout.factor), responses)
+
+    def _describe(self, layout: Layout, structure: Structure) -> None:
+        """Tell the preconditioner what the form does not."""
+        assert self._matrix
+        structure.is_stiff = self._matrix.is_stiff
+        structure.points = [layout.point_matrices(*term) for term in self._matrix.in_cells]
+
+    def _operators(self, matrix: PETSc.Mat) -> list[PETSc.Mat]:
+        """A Python preconditioner gets the matrix of the form, and finds the rest in the appctx."""
+        if not self._structure.points:
+            return [matrix]
+        whole = with_points(matrix, self._structure.points, self._layout, self._bcs(self._layout))
+        return [whole, matrix if self._plan.name == "bddc" or whole.getType() == "python" else whole]
 
     def _has_converged(self) -> bool:
         """False if MUMPS should try again with more workspace. Any other failure raises."""
@@ -145,28 +214,30 @@ class LinearSolver:
             + ("." if self._forms.statement.tracks else ", and that F has a regular derivative "
                "at the first guess, or a nullspace."), self._plan.name)
 
-    def _load(self, rows: Rows) -> PETSc.Vec:
-        b = self._solver.x.duplicate()
-        if any(map(len, self._pins)):
+    def _load(self, rows: Rows) -> Floats:
+        assert self._matrix
+        if any(map(len, self._matrix.pins)):
             rows = [row.copy() for row in rows]
-            for row, pins in zip(rows, self._pins, strict=True):
+            for row, pins in zip(rows, self._matrix.pins, strict=False):
                 row[pins] = 0
-        self._layout.load(b.array_w, rows)
+        self._layout.load(b := np.empty(self._solver.x.local_size), rows)
         return b
+
+    def _bcs(self, layout: Layout) -> list[fd.DirichletBC]:
+        return (self._forms.statement.conditions.homogeneous(layout.copies) + layout.beyond_regions()
+                + layout.pinned(*(self._matrix.pins if self._matrix else _NO_PINS)))
 
     def _create(self) -> None:
         self._solver, self._layout, self._structure = self._make(
-            self._plan.eliminates_control and self._forms.expansion.reducible,
-            self._plan.parameters)
+            self._plan.eliminates_control and self._forms.reducible, self._plan.parameters)
         self._sound = True
 
     def _make(self, reduced: bool,
               options: dict[str, object]) -> tuple[_firedrake.FormKSP, Layout, Structure]:
-        forms, statement = self._forms, self._forms.statement
-        layout = forms.pair if reduced else Layout(statement.V, statement.control_space.space)
-        jacobian = forms.two_fields(layout) if reduced else forms.four_fields(layout)
-        bcs = statement.conditions.homogeneous(layout.copies) + layout.pinned(*self._pins)
-        structure = Structure(forms.blocks(layout) if reduced else None)
+        forms, floats = self._forms, bool(self._matrix and self._matrix.floats)
+        layout = forms.layout(reduced)
+        jacobian, bcs = forms.jacobian(layout, floats), self._bcs(layout)
+        structure = Structure(forms.blocks(layout, floats) if layout is forms.pair else None)
         try:
             return _firedrake.FormKSP(jacobian, bcs, options, self._prefix,
                                       self._appctx | {STRUCTURE: structure}), layout, structure
@@ -194,3 +265,15 @@ class LinearSolver:
             warnings.warn(f"Nothing read the option {key} = {self._given[key]!r}. " + (
                 f"Did you mean {near[0]}?" if near and key not in _COMMON_OPTIONS else
                 "Check its spelling, and that the chosen solver has it."), stacklevel=2)
+
+
+@contextmanager
+def _unwrapped() -> Iterator[None]:
+    """Raise a Python error from inside PETSc as itself."""
+    try:
+        yield
+    except PETSc.Error as error:
+        cause: BaseException = error
+        while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
+            cause = cause.__cause__
+        raise cause from None

@@ -1,14 +1,15 @@
 """The smoothed optimality system that the interior-point method follows, and Newton's step for it.
 
-It has up to four `Bounded` variables. The control u lies within its bounds, and the derivative ξ of
-β|u| within ±β. The multipliers λ of the state's upper and lower bound each have a sign. Each
-variable's equation sets an expression equal to the force of its own bounds:
+It has up to four `Bounded` variables. The control u lies within its bounds. The second variable
+belongs to the derivative ξ of β|u|: see `sparsity`. The multipliers λ of the state's upper and
+lower bound each have a sign. Each variable's equation sets an expression equal to the force of its
+own bounds:
 
-    for u: α u + ξ − m        for ξ: −u        for λ: γ λ − (y − the state's bound)
+    for u: α u + ξ − m        for λ: γ λ − (y − the state's bound)
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -17,16 +18,18 @@ from fd_bddc.common.arrays import Floats, Mask, Values
 from fd_bddc.newton import parameters
 from fd_bddc.newton.methods.bounded import Bounded, Change, bound_kernels
 from fd_bddc.newton.methods.iterate import Iterate, Point, state_of
-from fd_bddc.newton.methods.method import Line, difference
-from fd_bddc.newton.models.interface import Linearisation, Model, Rows, Slopes, Solved
+from fd_bddc.newton.methods.method import Line, difference, solve_from
+from fd_bddc.newton.methods.sparsity import first_variable, smoothed
+from fd_bddc.newton.models.interface import Linearisation, Model, Slopes, Solved
 from fd_bddc.newton.models.scales import roughness_of
 
 
 @dataclass(frozen=True, eq=False)
 class Inside(Point):
-    """A point with its variables: u, ξ, and a λ for each of the `walls`."""
+    """A point with its variables: u, that of ξ, and a λ for each of the `walls`."""
 
     variables: list[Bounded]
+    xi: Floats
     walls: list[tuple[int, Floats, Mask]]
     """For each bound that the state has: the sign of its λ, its values, and where it holds."""
 
@@ -39,10 +42,9 @@ class Inside(Point):
         size, xi = np.sqrt(share / scales.natural_alpha), np.clip(pull, -law.beta, law.beta)
         u = centred(near.control, share / (abs(pull - xi) + share / size), law.lower, law.upper,
                     *on_cells)
-        # Where the control has one sign only, ξ is fixed.
-        least = np.where(law.lower >= 0, law.beta, -law.beta)
-        variables = [u, centred(xi, share / (abs(near.control) + size), least,
-                                np.where(law.upper > 0, law.beta, least), *on_cells)]
+        second, xi = first_variable(law, lambda *own: centred(*own, *on_cells),
+                                    near.control if law.is_entrywise else u.value, xi, size, share)
+        variables = [u, second]
         share, gamma = gap / model.volume, model.state_law.gamma / model.curvature
         walls = []
         for sign, bound in (1, model.state_law.upper), (-1, model.state_law.lower):
@@ -55,7 +57,8 @@ class Inside(Point):
                 lower, upper = (np.where(exists, end, 0) for end in sorted([0, sign * np.inf]))
                 variables.append(centred(multiplier, share / distance, lower, upper, model.mass,
                                          model.volume, gap))
-        return cls(model, near.state, u.value, near.adjoint, near.mean, variables, walls)
+        mean = model.means(near.state, u.value, near.adjoint) if model.is_implicit else near.mean
+        return cls(model, near.state, u.value, near.adjoint, mean, variables, xi, walls)
 
     @property
     def multiplier(self) -> Values:
@@ -84,7 +87,7 @@ class Inside(Point):
             # Under a soft penalty the state tells λ better than λ tells the state.
             z = np.where(held & (law.gamma * stiffness < model.curvature),
                          bound + (1 + law.gamma) * wall.value / model.curvature, z)
-        if model.is_bilinear and self.walls:
+        if model.is_bilinear and self.walls and not model.is_implicit:
             mean = mean + near.linearisation.curved(self.adjoint).means(
                 difference(state_of(model, z), self.state, 0.0), 0.0)
         return Iterate.of(model, z, self.adjoint, mean, near=self.control)
@@ -95,45 +98,43 @@ class BarrierSystem:
 
     def __init__(self, start: Inside, linearisation: Linearisation, damping: Values) -> None:
         self.start, self.linearisation, model = start, linearisation, start.model
-        (u, xi, *walls), alpha = start.variables, model.control_law.alpha
+        (u, second, *walls), law = start.variables, model.control_law
         gamma = model.state_law.positive_gamma / model.curvature
-        xi_slope = xi.free / (xi.resistance + ~xi.free)
-        #: The derivatives of u by m, of ξ by u, and of each λ by y.
-        self.derivatives = [u.free / (alpha + damping + u.resistance + xi_slope), xi_slope,
-                            *(wall.free / (gamma + wall.resistance) for wall in walls)]
-        self.slopes = Slopes(np.minimum(alpha * self.derivatives[0], 1),
-                             sum(self.derivatives[2:], 0.0),
+        self.sparsity = smoothed(law, u, second, start.xi)
+        #: The derivative of each λ by y.
+        self.derivatives = [wall.free / (gamma + wall.resistance) for wall in walls]
+        freedom, radial = self.sparsity.derivative(law.alpha + damping + u.resistance)
+        self.slopes = Slopes(freedom, sum(self.derivatives, 0.0), radial=radial,
                              is_stiff=model.largest(damping) < linearisation.scales.natural_alpha)
+
+    def response(self, dmean: Floats) -> Floats:
+        return self.start.model.control_law.response(self.slopes.freedom, self.slopes.radial, dmean)
 
     def solve(self, aims: Sequence[Floats], earlier: "BarrierLine | None",
               rtol: float) -> "BarrierLine":
         """Solve for the difference from an earlier line, which also mends that line's error."""
         start, model, linearisation = self.start, self.start.model, self.linearisation
         shifts, stiffness = self._shifts(aims), self.slopes.stiffness
-        dlambda = sum(shifts[2:], 0.0)
+        dlambda = sum(shifts[1:], 0.0)
         if earlier:
             dy, dp, dmean = earlier.step.state, earlier.step.adjoint, earlier.dmean
         else:  # A state that is held nearly meets its bound, rather than lose its multiplier.
             dy = -dlambda / (stiffness + linearisation.scales.stiffness * roughness_of(model))
             dp, dmean = 0 * dy, linearisation.means(dy, 0.0)
-        rows: Rows = [row - change for row, change in zip(
-            start.defects(start.multiplier + dlambda + stiffness * dy),
-            linearisation.apply(dy, dp, shifts[0] + self.derivatives[0] * dmean), strict=True)]
-        more = linearisation.solve(rows, self.slopes, rtol)
-        return BarrierLine(self, aims, shifts, Solved(
-            dy + more.state, dp + more.adjoint,
-            more.iterations + (earlier.iterations if earlier else 0), more.solver))
+        step = solve_from(linearisation, start.defects(start.multiplier + dlambda + stiffness * dy),
+                          self.slopes, rtol, (dy, dp, shifts[0] + self.response(dmean)), dmean)
+        return BarrierLine(self, aims, shifts, replace(
+            step, iterations=step.iterations + (earlier.iterations if earlier else 0)))
 
     def _shifts(self, aims: Sequence[Floats]) -> list[Floats]:
-        """How far each variable moves if what it depends on stays."""
-        start, model, slopes = self.start, self.start.model, self.derivatives
-        (u, xi, *walls), gamma = start.variables, model.state_law.gamma / model.curvature
-        dxi = slopes[1] * (u.value + xi.push(aims[1]))
-        du = slopes[0] * (start.mean - xi.value - dxi - model.control_law.alpha * u.value
-                          + u.push(aims[0]))
-        return [du, dxi, *(slope * (start.state - bound - gamma * wall.value + wall.push(aim))
-                           for wall, (_, bound, _), slope, aim
-                           in zip(walls, start.walls, slopes[2:], aims[2:], strict=True))]
+        """How far u and each λ move if what they depend on stays."""
+        start, model = self.start, self.start.model
+        (u, _, *walls), gamma = start.variables, model.state_law.gamma / model.curvature
+        du = self.response(start.mean - start.xi - self.sparsity.steps(0.0, aims[1])[1]
+                           - model.control_law.alpha * u.value + u.push(aims[0]))
+        return [du, *(slope * (start.state - bound - gamma * wall.value + wall.push(aim))
+                      for wall, (_, bound, _), slope, aim
+                      in zip(walls, start.walls, self.derivatives, aims[2:], strict=True))]
 
 
 class BarrierLine(Line):
@@ -144,11 +145,11 @@ class BarrierLine(Line):
     def __init__(self, system: BarrierSystem, aims: Sequence[Floats], shifts: list[Floats],
                  step: Solved) -> None:
         super().__init__(system.start, system.linearisation, system.slopes, step)
-        slopes, variables = system.derivatives, self.start.variables
-        du = shifts[0] + slopes[0] * self.dmean
-        steps = [du, *(shift + slope * cause for shift, slope, cause in zip(
-            shifts[1:], slopes[1:], (du, step.state, step.state), strict=False))]
-        self.changes = list(map(Change, variables, steps, aims))
+        du = shifts[0] + system.response(self.dmean)
+        second, self._dxi = system.sparsity.steps(du, aims[1])
+        steps = [du, second, *(shift + slope * step.state for shift, slope
+                               in zip(shifts[1:], system.derivatives, strict=True))]
+        self.changes = list(map(Change, self.start.variables, steps, aims))
         self._rate = self.model.largest([change.rate for change in self.changes])
         #: The length, at most 1, at which a slack or a dual vanishes.
         self.longest = 1 / max(self._rate, 1)
@@ -165,5 +166,6 @@ class BarrierLine(Line):
         start, variables = self.start, [change.at(length) for change in self.changes]
         state = start.state + length * self.step.state
         return Inside(self.model, state, variables[0].value,
-                      start.adjoint + length * self.step.adjoint, self._mean_at(state, length),
-                      variables, start.walls)
+                      start.adjoint + length * self.step.adjoint,
+                      self._mean_at(state, variables[0].value, length), variables,
+                      start.xi + length * self._dxi, start.walls)

@@ -1,4 +1,4 @@
-"""Tells when an iterate is a solution, and when it shows that there is none."""
+"""Tells when an iterate is a solution, although its residual is not small enough."""
 
 import numpy as np
 
@@ -17,16 +17,20 @@ def residual_beyond_round_off(iterate: Iterate, goal: float) -> float:
     random = np.random.default_rng(model.comm.rank)
     excess = [abs(row) for row in iterate.defects(iterate.multiplier)]
     excess[0] -= 3 * unit * model.curvature * model.mass * abs(iterate.z)
+    lag = abs(iterate.lag) - unit * abs(iterate.mean) if model.is_implicit else None
     for probe in range(parameters.PROBES):
         y, p, u = (values * (2 * random.random(len(values), np.float32) - 1)
                    for values in (iterate.state, iterate.adjoint, iterate.control))
         terms = iterate.linearisation.apply(y, p, u)
-        if not probe and iterate.residual > goal + parameters.PROBES * unit / parameters.MARGIN * (
+        if not probe and lag is None and iterate.residual > goal + parameters.PROBES * unit / parameters.MARGIN * (
                 relative(model.dual_norms(*terms), iterate.references)):
             return iterate.residual
         excess = [np.maximum(row - unit * abs(term), 0)
                   for row, term in zip(excess, terms, strict=True)]
-    return relative(model.dual_norms(*excess), iterate.references)
+        if lag is not None:
+            lag = np.maximum(lag - unit * abs(iterate.linearisation.means(y, p, u)), 0)
+    return float(np.hypot(relative(model.dual_norms(*excess), iterate.references),
+                          0 if lag is None else iterate.relative_lag(lag)))
 
 
 def fresh_error(iterate: Iterate) -> float:
@@ -40,34 +44,5 @@ def fresh_error(iterate: Iterate) -> float:
     step = linearisation.solve(iterate.defects(iterate.multiplier), Slopes(0.0, 0.0),
                                parameters.NEAR_TOLERANCE * parameters.CAUTION)
     return relative(np.array([model.norms(step.state), model.norms(step.adjoint)]),
-                    np.array(linearisation.scales.sizes(iterate.state, iterate.adjoint)[:2]))
-
-
-def shows_infeasibility(iterate: Iterate, before: Iterate) -> bool:
-    """Whether the last changes of p and λ prove that no control within its bounds meets y's.
-
-    This is Farkas' lemma. Any feasible (y*, u*) has F(y*, u*; δp) = 0. Expanding about the iterate,
-
-        F(y, u; δp) − max ∫ δm (u* − u) ≤ −g·(y* − y),    g = Aᵀδp + M δλ,
-
-    if δλ has the sign of an exact bound at which y lies. If the left side is large and g is not,
-    y* is out of all reach. So is u*, if only a control without a bound could lower the left side.
-    """
-    model, law, linearisation = iterate.model, iterate.model.control_law, iterate.linearisation
-    if not (model.has_exact_bounds and model.is_quadratic):
-        return False
-    dp, dmean = iterate.adjoint - before.adjoint, iterate.mean - before.mean
-    end = np.where(dmean > 0, law.upper, law.lower)
-    bounded = np.isfinite(end)
-    margin = -model.total(dp @ iterate.rows[1] + (model.areas * dmean) @ (
-        np.where(bounded, end, iterate.control) - iterate.control))
-    if not margin > 0:
-        return False
-    dlambda = iterate.multiplier - before.multiplier
-    force = linearisation.apply(0.0, dp, 0.0)[0] + model.mass * dlambda * (
-        (model.state_law.gamma == 0) & (dlambda * iterate.multiplier > 0))
-    force[model.fixed] = 0
-    sizes, _, energy = linearisation.scales.sizes(iterate.state, iterate.adjoint)
-    unbounded = np.sqrt(model.total(model.areas @ (dmean * ~bounded) ** 2) * energy
-                        / model.typical_alpha)
-    return bool(margin > parameters.OUT_OF_REACH * (model.dual_norms(force)[0] @ sizes + unbounded))
+                    np.array(linearisation.scales.sizes(iterate.state, iterate.adjoint)[:2])) + (
+        iterate.relative_lag(iterate.lag) if model.is_implicit else 0)

@@ -21,8 +21,11 @@ def is_held(iterate: Iterate, free: Mask) -> bool:
 
 
 def balanced(iterate: Iterate) -> Iterate:
-    """If the state is not held, shift the adjoint until the control balances each such load."""
-    if is_held(iterate, ~iterate.model.control_law.active(iterate.control_sets)):
+    """If the state is not held, shift the adjoint until the control balances each such load.
+
+    Under an implicit law the Newton matrix holds it, by `Layout.anchor`.
+    """
+    if iterate.model.is_implicit or is_held(iterate, ~iterate.model.control_law.active(iterate.control_sets)):
         return iterate
     for vector, means in iterate.linearisation.nullspace.floating:
         if shift := _shift(iterate, vector, means):

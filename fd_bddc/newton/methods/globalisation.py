@@ -84,6 +84,8 @@ class Globalisation:
     def _shape(self) -> Values:
         """Where to damp. If the control multiplies the state, its curvature goes with |F_u|."""
         model, law = self._model, self._model.control_law
+        if model.is_implicit:
+            return model.primal(np.ones(len(model.areas)))
         if not model.is_bilinear:
             return 1.0
         pull = abs(self.method.point.mean - law.alpha * law.target)
@@ -92,8 +94,11 @@ class Globalisation:
 
 
 def _restoration(line: Line) -> float:
-    """|δp·F|: what a step gains by restoring the state equation, whichever way it curves."""
-    return abs(line.model.total(line.step.adjoint @ line.start.rows[1]))
+    """What a step gains by restoring the equation and the constraints, whichever way it curves."""
+    model, start, own = line.model, line.start, line.model.multipliers
+    gain = abs(model.total(line.step.adjoint @ start.rows[1]))
+    return gain + model.total(abs(model.areas * line.dcontrol * (
+        start.mean - model.shift * start.control))[own]) if model.has_constraints else gain
 
 
 def _is_convex(line: Line) -> bool:
@@ -127,7 +132,10 @@ def _misjudgement(line: Line, trial: Point, length: float) -> float:
     dy, du = trial.state - start.state, trial.control - start.control
     error = dy @ (trial.rows[0] - start.rows[0]
                   + line.linearisation.apply(dy, trial.adjoint - start.adjoint, du)[0])
-    if model.is_bilinear:
+    if model.is_implicit:
+        error += (model.areas * model.primal(du)) @ (
+            trial.mean - start.mean - line.linearisation.means(dy, trial.adjoint - start.adjoint, du))
+    elif model.is_bilinear:
         error += (model.areas * du) @ (trial.mean - start.mean - length * line.dmean)
     return -model.total(error) / 2
 
@@ -135,8 +143,10 @@ def _misjudgement(line: Line, trial: Point, length: float) -> float:
 def _warn_if_concave(line: Line) -> None:
     """The right-hand side tells the curvature roughly, which mostly saves finding it."""
     model, step, (first, second) = line.model, line.step, line.start.rows
-    if model.is_quadratic and model.total(step.state @ first - step.adjoint @ second) < 0 and (
+    if model.is_quadratic and (
+            model.is_implicit or model.total(step.state @ first - step.adjoint @ second) < 0) and (
             line.curvature < -parameters.NULL_GIVEN
-            * line.linearisation.scales.curvatures @ model.norms(step.state) ** 2):
+            * (line.linearisation.scales.curvatures @ model.norms(step.state) ** 2
+               + model.is_implicit * model.control_norm(line.dcontrol) ** 2)):
         warnings.warn("J is not convex, so the solution may be a saddle point or a maximum. Check "
                       "the sign of J.", stacklevel=2)

@@ -74,9 +74,12 @@ class InteriorPoint(Method):
 def _stake(iterate: Iterate) -> float:
     """About how much of the objective the control decides: what J′ asks for, and what y holds."""
     model, scales = iterate.model, iterate.linearisation.scales
-    slopes = model.dual_norms(model.rows(iterate.state, iterate.control, 0 * iterate.adjoint)[0])[0]
+    slopes = model.pull_norms(model.rows(iterate.state, model.primal(iterate.control),
+                                         0 * iterate.adjoint)[0])
     squares = model.norms(model.centred(iterate.state)) ** 2
     # Under its bounds the state may have to move, whatever the control then costs.
     weights = np.maximum(scales.curvatures, scales.stiffness * model.has_state_bounds)
+    # The same goes for the constraints, and for what J asks of the controls.
+    lag = model.control_norm(iterate.lag) ** 2 / scales.natural_alpha if model.is_implicit else 0
     return float(np.sum((slopes * scales.units[0]) ** 2) / scales.stiffness
-                 + weights @ squares) or scales.stiffness * model.volume
+                 + weights @ squares + lag) or scales.stiffness * model.volume

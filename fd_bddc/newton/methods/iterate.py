@@ -8,7 +8,7 @@ import numpy as np
 from fd_bddc.common.arrays import Floats, Indices, Values
 from fd_bddc.newton import parameters
 from fd_bddc.newton.models.interface import Linearisation, Model, Rows
-from fd_bddc.problems.laws import NO_SET, ControlLaw, StateLaw, pointwise
+from fd_bddc.problems.laws import NO_SET, StateLaw, pointwise
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +20,7 @@ class Point:
     control: Floats
     adjoint: Floats
     mean: Floats
-    """The model's `means` of that state and adjoint."""
+    """The model's `means` of these."""
 
     @cached_property
     def linearisation(self) -> Linearisation:
@@ -53,44 +53,59 @@ class Iterate(Point):
 
     z: Floats
     argument: Floats
-    """That of the control's law. It is the `mean`, except within a nonlinear problem's solve."""
+    """That of the control's law. It is the `mean`, except within a nonlinear problem's solve, or
+    if the law is implicit. The `lag` then counts as a residual."""
 
     @classmethod
     def of(cls, model: Model, z: Floats, adjoint: Floats, mean: Floats,
            argument: Floats | None = None, near: Floats | None = None) -> "Iterate":
         """With a tiny α, the last digit of the argument is worth many of the control's. Those are
-        taken from the control `near`, where that is free and agrees with the law."""
+        taken from the control `near`, where that is free and agrees with the law.
+
+        Under an implicit law `mean` serves only as the argument, since the control changes it.
+        """
         argument, law = mean if argument is None else argument, model.control_law
-        control = pointwise(ControlLaw.__call__, law, argument)
+        control = pointwise(type(law).__call__, law, argument)
         if near is not None:
             doubt = parameters.ROUND_OFF * abs(argument) * law.slope(law.sets(argument))
             control = np.clip(near, np.maximum(control - doubt, law.lower),
                               np.minimum(control + doubt, law.upper))
-        return cls(model, state_of(model, z), control, adjoint, mean, z, argument)
+        state = state_of(model, z)
+        if model.is_implicit:
+            mean = model.means(state, control, adjoint)
+        return cls(model, state, control, adjoint, mean, z, argument)
 
     @classmethod
     def guessed(cls, model: Model, state: Floats, adjoint: Floats,
-                multiplier: Floats | None = None) -> "Iterate":
-        """Without a multiplier, the penalty's is taken. The state must meet its conditions."""
+                multiplier: Floats | None = None, control: Floats | None = None) -> "Iterate":
+        """Without a multiplier, the penalty's is taken. The state must meet its conditions.
+
+        An implicit law needs a control within its bounds, and takes the idle one by default.
+        """
         law = model.state_law
         z = pointwise(StateLaw.inverse, law, state) if model.has_state_bounds else state
         if multiplier is not None:
             held = state - law.excess(state) + (1 + law.gamma) * multiplier / model.curvature
             held[model.fixed] = z[model.fixed]
             z = held
-        return cls.of(model, z, adjoint, model.means(state_of(model, z), adjoint))
+        if not model.is_implicit:
+            return cls.of(model, z, adjoint, model.means(state_of(model, z), 0.0, adjoint))
+        control = model.idle_control() if control is None else control
+        mean = model.means(state_of(model, z), control, adjoint)
+        return cls.of(model, z, adjoint, np.where(
+            model.pointwise, mean, model.control_law.argument_for(control, mean)), near=control)
 
     def with_control(self, control: Floats) -> "Iterate":
         """This iterate, but with the control of a guess. The law's argument then lags behind."""
         law = self.model.control_law
         control = np.clip(control, law.lower, law.upper)
-        return Iterate.of(self.model, self.z, self.adjoint, self.mean, np.where(
-            control == self.control, self.mean, law.inverse(control)), near=control)
+        return Iterate.of(self.model, self.z, self.adjoint, self.mean,
+                          law.argument_for(control, self.mean), near=control)
 
     @property
     def lawful(self) -> "Iterate":
         """This iterate, with the control that its own state and adjoint ask for."""
-        if self.argument is self.mean:
+        if self.argument is self.mean or self.model.is_implicit:
             return self
         return Iterate.of(self.model, self.z, self.adjoint, self.mean, near=self.control)
 
@@ -109,18 +124,35 @@ class Iterate(Point):
 
     @cached_property
     def control_sets(self) -> Indices:
-        return pointwise(ControlLaw.sets, self.model.control_law, self.argument)
+        return pointwise(type(law := self.model.control_law).sets, law, self.argument)
 
     @cached_property
     def references(self) -> Floats:
         return self.linearisation.scales.references(self.state, self.adjoint)
 
     @cached_property
+    def lag(self) -> Floats:
+        """How far the control is from what its law asks for, in the units of the mean."""
+        law = self.model.control_law
+        return law.alpha * (pointwise(type(law).__call__, law, self.mean) - self.control)
+
+    @cached_property
+    def pull_size(self) -> float:
+        """The norm of a `lag` that would put the whole objective at stake."""
+        model, energy = self.model, self.linearisation.scales.sizes(self.state, self.adjoint)[2]
+        return float(np.sqrt(energy * model.typical_alpha)
+                     + model.typical_alpha * model.control_norm(model.primal(self.control)))
+
+    def relative_lag(self, lag: Floats) -> float:
+        return relative(np.array([self.model.control_norm(lag)]), np.array([self.pull_size]))
+
+    @cached_property
     def residual(self) -> float:
-        """The relative residual of the two equations."""
+        """The relative residual of the two equations, and of an implicit law."""
         if not self.is_finite:
             return np.inf
-        return relative(self.model.dual_norms(*self.defects(self.multiplier)), self.references)
+        found = relative(self.model.dual_norms(*self.defects(self.multiplier)), self.references)
+        return float(np.hypot(found, self.relative_lag(self.lag))) if self.model.is_implicit else found
 
     def changes_from(self, other: "Iterate") -> float:
         """How many points are in another set."""

@@ -1,6 +1,7 @@
 """What the two methods have in common: each offers a line of points, and goes to one of them."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from fd_bddc.common.arrays import Floats, Values
 from fd_bddc.newton import parameters
 from fd_bddc.newton.methods.iterate import Iterate, Point
-from fd_bddc.newton.models.interface import Linearisation, Slopes, Solved
+from fd_bddc.newton.models.interface import Linearisation, Rows, Slopes, Solved
 
 
 class Line(ABC):
@@ -23,12 +24,13 @@ class Line(ABC):
             return model.total(change @ change) <= parameters.SMALL_STEP ** 2 * model.total(x @ x)
 
         self.is_small = is_small(step.adjoint, start.adjoint) and (
-            model.is_quadratic or is_small(step.state, model.centred(start.state)))
+            model.is_quadratic or is_small(step.state, model.centred(start.state))
+            and (not model.is_implicit or is_small(np.asarray(step.control), start.control)))
         # 1/α amplifies round-off in the means. A large step's must not stay in later iterates,
         # and a small step must not add that of the whole adjoint.
-        self.dmean = (linearisation.means(step.state, step.adjoint)
-                      if self.is_small or model.is_bilinear
-                      else model.means(start.state, start.adjoint + step.adjoint) - start.mean)
+        self.dmean = (linearisation.means(step.state, step.adjoint, step.control)
+                      if self.is_small or model.is_bilinear or model.is_implicit
+                      else model.means(start.state, 0.0, start.adjoint + step.adjoint) - start.mean)
 
     @property
     @abstractmethod
@@ -47,18 +49,23 @@ class Line(ABC):
     @cached_property
     def curvature(self) -> float:
         """The Lagrangian's second derivative along the steps of state and control."""
-        model, dy, du, freedom = self.model, self.step.state, self.dcontrol, self.slopes.freedom
+        model, dy, du = self.model, self.step.state, self.model.primal(self.dcontrol)
+        law, freedom, radial = model.control_law, self.slopes.freedom, self.slopes.radial
+        stiffness = law.alpha / (freedom + (freedom == 0))
+        force = stiffness * du
+        if radial is not None:
+            force -= stiffness * radial * law.sums(radial * force) / (
+                1 + law.sums(stiffness * radial ** 2))
         return self.linearisation.curvature(dy, du) + model.total(
-            (model.areas * du) @ (du * model.control_law.alpha / (freedom + (freedom == 0)))
-            + (model.mass * dy) @ (self.slopes.stiffness * dy))
+            (model.areas * du) @ force + (model.mass * dy) @ (self.slopes.stiffness * dy))
 
-    def _mean_at(self, state: Floats, length: float) -> Floats:
+    def _mean_at(self, state: Floats, control: Values, length: float) -> Floats:
         """A small step's share is found by the midpoint rule, which is exact for a product."""
         start, model, dp = self.start, self.model, length * self.step.adjoint
+        if model.is_implicit or model.is_bilinear and not self.is_small:
+            return model.means(state, control, start.adjoint + dp)
         if not model.is_bilinear:
             return start.mean + length * self.dmean
-        if not self.is_small:
-            return model.means(state, start.adjoint + dp)
         middle = model.linearise((start.state + state) / 2, start.control)
         return start.mean + middle.curved(start.adjoint + dp / 2).means(
             difference(state, start.state, length * self.step.state), dp)
@@ -84,6 +91,20 @@ class Method(ABC):
     @abstractmethod
     def go(self, line: Line, length: float, point: Point) -> Iterate:
         """Move to `line.at(length)`, which is given. Returns the estimate of the solution."""
+
+
+def solve_from(linearisation: Linearisation, defects: Rows, slopes: Slopes, rtol: float,
+               guess: tuple[Values, Values, Floats], dmean: Values = 0.0) -> Solved:
+    """Solve a Newton system for what a guess of δy, δp and δu lacks, and add that to it.
+
+    That δu must be what the law makes of a change `dmean` of its argument.
+    """
+    rows = [row - change for row, change in zip(defects, linearisation.apply(*guess), strict=True)]
+    if is_implicit := linearisation.model.is_implicit:
+        rows.append(linearisation.means(*guess) - dmean)
+    more = linearisation.solve(rows, slopes, rtol)
+    return replace(more, state=guess[0] + more.state, adjoint=guess[1] + more.adjoint,
+                   control=guess[2] + more.control if is_implicit else 0.0)
 
 
 def difference(new: Floats, old: Floats, intended: Values) -> Floats:

@@ -29,7 +29,7 @@ class Restoration(Method):
         sizes = line.linearisation.scales.sizes(point.state, point.adjoint)[0]
         self.point, self._is_done = point, not (
             point.model.norms(line.step.state) > parameters.SMALL_STEP * sizes).any()
-        return Iterate.guessed(point.model, point.state, point.adjoint)
+        return Iterate.guessed(point.model, point.state, point.adjoint, control=point.control)
 
 
 class _StateLine(Line):
@@ -45,4 +45,4 @@ class _StateLine(Line):
     def at(self, length: float) -> Point:
         start, state = self.start, self.start.state + length * self.step.state
         return Point(self.model, state, start.control, start.adjoint + length * self.step.adjoint,
-                     self._mean_at(state, length))
+                     self._mean_at(state, start.control, length))

@@ -4,6 +4,7 @@ With u and y eliminated by their laws, the state equation is the gradient of a c
 of p. Its slope along a step is monotone and pointwise, so its minimum needs no linear solve.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,9 +15,10 @@ from fd_bddc.common.arrays import Floats, Indices, Mask, Values
 from fd_bddc.newton import parameters
 from fd_bddc.newton.methods.floating import balanced, is_held
 from fd_bddc.newton.methods.iterate import Iterate, Point, state_of
-from fd_bddc.newton.methods.method import Line, Method
-from fd_bddc.newton.models.interface import Linearisation, Slopes, Solved
-from fd_bddc.problems.laws import ControlLaw, StateLaw, pointwise, restricted
+from fd_bddc.newton.methods.method import Line, Method, solve_from
+from fd_bddc.newton.methods.numbers import NumberProblem
+from fd_bddc.newton.models.interface import Linearisation, NumberRule, Slopes, Solved
+from fd_bddc.problems.laws import ControlLaw, StateLaw, pointwise
 
 
 class Semismooth(Method):
@@ -33,30 +35,47 @@ class Semismooth(Method):
     def line(self, linearisation: Linearisation, damping: Values) -> Line:
         start, model = balanced(self.point), self.point.model
         law, state_law = model.control_law, model.state_law
-        freedom: Any = ~law.active(start.control_sets)
+        freedom: Any
+        freedom, radial = law.derivative(start.control_sets, start.control)
         held = state_law.active(start.state_sets)
         share = model.typical_alpha / linearisation.scales.natural_alpha
-        if floats := not is_held(start, freedom):
+        if floats := not (model.is_implicit or is_held(start, freedom)):
             # As if one control were free, but shared among all.
             freedom = np.maximum(freedom, share / model.total(len(freedom)))
         stiffness = model.has_state_bounds and held * model.curvature / state_law.positive_gamma
         # The first matrix is not excused for its α, so that a singular A is still noticed.
         slopes = Slopes(freedom, stiffness, is_stiff=(
             floats or model.has_exact_bounds and bool(model.total(held))
-            or self._changes is not None and share < parameters.TINY_ALPHA))
-        rows = start.defects(start.multiplier)
-        if start.argument is not start.mean:
-            lag = linearisation.apply(0.0, 0.0, freedom / law.alpha * (start.mean - start.argument))
-            rows = [row - change for row, change in zip(rows, lag, strict=True)]
+            or self._changes is not None and share < parameters.TINY_ALPHA),
+            radial=radial, for_numbers=self._rule(start) if model.has_numbers else None)
+        rows, rtol = start.defects(start.multiplier), self._tolerance(held)
+        if start.argument is start.mean:
+            step = linearisation.solve(rows, slopes, rtol)
+        else:
+            lag = law.response(freedom, radial, start.mean - start.argument)
+            lag[model.numbers] = 0  # Their rule knows it.
+            step = solve_from(linearisation, rows, slopes, rtol, (0.0, 0.0, lag))
         # The first step is whole: it satisfies the adjoint equation, as the search assumes.
-        return _DualLine(start, linearisation, slopes,
-                         linearisation.solve(rows, slopes, self._tolerance(held)),
+        return _DualLine(start, linearisation, slopes, step,
                          self._searches and self._changes is not None)
 
     def go(self, line: Line, length: float, point: Point) -> Iterate:
         assert isinstance(point, Iterate)
         self.point, self._changes = point, point.changes_from(self.point)
         return point.lawful
+
+    def _rule(self, start: Iterate) -> NumberRule | None:
+        model, own = start.model, start.model.numbers
+        law = model.control_law
+        if self._changes is None and model.total(own.start):
+            # Sets that hold a whole field could leave no way to meet a constraint, and the first
+            # step has no search to stop at their end. So its multipliers stay.
+            lower, upper = np.array([law.lower, law.upper])
+            lower[model.multipliers] = upper[model.multipliers] = start.control[model.multipliers]
+            law = replace(law, lower=lower, upper=upper)
+        problem = model.comm.bcast(NumberProblem(
+            law.restricted(own), start.control[own], start.mean[own], start.argument[own]))
+        return problem.rule if (problem.law.lower < problem.law.upper).any() else None
 
     def _tolerance(self, held: Mask) -> float:
         """Loose while the sets move, and then just tight enough to finish."""
@@ -89,16 +108,37 @@ class _DualLine(Line):
 
     @property
     def dcontrol(self) -> Floats:
-        return self.slopes.freedom / self.model.control_law.alpha * self._dargument
+        own = self.model.numbers
+        step = self.model.control_law.response(self.slopes.freedom, self.slopes.radial,
+                                               self._dargument)
+        if self.model.has_numbers:
+            step[own] = np.asarray(self.step.control)[own]
+        return step
 
     def at(self, length: float) -> Iterate:
         start, model = self.start, self.model
         z = start.z + length * self._dz
+        if model.is_implicit:
+            return Iterate.of(model, z, start.adjoint + length * self.step.adjoint,
+                              self._argument_at(length),
+                              near=start.control + length * self.dcontrol if self.is_small else None)
         lags = model.is_bilinear or start.argument is not start.mean and length < 1
         return Iterate.of(model, z, start.adjoint + length * self.step.adjoint,
-                          self._mean_at(state_of(model, z) if model.is_bilinear else z, length),
+                          self._mean_at(state_of(model, z) if model.is_bilinear else z, 0.0, length),
                           start.argument + length * self._dargument if lags else None,
                           start.control + length * self.dcontrol if self.is_small else None)
+
+    def _argument_at(self, length: float) -> Floats:
+        """The numbers go straight towards the sets that were chosen for them."""
+        start, own = self.start, self.model.numbers
+        argument = start.argument + length * self._dargument
+        if own.start < own.stop:
+            law = self.model.control_law.restricted(own)
+            end = law(start.argument[own] + self._dargument[own])
+            if length < 1:
+                argument[own] = law.argument_for(
+                    start.control[own] + length * (end - start.control[own]), argument[own])
+        return argument
 
     @cached_property
     def length(self) -> float:
@@ -109,7 +149,8 @@ class _DualLine(Line):
         if not self._searches:
             return 1.0
         start, model = self.start, self.model
-        kinks = [_Kinks(model.control_law, start.argument, self._dargument, start.control_sets,
+        dargument = self._dargument * model.pointwise if model.is_implicit else self._dargument
+        kinks = [_Kinks(model.control_law, start.argument, dargument, start.control_sets,
                         model.areas)]
         if model.has_state_bounds:
             kinks.append(_Kinks(model.state_law, start.z, self._dz, start.state_sets,
@@ -126,15 +167,20 @@ class _DualLine(Line):
 
 
 class _Kinks:
-    """Σ weights ∫ law along x + t dx, for the points that leave the `sets` of x."""
+    """Σ weights ∫ law along x + t dx, for the points that leave the `sets` of x.
+
+    A group's law is curved within a set too, so there all points count.
+    """
 
     def __init__(self, law: ControlLaw | StateLaw, x: Floats, dx: Floats, sets: Indices,
                  weights: Floats) -> None:
-        points = np.flatnonzero(
+        points = np.arange(len(x)) if not law.is_entrywise else np.flatnonzero(
             pointwise(lambda law, x, dx, sets: law.sets(x + dx) != sets, law, x, dx, sets))
-        self._law, self._x, self._dx = restricted(law, points), x[points], dx[points]
+        self._law, self._x, self._dx = law.restricted(points), x[points], dx[points]
         self._weights, self._origin = weights[points] * self._dx, self._law(self._x)
-        self._rate = self._weights @ (self._law.slope(sets[points]) * self._dx)
+        self._rate = self._weights @ (
+            self._law.slope(sets[points]) * self._dx if isinstance(self._law, StateLaw) else
+            self._law.response(*self._law.derivative(sets[points], self._origin), self._dx))
 
     def departure(self, t: float) -> float:
         """How far its slope is from a straight line."""

@@ -2,7 +2,6 @@
 
 import weakref
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,10 +15,15 @@ from fd_bddc.common.collective import anywhere
 from fd_bddc.newton import parameters
 from fd_bddc.newton.errors import NoSolution
 from fd_bddc.newton.linear.solver import LinearSolver
+from fd_bddc.newton.models.control_units import ControlUnits
 from fd_bddc.newton.models.forms import OptimalityForms
 from fd_bddc.newton.models.interface import Linearisation, Model, Rows, Slopes, Solved
 from fd_bddc.newton.models.nullspace import Candidate, Nullspace, candidates
+from fd_bddc.newton.models.remainder import Remainder
 from fd_bddc.newton.models.scales import Scales
+from fd_bddc.newton.models.systems import NewtonSystems
+from fd_bddc.problems.control_space import ControlSpace
+from fd_bddc.problems.places import VertexSpace
 from fd_bddc.problems.sampling import is_scalar_p1, lumped
 from fd_bddc.problems.statement import Data
 
@@ -27,11 +31,8 @@ from fd_bddc.problems.statement import Data
 class AssembledModel(Model):
     """The forms' coefficients are scratch space: each call fills in those that it needs."""
 
-    #: Finds the cell means of −F_u for the forms' `state` and `adjoint`.
-    _assemble_means: Callable[[], Floats]
-
     def __init__(self, forms: OptimalityForms, data: Data, linear: LinearSolver) -> None:
-        self.forms, self.data, self.statement, self.linear = forms, data, forms.statement, linear
+        self.forms, self.data, self.statement = forms, data, forms.statement
         #: For the linearisations that the model keeps. A cycle would hold on to its memory.
         self._weak_self = weakref.proxy(self)
         V = self.statement.V
@@ -43,23 +44,36 @@ class AssembledModel(Model):
         self.components = [slice(field.start + i, field.stop, space.block_size)
                            for space, field in zip(V, self.fields, strict=True)
                            for i in range(space.block_size)]
-        self.areas, self.fixed = self.statement.control_space.areas(), data.fixed
-        self.control_law, self.first_control = data.control_law, None
+        controls, expansion = self.statement.controls, forms.expansion
+        self.user_areas, self.fixed, self.first_control = controls.areas(), data.fixed, None
+        self.numbers, self.multipliers = controls.number_entries, controls.multiplier_entries
+        self.is_implicit, self.has_constraints = expansion.implicit, controls.multipliers > 0
+        self.has_numbers = controls.count > 0
+        self.has_affine_equation = expansion.affine_equation
+        self.has_affine_constraints = expansion.affine_constraints
+        self._measure_in(ControlUnits.provisional(self) if self.is_implicit else ControlUnits())
         self.has_state_bounds = anywhere(self.comm, not data.state_law.unbounded)
         self.has_exact_bounds = self.has_state_bounds and anywhere(self.comm,
                                                                    data.state_law.gamma == 0)
-        self.is_quadratic, self.is_bilinear = forms.expansion.exact, forms.expansion.bilinear
+        self.is_quadratic, self.is_bilinear = expansion.exact, expansion.bilinear
         is_cheap = self.is_quadratic and not self.has_state_bounds
         self.patience = parameters.CHEAP_PATIENCE if is_cheap else parameters.PATIENCE
         self.first_state = self.with_conditions(0.0)
-        #: Gives the slopes of the Newton system that the linear solver holds.
-        self.factorised: Callable[[], Slopes | None] = lambda: None
+        self.systems = NewtonSystems(self._weak_self, linear)
         self._tensor = fd.Cofunction(forms.pair.space.dual())
         self._assemble_action = _firedrake.shared_assembler(forms.action, self._tensor)
 
     @abstractmethod
     def scales_of(self, linearisation: "AssembledLinearisation") -> Scales:
         """The sizes of its operators."""
+
+    @abstractmethod
+    def change_of_means(self, state: Values, adjoint: Values, control: Values) -> Floats:
+        """`Linearisation.means`, about the point that the forms hold."""
+
+    def remainder(self) -> Remainder | None:
+        """What the forms lack, about the point that they hold."""
+        return None
 
     def expand(self, linearisation: "AssembledLinearisation") -> None:
         """Make the forms those of a linearisation. A quadratic problem has only one."""
@@ -73,28 +87,21 @@ class AssembledModel(Model):
     def linearise(self, state: Floats, control: Floats) -> "AssembledLinearisation":
         return self._about_zero
 
-    def means(self, state: Floats, adjoint: Floats) -> Floats:
-        means, law = self.change_of_means(0.0, adjoint), self.control_law
+    def means(self, state: Floats, control: Values, adjoint: Floats) -> Floats:
+        means, law = self.change_of_means(0.0, adjoint, 0.0), self.control_law
         return means + law.alpha * law.target if np.any(law.target) else means
 
     def action(self, state: Values, adjoint: Values, control: Values) -> Rows:
         """`Linearisation.apply`, about the point that the forms hold."""
         forms = self.forms
-        for function, values in (forms.state, state), (forms.adjoint, adjoint), (forms.control,
-                                                                                 control):
-            _firedrake.set_values(function, values)
-        if not self.statement.control_space.on_boundary:
-            _firedrake.ignore_ghosts(forms.control)
+        _firedrake.set_values(forms.state, state)
+        _firedrake.set_values(forms.adjoint, adjoint)
+        forms.controls.set_fields(control)
+        for place, function in zip(self.statement.controls.fields, forms.controls.fields,
+                                   strict=True):
+            if isinstance(place, ControlSpace) and not (place.on_boundary or self.is_implicit):
+                _firedrake.ignore_ghosts(function)
         return self._split(self._assemble_action())
-
-    def change_of_means(self, state: Values, adjoint: Values) -> Floats:
-        """`Linearisation.means`, about the point that the forms hold."""
-        if self.is_bilinear:
-            _firedrake.set_values(self.forms.state, state)
-        elif not anywhere(self.comm, adjoint):
-            return np.zeros(len(self.areas))
-        _firedrake.set_values(self.forms.adjoint, adjoint)
-        return self._assemble_means()
 
     @cached_property
     def null_candidates(self) -> list[Candidate]:
@@ -103,6 +110,24 @@ class AssembledModel(Model):
     @cached_property
     def _about_zero(self) -> "AssembledLinearisation":
         return AssembledLinearisation(self._weak_self, 0.0, 0.0)
+
+    def _measure_in(self, units: ControlUnits) -> None:
+        """Take other units for the controls. No array or linearisation in the old ones is valid."""
+        controls, self.units, self.shift = self.statement.controls, units, units.shift
+        self.areas = self.user_areas * units.weights if np.ndim(units.weights) else self.user_areas
+        self.control_law = law = units.law(self.data.control_law)
+        self.control_volume = self.total(self.areas)
+        self.typical_alpha = (1 / float(np.mean(np.reciprocal(units.alphas))) if units.alphas
+                              else self.total(law.alpha) / self.total(np.size(law.alpha)))
+        self.pointwise, self.has_obstacles = 1.0, False
+        if self.is_implicit:
+            self.pointwise = 1.0 * (np.asarray(units.shift) == 0)
+            kinked = (law.beta > 0) | np.isfinite(law.lower) | np.isfinite(law.upper)
+            self.has_obstacles = anywhere(self.comm, [
+                (kinked & (law.lower < law.upper) & (self.pointwise == 0))[
+                    controls.entries[place]].any()
+                for place in controls.fields if isinstance(place, VertexSpace)])
+        vars(self).pop("_about_zero", None)
 
     def _weigh_state_law(self, scales: Scales) -> None:
         """Choose c, and with it the state's law. Raise if the bcs break an exact bound."""
@@ -140,6 +165,11 @@ class AssembledLinearisation(Linearisation):
     """Gauss–Newton's at the same point, if this is not it."""
 
     @cached_property
+    def remainder(self) -> Remainder | None:
+        """It is first asked for while the forms hold this point."""
+        return self.model.remainder()
+
+    @cached_property
     def scales(self) -> Scales:
         return self.plain.scales if self.plain else self.model.scales_of(self)
 
@@ -154,21 +184,13 @@ class AssembledLinearisation(Linearisation):
         self.model.expand(self)
         return self.model.action(state, adjoint, control)
 
-    def means(self, state: Values, adjoint: Values) -> Floats:
+    def means(self, state: Values, adjoint: Values, control: Values = 0.0) -> Floats:
         self.model.expand(self)
-        return self.model.change_of_means(state, adjoint)
+        return self.model.change_of_means(state, adjoint, control)
 
     def solve(self, rows: Rows, slopes: Slopes, rtol: float) -> Solved:
-        model, nullspace, scales = self.model, self.nullspace, self.scales
-        model.expand(self)
-        anew = model.factorised() is not slopes
-        if anew:
-            model.forms.set_slopes(model.control_law.alpha, slopes)
-            model.factorised = weakref.ref(slopes)
-        # Newton's own matrix may be hard because it is not convex, which its caller can mend.
-        solved = model.linear.solve(rows, rtol, scales, nullspace.pins, anew, slopes.is_stiff,
-                                    is_avoidable=bool(self.plain) or slopes.is_stiff)
-        state, adjoint = nullspace.orthogonalised(solved.state, solved.adjoint)
+        solved = self.model.systems.solve(self, rows, slopes, rtol)
+        state, adjoint = self.nullspace.orthogonalised(solved.state, solved.adjoint)
         return replace(solved, state=state, adjoint=adjoint)
 
 

@@ -1,47 +1,70 @@
 """The optimality system in UFL."""
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import firedrake as fd
+import numpy as np
 import ufl
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression
-from fd_bddc.common.arrays import Values
+from fd_bddc.common.arrays import Floats
 from fd_bddc.newton.linear.layout import Layout
+from fd_bddc.newton.models.control_rows import CellRows, VertexRows
 from fd_bddc.newton.models.interface import Slopes
-from fd_bddc.problems.expansion import Expansion
-from fd_bddc.problems.form_analysis import substitute
+from fd_bddc.problems.control_space import ControlSpace
+from fd_bddc.problems.controls import Symbols
+from fd_bddc.problems.expansion import Expansion, Pair
+from fd_bddc.problems.form_analysis import substitute, total
+from fd_bddc.problems.places import VertexSpace
 from fd_bddc.problems.sampling import lumped
 from fd_bddc.problems.statement import Statement
+
+if TYPE_CHECKING:
+    from fd_bddc.newton.models.assembled import AssembledModel
 
 
 class OptimalityForms:
     """The forms, and the coefficients in them that Newton fills in.
 
     They expand F to first order and the Lagrangian to second, about the point that `expansion`
-    holds. If F is affine and J is quadratic, that is the problem itself.
+    holds. If F is affine and J is quadratic, that is the problem itself. They lack the derivatives
+    by numbers, and the statement's `terms`.
     """
 
     def __init__(self, statement: Statement) -> None:
         self.statement, self.expansion = statement, Expansion(statement)
-        V, U = statement.V, statement.control_space.space
+        V, fields = statement.V, self.expansion.fields
         self.mesh = V[0].mesh()
-        self.pair = Layout(V)
-        self._alpha = fd.Constant(1.0) if statement.uniform_alpha else fd.Function(U)
-        self._freedom, self._stiffness = fd.Function(U), fd.Function(V)
+        self.pair = Layout(V, statement.controls)
+        uniform = statement.uniform_alpha and not self.expansion.implicit
+        self._rows = [CellRows(field, uniform, statement.has_groups)
+                      if isinstance(field.place, ControlSpace)
+                      else VertexRows(field, statement.has_groups) for field in fields]
+        self._stiffness = fd.Function(V)
         #: Scratch space: the arguments of the forms below.
-        self.state, self.adjoint, self.control = fd.Function(V), fd.Function(V), fd.Function(U)
+        self.state, self.adjoint = fd.Function(V), fd.Function(V)
+        self.controls = Symbols(statement.controls)
 
-    def set_slopes(self, alpha: Values, slopes: Slopes) -> None:
-        """Put them in the Jacobians."""
-        if isinstance(self._alpha, fd.Constant):
-            self._alpha.assign(alpha)
-        else:
-            _firedrake.set_values(self._alpha, alpha)
-        _firedrake.set_values(self._freedom, slopes.freedom)
+    def set_slopes(self, model: "AssembledModel", slopes: Slopes) -> bool:
+        """Put them in the Jacobians. Returns whether that has made these stiff."""
         if self.statement.uniform_gamma is not None:
             _firedrake.set_values(self._stiffness, slopes.stiffness)
+        return any([rows.set(model, slopes) for rows in self._rows])
+
+    def layout(self, reduced: bool) -> Layout:
+        """That of Newton's matrix. Unless it is `reduced`, the DG0 controls have their u and μ."""
+        places = [field.place for field in self.expansion.fields]
+        vertices = [place for place in places if isinstance(place, VertexSpace)]
+        cells = [] if reduced else [place for place in places if isinstance(place, ControlSpace)]
+        if not (vertices or cells):
+            return self.pair
+        return Layout(self.statement.V, self.statement.controls, vertices, cells)
+
+    @property
+    def reducible(self) -> bool:
+        return all(rows.field.reducible for rows in self._rows if isinstance(rows, CellRows))
 
     @cached_property
     def constant(self) -> ufl.Form:
@@ -53,69 +76,78 @@ class OptimalityForms:
     def action(self) -> ufl.Form:
         """What the adjoint and the state equation add to `constant`.
 
-        It is linear in `adjoint`, and in `state` and `control`, which hold distances from the
+        It is linear in `adjoint`, and in `state` and `controls`, which hold distances from the
         point. The state's multiplier is left out, and so is a lumped misfit.
         """
         v, q = self.pair.parts(fd.TestFunction(self.pair.space))
-        form = (self._operators(self.state, self.adjoint, v, q)
-                + self.expansion.coupling(self.control, v, q))
+        form = self._operators(self.state, self.adjoint, v, q) + total(
+            field.coupling(u, v, q)
+            for field, u in zip(self.expansion.fields, self.controls.fields, strict=True))
         return form if self.statement.tracks else form + self.expansion.hessian(self.state, v)
 
     @cached_property
-    def means(self) -> ufl.Form:
-        """The integrals over the control's cells of −F_u(y; p), for `state` and `adjoint`."""
-        w = fd.TestFunction(self.statement.control_space.space)
-        return -self.expansion.coupling(w, self.state, self.adjoint)
+    def pulls(self) -> list[ufl.Form]:
+        """Like `constant`, for the Lagrangian's derivative by each field control."""
+        return [field.pull(fd.TestFunction(field.place.space)) for field in self.expansion.fields]
+
+    @cached_property
+    def slopes(self) -> list[ufl.Form]:
+        """Like `action`, for the same."""
+        return [field.coupling(w, self.state, self.adjoint) + field.curvature(w, self.controls.fields)
+                for field in self.expansion.fields for w in [fd.TestFunction(field.place.space)]]
 
     @cached_property
     def objective(self) -> ufl.Form:
-        """J of `state`."""
-        return substitute(self.expansion.objective, {self.expansion.state: self.state})
+        """J's integrals, for `state` and `controls`."""
+        expansion = self.expansion
+        return substitute(expansion.objective, {expansion.state: self.state} | dict(
+            zip(expansion.controls.functions, self.controls.functions, strict=True)))
 
-    def four_fields(self, layout: Layout) -> ufl.Form:
-        """The paper's symmetrised Jacobian in (y, p, u, μ)."""
-        y, p, u, mu = layout.in_units(fd.TrialFunction(layout.space))
-        v, q, w, eta = layout.in_units(fd.TestFunction(layout.space))
-        # √(1 − freedom) is the indicator of the active set. μ cannot follow that set, so off it
-        # has a diagonal.
-        pointwise = sum(
-            alpha * u_k * w_k + fd.sqrt(1 - free) * (mu_k * w_k + u_k * eta_k)
-            - free / alpha * mu_k * eta_k for alpha, free, u_k, mu_k, w_k, eta_k
-            in self._by_component(self._alpha, self._freedom, u, mu, w, eta))
-        return layout.factor * (
-            self._nodal_block(y, p, v, q) + self.expansion.coupling(u, v, q)
-            + self.expansion.coupling(w, y, p) + self.statement.control_space.integral(pointwise))
+    def diagonal(self, place: VertexSpace) -> Floats:
+        """That of the Lagrangian's second derivative by a continuous control."""
+        fields = self.expansion.fields
+        form = fields[self.statement.controls.fields.index(place)].curvature(
+            fd.TestFunction(place.space),
+            [fd.TrialFunction(place.space) if field.place is place else None for field in fields])
+        return (_firedrake.values_of(fd.assemble(form, diagonal=True)) if form.integrals()
+                else np.zeros(place.size))
 
-    def two_fields(self, layout: Layout) -> ufl.Form:
-        """The same with u and μ eliminated. The expansion must be `reducible`."""
-        y, p = layout.in_units(fd.TrialFunction(layout.space))
-        v, q = layout.in_units(fd.TestFunction(layout.space))
-        return layout.factor * (self._nodal_block(y, p, v, q) - self._reduced((y, p), (v, q)))
+    def jacobian(self, layout: Layout, floats: bool) -> ufl.Form:
+        """The paper's symmetrised Jacobian. The controls that the layout lacks are eliminated."""
+        (y, p, *trial), (v, q, *test) = (layout.in_units(argument(layout.space))
+                                         for argument in (fd.TrialFunction, fd.TestFunction))
+        us, ws = layout.by_control(trial), layout.by_control(test)
+        forms = [self._misfit(y, v), self._operators(y, p, v, q), self._anchor(layout, p, q, floats)]
+        for rows in self._rows:
+            field, place = rows.field, rows.field.place
+            if place in us:
+                u, w = us[place], ws[place]
+                forms += [field.coupling(u[0], v, q), field.coupling(w[0], y, p), rows.form(u, w),
+                          field.curvature(w[0], [us.get(other.field.place, [None])[0]
+                                                 for other in self._rows])]
+            else:
+                assert isinstance(rows, CellRows)
+                forms.append(-rows.reduced((y, p), (v, q)))
+        return layout.factor * total(forms)
 
-    def blocks(self, layout: Layout) -> tuple[ufl.Form, ufl.Form, ufl.Form]:
-        """A, L and N of `two_fields`, which is [[L, Aᵀ], [A, N]], as forms on the state's space."""
+    def blocks(self, layout: Layout, floats: bool) -> tuple[ufl.Form, ufl.Form, ufl.Form]:
+        """A, L and N of a `jacobian` that is [[L, Aᵀ], [A, N]], as forms on the state's space."""
         y, p = layout.in_relative_units(fd.TrialFunction(self.statement.V))
         v, q = layout.in_relative_units(fd.TestFunction(self.statement.V))
         A, L, N = layout.block_factors
         return (A * (self.expansion.operator(y, q) - self._reduced((y, None), (None, q))),
                 L * (self._misfit(y, v) - self._reduced((y, None), (v, None))),
-                -N * self._reduced((None, p), (None, q)))
+                N * (self._anchor(layout, p, q, floats) - self._reduced((None, p), (None, q))))
 
-    def _reduced(self, trial: tuple[Expression, Expression],
-                 test: tuple[Expression, Expression]) -> ufl.Form:
-        slopes = [free / alpha for alpha, free in self._by_component(self._alpha, self._freedom)]
-        return self.expansion.reduced(slopes, trial, test)
+    def _reduced(self, trial: Pair, test: Pair) -> ufl.Form:
+        return total(rows.reduced(trial, test) for rows in self._rows if isinstance(rows, CellRows))
 
-    def _by_component(self, *expressions: Expression) -> list[list[Expression]]:
-        """For each component of the control, that of each expression. A scalar serves for all."""
-        return [[e[k] if e.ufl_shape else e for e in expressions]
-                for k in range(self.statement.control_space.components)]
+    def _anchor(self, layout: Layout, p: Expression, q: Expression, floats: bool) -> ufl.Form:
+        """A very dear control in every cell. Numbers alone would leave a floating matrix singular."""
+        return -layout.anchor(p, q) * fd.dx(self.mesh) if floats else ufl.Form([])
 
     def _operators(self, y: Expression, p: Expression, v: Expression, q: Expression) -> ufl.Form:
         return self.expansion.operator(v, p) + self.expansion.operator(y, q)
-
-    def _nodal_block(self, y: Expression, p: Expression, v: Expression, q: Expression) -> ufl.Form:
-        return self._misfit(y, v) + self._operators(y, p, v, q)
 
     def _misfit(self, y: Expression, v: Expression) -> ufl.Form:
         form = self.expansion.hessian(y, v)

@@ -1,6 +1,6 @@
 """All that the methods know of a problem: arrays, and maps between them.
 
-With the Lagrangian J(y) + F(y, u; p), the operator A = F_y and the Hessian H of the Lagrangian in
+With the Lagrangian J(y, u) + F(y, u; p), the operator A = F_y and the Hessian H of the Lagrangian in
 y, a *Newton system* for the steps δy and δp is
 
     (H + M stiffness) δy + Aᵀ δp + F_uy δu = the adjoint equation's row
@@ -8,10 +8,15 @@ y, a *Newton system* for the steps δy and δp is
                                        δu  = freedom δm / α
 
 M is the lumped mass, and m the argument of the control's law. A method chooses the `Slopes`.
+
+u holds all controls, and the multiplier of each bound on a functional. If m depends on u itself,
+the law is *implicit*. The last equation then has a row too, which is added to δm.
+
 Arrays hold a rank's own unknowns, and are never changed once they have been handed over.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -27,7 +32,10 @@ if TYPE_CHECKING:
     from fd_bddc.newton.models.scales import Scales
 
 #: An array for the adjoint equation and one for the state equation, zero at Dirichlet unknowns.
+#: The right-hand side of a Newton system may have a third, for an implicit law.
 Rows = list[Floats]
+#: Given m₀ and M, where the numbers have δm = m₀ + M δu, it returns s and D for δu = s + D δm.
+NumberRule = Callable[[Floats, Floats], tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +51,10 @@ class Slopes:
     """dλ/dy: 1/γ where a bound of the state acts, and 0 where none does."""
     is_stiff: bool = False
     """Whether they span so many decades that the matrix, though regular, may look singular."""
+    radial: Floats | None = None
+    """What a `GroupLaw` adds to the freedom. See its `response`."""
+    for_numbers: NumberRule | None = None
+    """Takes the place of their freedom. They are few, so their sets can be chosen with care."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +65,8 @@ class Solved:
     adjoint: Floats
     iterations: int
     solver: str
+    control: Values = 0.0
+    """It is found only for an implicit law."""
 
 
 class Model(ABC):
@@ -63,7 +77,11 @@ class Model(ABC):
     mass: Floats
     """The share of the domain's volume that belongs to each unknown of the state."""
     areas: Floats
-    """The size of the cell or facet of each unknown of the control."""
+    """The weight of each unknown of the control: for DG0, the size of its cell or facet."""
+    control_volume: float
+    """Their sum."""
+    typical_alpha: float
+    """The cost of a smooth control, but for that of the state which it gives."""
     fields: list[slice]
     """The unknowns of each field of the state."""
     components: list[slice]
@@ -71,6 +89,19 @@ class Model(ABC):
     fixed: Indices
     """The unknowns with a Dirichlet condition."""
     control_law: ControlLaw
+    is_implicit: bool
+    shift: Values
+    """The part of that law's α which only balances the same multiple of u in m."""
+    pointwise: Values
+    """1 where m hardly depends on u, so that the law tells how u follows the adjoint. Else 0."""
+    numbers: slice
+    """The rank's unknowns of the control that are numbers. They come last, on the first rank."""
+    multipliers: slice
+    """Those among them that are multipliers."""
+    has_numbers: bool
+    has_constraints: bool
+    has_obstacles: bool
+    """Whether a control whose neighbouring values J ties together has bounds or sparsity."""
     state_law: StateLaw
     """The problem's, but with c γ in place of γ. Its argument is z = y + λ/c."""
     curvature: float
@@ -80,11 +111,13 @@ class Model(ABC):
     is_quadratic: bool
     """Whether F is affine and J quadratic, so that every linearisation is the problem itself."""
     is_bilinear: bool
-    """Whether the control multiplies the state."""
+    """Whether the control multiplies the state, or F is not affine in it."""
+    has_affine_equation: bool
+    has_affine_constraints: bool
     patience: float
     """For how long the semismooth method may crawl on this kind of problem."""
     first_pull: Floats
-    """The `dual_norms` of J′ at the first guess."""
+    """The `pull_norms` of J′ at the first guess."""
     first_state: Floats
     first_control: Floats | None
     """The first guess. None leaves the control to its law."""
@@ -94,11 +127,11 @@ class Model(ABC):
         """−(J′ + Aᵀp) and −F at a point, in new arrays."""
 
     @abstractmethod
-    def means(self, state: Floats, adjoint: Floats) -> Floats:
-        """m: the cell means of −F_u(y; p), plus α u_d."""
+    def means(self, state: Floats, control: Values, adjoint: Floats) -> Floats:
+        """m: the cell means of −J_u − F_u(y; p), plus α u_d. For a multiplier, G less its bound."""
 
     @abstractmethod
-    def objective(self, state: Floats) -> float:
+    def objective(self, state: Floats, control: Floats) -> float:
         """J."""
 
     @abstractmethod
@@ -110,6 +143,20 @@ class Model(ABC):
         law = self.control_law
         return law(np.zeros(len(self.areas)) + law.alpha * law.target) if (
             self.first_control is None) else self.first_control
+
+    def primal(self, control: Floats) -> Floats:
+        """A control, with zeros for the multipliers."""
+        if self.has_constraints:
+            control = control.copy()
+            control[self.multipliers] = 0
+        return control
+
+    def control_norm(self, values: Floats) -> float:
+        return self.total(self.areas @ values ** 2) ** 0.5
+
+    def pull_norms(self, row: Floats) -> Floats:
+        """For each field, how hard a derivative of J pulls on a smooth state."""
+        return self.dual_norms(row)[0]
 
     def total(self, values: Any) -> float:
         """The sum over all ranks."""
@@ -147,13 +194,6 @@ class Model(ABC):
     def volume(self) -> float:
         return self.total(self.mass[self.components[0]])
 
-    @cached_property
-    def control_volume(self) -> float:
-        return self.total(self.areas)
-
-    @cached_property
-    def typical_alpha(self) -> float:
-        return self.total(self.control_law.alpha) / self.total(np.size(self.control_law.alpha))
 
 
 class Linearisation(ABC):
@@ -180,14 +220,19 @@ class Linearisation(ABC):
         """H δy + Aᵀ δp + F_uy δu, and A δy + F_u δu, in new arrays."""
 
     @abstractmethod
-    def means(self, state: Values, adjoint: Values) -> Floats:
-        """δm, for steps δy and δp."""
+    def means(self, state: Values, adjoint: Values, control: Values = 0.0) -> Floats:
+        """δm, for steps δy, δp and δu."""
 
     @abstractmethod
     def solve(self, rows: Rows, slopes: Slopes, rtol: float) -> Solved:
         """Solve a Newton system, until its residual is about `rtol` times that of a zero step."""
 
     def curvature(self, state: Floats, control: Floats) -> float:
-        """The Lagrangian's second derivative along steps δy and δu."""
-        return self.model.total(
-            state @ self.apply(state, 0.0, 2 * control if self.model.is_bilinear else 0.0)[0])
+        """The Lagrangian's second derivative along steps δy and δu, less the law's shift."""
+        model = self.model
+        if not model.is_implicit:
+            return model.total(
+                state @ self.apply(state, 0.0, 2 * control if model.is_bilinear else 0.0)[0])
+        control = model.primal(control)
+        return model.total(state @ self.apply(state, 0.0, control)[0]
+                           - (model.areas * control) @ self.means(state, 0.0, control))

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fd_bddc.common.arrays import Floats
+from fd_bddc.common.arrays import Floats, Values
 from fd_bddc.newton import parameters
 from fd_bddc.newton.models.interface import Linearisation, Model
 
@@ -25,6 +25,8 @@ class Scales:
     """c: J″ for each field, per unit volume."""
     forces: Floats
     """b: the load on each equation from a control of one, per unit volume."""
+    shares: Values = 1.0
+    """By how much a reaction or a stiff wall weakens a load on each equation."""
 
     @classmethod
     def probed(cls, linearisation: Linearisation) -> "Scales":
@@ -49,7 +51,13 @@ class Scales:
         force = linearisation.apply(0.0, 0.0, 1 + random.random(len(model.areas)) / 100)[1]
         # A reaction or a stiff wall takes its share of that force, and noise does not show those.
         share = 1 + reactions / np.where(gains.diagonal(), gains.diagonal(), np.inf)
-        return cls(model, gains, curvatures / volumes, model.by_field(abs(force)) / volumes / share)
+        return cls(model, gains, curvatures / volumes, model.by_field(abs(force)) / volumes / share,
+                   share)
+
+    def response(self, load: Floats) -> float:
+        """The size of the state that a load gives, in the units of the first field."""
+        forces = self.model.by_field(abs(load)) / self.model.by_field(self.model.mass) / self.shares
+        return float((forces * self.units[1]).max() / self.units[2])
 
     @cached_property
     def units(self) -> tuple[Floats, Floats, float]:

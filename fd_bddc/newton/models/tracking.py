@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats, Values
+from fd_bddc.common.collective import anywhere
 from fd_bddc.newton import parameters
 from fd_bddc.newton.linear.solver import LinearSolver
 from fd_bddc.newton.models.assembled import AssembledLinearisation, AssembledModel
 from fd_bddc.newton.models.forms import OptimalityForms
 from fd_bddc.newton.models.interface import Rows
 from fd_bddc.newton.models.scales import Scales
+from fd_bddc.problems.control_space import ControlSpace
 from fd_bddc.problems.statement import Data
 
 
@@ -19,7 +22,9 @@ class TrackingModel(AssembledModel):
         super().__init__(forms, data, linear)
         assert data.tracking
         self._tracking = data.tracking
-        self._assemble_means = self.statement.control_space.means_of(forms.adjoint, self.areas)
+        place, = self.statement.controls.places
+        assert isinstance(place, ControlSpace)
+        self._assemble_means = place.means_of(forms.adjoint, self.areas)
         if not self.has_state_bounds:
             self.patience = parameters.PAPER_PATIENCE
         if data.tracking.sigma:
@@ -41,7 +46,13 @@ class TrackingModel(AssembledModel):
         first[self.fixed] = second[self.fixed] = 0
         return [first, second]
 
-    def objective(self, state: Floats) -> float:
+    def change_of_means(self, state: Values, adjoint: Values, control: Values) -> Floats:
+        if not anywhere(self.comm, adjoint):
+            return np.zeros(len(self.areas))
+        _firedrake.set_values(self.forms.adjoint, adjoint)
+        return self._assemble_means()
+
+    def objective(self, state: Floats, control: Floats) -> float:
         misfit = state - self._tracking.target
         return self.total(np.square(misfit, out=misfit) @ self.mass) / 2
 

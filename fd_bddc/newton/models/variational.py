@@ -1,17 +1,22 @@
 """A problem that the user has written in UFL."""
 
+from dataclasses import replace
+
 import firedrake as fd
 import numpy as np
 
 from fd_bddc import _firedrake
-from fd_bddc.common.arrays import Floats
+from fd_bddc.common.arrays import Floats, Values
 from fd_bddc.common.collective import anywhere
 from fd_bddc.newton import parameters
+from fd_bddc.newton.errors import LinearFailure
 from fd_bddc.newton.linear.solver import LinearSolver
 from fd_bddc.newton.models.assembled import AssembledLinearisation, AssembledModel
+from fd_bddc.newton.models.control_units import ControlUnits
 from fd_bddc.newton.models.forms import OptimalityForms
-from fd_bddc.newton.models.interface import Rows
+from fd_bddc.newton.models.interface import Rows, Slopes
 from fd_bddc.newton.models.nullspace import require_balance
+from fd_bddc.newton.models.remainder import Remainder, Remainders
 from fd_bddc.newton.models.scales import Scales
 from fd_bddc.problems.statement import Data
 
@@ -22,24 +27,104 @@ class QuadraticModel(AssembledModel):
     def __init__(self, forms: OptimalityForms, data: Data, linear: LinearSolver) -> None:
         super().__init__(forms, data, linear)
         self._assemble_constant = _firedrake.shared_assembler(forms.constant, self._tensor)
-        integrate, areas = _firedrake.assembler(forms.means), self.areas
-        self._assemble_means = lambda: _firedrake.values_of(integrate()) / areas
+        self._assemble_pulls, self._assemble_slopes = (
+            [_firedrake.assembler(form) if form.integrals() else None for form in some]
+            for some in (forms.pulls, forms.slopes))
+        controls, self._remainders = self.statement.controls, None
+        self._move(0.0, 0.0, 0.0)
+        if controls.count or self.statement.terms:
+            self._remainders = Remainders(forms, len(self.mass))
+        self._start()
+        if self.is_implicit or len(controls.places) > 1:
+            self._calibrate()
         self._weigh_state_law(self._begin().scales)
 
     def scales_of(self, linearisation: AssembledLinearisation) -> Scales:
         return Scales.probed(linearisation)
 
+    def remainder(self) -> Remainder | None:
+        return self._remainder
+
     def rows(self, state: Floats, control: Floats, adjoint: Floats) -> Rows:
         return [np.subtract(constant, row, out=row) for constant, row
                 in zip(self._at_zero, self.action(state, adjoint, control), strict=True)]
 
-    def objective(self, state: Floats) -> float:
-        _firedrake.set_values(self.forms.state, state)
-        return float(fd.assemble(self.forms.objective))
+    def control_slopes(self, state: Floats, control: Values, adjoint: Floats) -> Floats:
+        """The Lagrangian's derivative by the controls, in the user's units. For a multiplier, G."""
+        return self._pull_at_zero + self._change_of_slopes(state, adjoint, control)
+
+    def means(self, state: Floats, control: Values, adjoint: Floats) -> Floats:
+        if not self.is_implicit:
+            return super().means(state, control, adjoint)
+        slopes, law = self.control_slopes(state, control, adjoint), self.control_law
+        slopes[self.multipliers] -= np.resize(self.data.offsets, len(slopes[self.multipliers]))
+        return self._as_means(slopes) + self.shift * control + law.alpha * law.target
+
+    def change_of_means(self, state: Values, adjoint: Values, control: Values) -> Floats:
+        means = self._as_means(self._change_of_slopes(state, adjoint, control))
+        return means + self.shift * control if self.is_implicit else means
+
+    def action(self, state: Values, adjoint: Values, control: Values) -> Rows:
+        control = self.units.user_control(control)
+        if not self._remainder:
+            return super().action(state, adjoint, control)
+        rows = self._remainder.product(state, adjoint, control)[:2]
+        if self._moves_fields(state, adjoint, control):
+            for row, more in zip(rows, super().action(state, adjoint, control), strict=True):
+                row += more
+        for row in rows:
+            row[self.fixed] = 0
+        return rows
+
+    def objective(self, state: Floats, control: Floats) -> float:
+        forms, values = self.forms, self.units.user_control(control)
+        _firedrake.set_values(forms.state, state)
+        forms.controls.set_fields(values)
+        forms.controls.set_numbers(values)
+        return ((float(fd.assemble(forms.objective)) if forms.objective.integrals() else 0.0)
+                + (self._remainders.objective(state, values) if self._remainders else 0.0))
+
+    def pull_norms(self, row: Floats) -> Floats:
+        if not self.statement.terms:
+            return super().pull_norms(row)
+        # A sensor's pull has no norm in L², as the mesh is refined. Spread it out first.
+        return self.by_field(abs(row)) / np.sqrt(self.by_field(self.mass))
+
+    def _move(self, state: Values, control: Values, adjoint: Values) -> None:
+        """Expand the forms about a point, whose control is in the user's units."""
+        expansion = self.forms.expansion
+        _firedrake.set_values(expansion.state, state)
+        _firedrake.set_values(expansion.adjoint, adjoint)
+        expansion.controls.set_fields(control)
+        expansion.controls.set_numbers(control)
+
+    def _start(self) -> None:
+        """Take the first guess, and check it."""
+        self._remainder = self._remainders and Remainder(self._remainders, 0.0, 0.0, 0.0)
+        self._at_zero = _require_finite(self, self._constant())
+        self._pull_at_zero = self._pull() if self.is_implicit else 0.0
+        self._guess_control(None)
+
+    def _guess_control(self, given: Floats | None) -> None:
+        """Take the user's values where there are any, and else those that cost least."""
+        if given is None and not self.is_implicit:
+            return
+        law = self.data.control_law
+        costs = replace(law, alpha=law.alpha + (law.alpha == 0) * 1.0, beta=law.beta * (law.alpha > 0))
+        idle = costs(np.zeros(len(self.areas)) + costs.alpha * law.target)
+        chosen = idle if given is None else np.where(np.isnan(given), idle, given)
+        self.first_control = np.clip(chosen, law.lower, law.upper) / self.units.units
+
+    def _calibrate(self) -> None:
+        """Choose the controls' units, from their effects at the first guess."""
+        control, first = self.idle_control(), self.first_control
+        units = ControlUnits.calibrated(self.linearise(self.first_state, control), control)
+        if first is not None:
+            self.first_control = first * self.units.units / units.units
+        self._measure_in(units)
 
     def _begin(self) -> AssembledLinearisation:
-        """Check the first guess, and return the linearisation there."""
-        self._at_zero = _require_finite(self, self._constant())
+        """The linearisation at the first guess."""
         require_balance(self._imbalances(self._about_zero, np.zeros(len(self.areas))))
         return self._about_zero
 
@@ -47,8 +132,50 @@ class QuadraticModel(AssembledModel):
         """−J′ and −F about the point that the forms hold."""
         first, second = self._split(self._assemble_constant())
         second += self.data.load
-        second[self.fixed] = 0
+        if self._remainder:
+            first, second = (row + more for row, more in zip(
+                (first, second), self._remainder.gradient(), strict=False))
+        first[self.fixed] = second[self.fixed] = 0
         return [-first, -second]
+
+    def _pull(self) -> Floats:
+        """`control_slopes` there, with no adjoint."""
+        pull = self._by_control(self._assemble_pulls)
+        return pull + self._remainder.gradient()[2] if self._remainder else pull
+
+    def _change_of_slopes(self, state: Values, adjoint: Values, control: Values) -> Floats:
+        forms, control = self.forms, self.units.user_control(control)
+        if not (self.is_implicit or self.is_bilinear):
+            state = 0.0
+        if self._moves_fields(state, adjoint, control if self.is_implicit else 0.0):
+            _firedrake.set_values(forms.state, state)
+            _firedrake.set_values(forms.adjoint, adjoint)
+            if self.is_implicit:
+                forms.controls.set_fields(control)
+            slopes = self._by_control(self._assemble_slopes)
+        else:
+            slopes = np.zeros(len(self.areas))
+        if self._remainder and self.is_implicit:
+            slopes += self._remainder.product(state, adjoint, control)[2]
+        return slopes
+
+    def _moves_fields(self, state: Values, adjoint: Values, control: Values) -> bool:
+        fields = control[:self.numbers.start] if isinstance(control, np.ndarray) else control
+        return anywhere(self.comm, np.any(adjoint) or np.any(state) or np.any(fields))
+
+    def _by_control(self, assemblers: list) -> Floats:  # type: ignore[type-arg]
+        controls = self.statement.controls
+        values = np.zeros(controls.size)
+        for place, assemble in zip(controls.fields, assemblers, strict=True):
+            if assemble:
+                values[controls.entries[place]] = _firedrake.values_of(assemble())
+        return values
+
+    def _as_means(self, slopes: Floats) -> Floats:
+        """It overwrites them."""
+        slopes /= self.areas
+        slopes *= -self.units.signs * self.units.units
+        return slopes
 
     def _imbalances(self, linearisation: AssembledLinearisation, control: Floats) -> list[float]:
         """The loads along unnoticed directions, for a state that is zero but for its bcs."""
@@ -67,16 +194,23 @@ class NonlinearModel(QuadraticModel):
 
     _expanded: AssembledLinearisation | None = None
     _probed: tuple[Floats, Scales] | None = None
+    #: The state and the control at which the rows were last found, and the remainder there.
+    _visited: tuple[Values, Values, Remainder | None] | None = None
 
     def linearise(self, state: Floats, control: Floats) -> AssembledLinearisation:
         return AssembledLinearisation(self._weak_self, state, control)
 
     def expand(self, linearisation: AssembledLinearisation) -> None:
         if linearisation is not self._expanded:
-            self._expanded = linearisation
-            for name in "state", "control", "adjoint":
-                _firedrake.set_values(getattr(self.forms.expansion, name),
-                                      getattr(linearisation, name))
+            control = linearisation.control
+            if not linearisation.plain and isinstance(control, np.ndarray):
+                control = self.primal(control)
+            self._point = linearisation.state, linearisation.adjoint, self.units.user_control(control)
+            self._move(self._point[0], self._point[2], self._point[1])
+            self._expanded, self._remainder = linearisation, linearisation.remainder
+
+    def remainder(self) -> Remainder | None:
+        return self._remainders and Remainder(self._remainders, *self._point)
 
     def scales_of(self, linearisation: AssembledLinearisation) -> Scales:
         """Those that were probed last serve until the state has moved."""
@@ -88,24 +222,68 @@ class NonlinearModel(QuadraticModel):
         return self._probed[1]
 
     def rows(self, state: Floats, control: Floats, adjoint: Floats) -> Rows:
-        self.expand(self.linearise(state, control))
+        self._visit(state, control)
         rows = self._constant()
         rows[0] -= self.action(0.0, adjoint, 0.0)[0]
         return rows
 
-    def means(self, state: Floats, adjoint: Floats) -> Floats:
-        if self.is_bilinear:
-            self.expand(AssembledLinearisation(self._weak_self, state, 0.0))
-        return super().means(state, adjoint)
+    def control_slopes(self, state: Floats, control: Values, adjoint: Floats) -> Floats:
+        self._visit(state, control)
+        return self._pull() + self._change_of_slopes(0.0, adjoint, 0.0)
 
-    def _begin(self) -> AssembledLinearisation:
-        data, law, zero = self.data, self.control_law, np.zeros(len(self.mass))
+    def means(self, state: Floats, control: Values, adjoint: Floats) -> Floats:
+        if self.is_bilinear and not self.is_implicit:
+            self._visit(state, 0.0)
+        return super().means(state, control, adjoint)
+
+    def _visit(self, state: Values, control: Values) -> None:
+        """Expand about a point with its multipliers, but with no adjoint."""
+        values, self._expanded = self.units.user_control(control), None
+        self._move(state, values, 0.0)
+        if not (self._visited and self._visited[0] is state and self._visited[1] is control):
+            self._visited = state, control, self._remainders and Remainder(
+                self._remainders, state, 0.0, values)
+        self._remainder = self._visited[2]
+
+    def _measure_in(self, units: ControlUnits) -> None:
+        super()._measure_in(units)
+        self._expanded = self._probed = self._visited = None
+
+    def _start(self) -> None:
+        data = self.data
         state = self.with_conditions(data.first_state)
         self.first_state = state - data.state_law.excess(state) * (data.state_law.gamma == 0)
-        if data.first_control is not None:
-            self.first_control = np.clip(data.first_control, law.lower, law.upper)
+        self._guess_control(data.first_control)
+        _require_finite(self, self.rows(self.first_state, self.idle_control(), 0 * state))
+
+    def _calibrate(self) -> None:
+        """A control that multiplies the state has no effect on a state of zero. So find one first."""
+        super()._calibrate()
+        if self.is_bilinear and self.is_implicit:
+            self._improve_first_state()
+            super()._calibrate()
+
+    def _improve_first_state(self) -> None:
+        """One step of Newton's on the state equation alone, or as much of it as lowers F."""
+        control, state, zero = self.idle_control(), self.first_state, 0 * self.mass
+        first, load = self.linearise(state, control), self.rows(state, control, zero)[1]
+        if first.nullspace.left:
+            return
+        try:
+            step = first.solve([zero, load], Slopes(0.0, 0.0, is_stiff=True),
+                               parameters.NEAR_TOLERANCE * parameters.CAUTION).state
+        except LinearFailure:
+            return
+        before, law = self.dual_norms(load)[0] @ first.scales.units[1], self.data.state_law
+        for size in (size for size in parameters.SIZES if 1 <= size < 1 / parameters.SMALL_STEP):
+            rows = self.rows(trial := state + step / size, control, zero)
+            if self.dual_norms(rows[1])[0] @ first.scales.units[1] < before:
+                self.first_state = trial - law.excess(trial) * (law.gamma == 0)
+                self.first_pull = np.fmax(self.first_pull, self.pull_norms(rows[0]))
+                return
+
+    def _begin(self) -> AssembledLinearisation:
         control = self.idle_control()
-        _require_finite(self, self.rows(self.first_state, control, zero))
         first = self.linearise(self.first_state, control)
         # A may be singular at the first guess alone, as that of −Δy + y³ is at zero.
         is_unbalanced = max(self._imbalances(first, control)) > parameters.NULL_GIVEN
@@ -136,6 +314,6 @@ def _require_finite(model: AssembledModel, rows: Rows) -> Rows:
     for name, row in zip(("The derivative of J", "F"), rows, strict=True):
         if anywhere(model.comm, ~np.isfinite(row)):
             raise ValueError(f"{name} is not finite at the first guess. Check its data for "
-                             "NaNs, and give state values at which it is defined.")
-    model.first_pull = model.dual_norms(rows[0])[0]
+                             "NaNs, and give state and control values at which it is defined.")
+    model.first_pull = model.pull_norms(rows[0])
     return rows

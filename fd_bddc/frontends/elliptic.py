@@ -13,16 +13,18 @@ from fd_bddc._firedrake import Expression, Space
 from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.common.collective import anywhere
 from fd_bddc.common.events import event
+from fd_bddc.frontends.questions import AnsweringProblem
 from fd_bddc.problems.conditions import Conditions
 from fd_bddc.problems.control_space import ControlSpace
+from fd_bddc.problems.controls import Controls, Symbols
 from fd_bddc.problems.datum import Datum, Values, describe
 from fd_bddc.problems.normal_form import as_assembled
-from fd_bddc.problems.problem import Bounds, PointwiseData, Problem
+from fd_bddc.problems.problem import Bounds, PointwiseData
 from fd_bddc.problems.sampling import at_vertices, in_cells, is_scalar_p1, lumped
 from fd_bddc.problems.statement import Data, Statement, Tracking
 
 
-class ControlProblem(Problem):
+class ControlProblem(AnsweringProblem):
     """Minimise ½‖y − y_d‖² + (α/2)‖u‖² + β‖u‖₁ + (‖(y − y_b)₊‖² + ‖(y_a − y)₊‖²) / 2γ.
 
     The state solves −∇·(κ∇y) + σy = f (+ u), with κ ∂ₙy = g (+ u) off the Dirichlet boundary, and
@@ -65,23 +67,24 @@ class ControlProblem(Problem):
         conditions = Conditions(bcs, V)
         _check_measure(control_on, V)
         space = ControlSpace("control_on", mesh, [control_on])
+        controls = Controls(mesh, [space])
         self._pointwise = pointwise = PointwiseData(
-            V, space, alpha=alpha, beta=beta, control_bounds=control_bounds, control_target=0,
+            V, controls, alpha=alpha, beta=beta, control_bounds=control_bounds, control_target=0,
             state_bounds=state_bounds, gamma=gamma)
         given = {"target": target, "sigma": sigma, "kappa": kappa, "source": source, "flux": flux}
         data = {name: Datum(name, value, (mesh,)) for name, value in given.items()}
 
-        y, u, v = fd.Function(V), fd.Function(space.space), fd.TestFunction(V)
+        y, symbols, v = fd.Function(V), Symbols(controls), fd.TestFunction(V)
         equation = data["kappa"].expression * fd.inner(fd.grad(y), fd.grad(v)) * fd.dx(mesh)
         if not data["sigma"].is_zero():
             equation += data["sigma"].expression * y * v * lumped(mesh)
         self._statement = Statement(
-            V, space, conditions, y, u, objective=y ** 2 / 2 * lumped(mesh),
-            equation=as_assembled(equation, _firedrake.quadrature_parameters()),
-            control_term=space.integral(-u * v),
+            V, controls, conditions, y, symbols, objective=y ** 2 / 2 * lumped(mesh),
+            equation=as_assembled(equation, _firedrake.quadrature_parameters())
+            + space.integral(-symbols[space] * v),
             read=partial(_read, V, pointwise, conditions, **data), tracks=True,
             inputs=(mesh, bcs, *given.values(), *pointwise.inputs),
-            uniform_alpha=pointwise.alpha.uniform, uniform_gamma=pointwise.uniform_gamma)
+            uniform_alpha=pointwise.uniform_alpha, uniform_gamma=pointwise.uniform_gamma)
         _warn_if_powerless(V, space, self._statement.read().fixed)
 
 

@@ -1,0 +1,61 @@
+"""A KSP that is set up, as operations on a rank's part of a vector."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from fd_bddc.common.arrays import Floats
+
+
+class Diverged(Exception):
+    """The KSP has failed, and tells why."""
+
+
+class Inverse:
+    """It counts the iterations of all its solves."""
+
+    def __init__(self, ksp: PETSc.KSP, x: PETSc.Vec, chooses_tolerance: bool) -> None:
+        """`x` takes the solutions. Unless it `chooses_tolerance`, the KSP keeps its own."""
+        self._ksp, self._x, self._chooses_tolerance = ksp, x, chooses_tolerance
+        # The KSP that iterates is this one, or one inside its Python preconditioner.
+        inner = ksp.getType() == "preonly" and ksp.pc.getType() == "python"
+        self._context = ksp.pc.getPythonContext() if inner else None
+        self.iterations = 0
+
+    def solve(self, load: Floats, rtol: float) -> None:
+        """Into x."""
+        krylov = getattr(self._context, "ksp", None) or self._ksp
+        if self._chooses_tolerance:
+            krylov.setTolerances(rtol=rtol)
+        b = self._wrapped(load)
+        self._ksp.solve(b, self._x)
+        b.destroy()
+        self.iterations += getattr(self._context, "iterations", krylov.getIterationNumber())
+
+    def checked(self, load: Floats, rtol: float) -> Floats:
+        """The solution in a new array."""
+        self.solve(load, rtol)
+        if self._ksp.getConvergedReason() < 0:
+            raise Diverged
+        return self._x.array_r.copy()
+
+    def at_once(self, loads: Floats) -> Floats:
+        """The preconditioner, for a load in each row."""
+        solutions = np.empty_like(loads)
+        B, X = (PETSc.Mat().createDense((self._x.sizes, (None, len(loads))), array=array.ravel(),
+                                        comm=self._x.comm) for array in (loads, solutions))
+        self._ksp.pc.matApply(B, X)
+        B.destroy()
+        X.destroy()
+        self.iterations += 1
+        return solutions
+
+    def multiply(self, vector: Floats) -> Floats:
+        """The matrix times a vector."""
+        x, y = self._wrapped(vector), self._wrapped(product := np.empty_like(vector))
+        self._ksp.getOperators()[0].mult(x, y)
+        x.destroy()
+        y.destroy()
+        return product
+
+    def _wrapped(self, array: Floats) -> PETSc.Vec:
+        return PETSc.Vec().createWithArray(array, self._x.sizes, self._x.getBlockSize(), self._x.comm)

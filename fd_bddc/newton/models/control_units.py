@@ -1,0 +1,157 @@
+"""Brings controls of any kind and unit to one scale, so that the methods see them all alike."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fd_bddc.common.arrays import Floats, Values
+from fd_bddc.newton import parameters
+from fd_bddc.problems.laws import ControlLaw
+from fd_bddc.problems.places import NumberSpace, Place, VertexSpace
+
+if TYPE_CHECKING:
+    from fd_bddc.newton.models.assembled import AssembledLinearisation, AssembledModel
+
+
+@dataclass(frozen=True, eq=False)
+class ControlUnits:
+    """How the model's controls relate to the user's. The default is that they are the same.
+
+    Once they are `calibrated`, each control's weights add up to the domain's volume, and the
+    objective's curvature along each is about one.
+    """
+
+    units: Values = 1.0
+    """What a value of 1 stands for. They are powers of two, so that bounds stay exact."""
+    weights: Values = 1.0
+    """The model's `areas` over the user's."""
+    shift: Values = 0.0
+    """c, which is added to α in the law, while c u is added to the law's argument.
+
+    That changes no solution. But it gives a law to a control with α = 0, and keeps the law from
+    amplifying the error of a control whose argument depends on it much more than by α.
+    """
+    signs: Values = 1.0
+    """−1 for a multiplier, over which the Lagrangian is maximised."""
+    alphas: tuple[float, ...] = ()
+    """For each of the user's controls, the cost of a smooth one, as an α in the model's units."""
+
+    def law(self, law: ControlLaw) -> ControlLaw:
+        """The model's, from the user's."""
+        if not any(map(np.ndim, (self.units, self.shift))):
+            return law
+        alpha = law.alpha * self.units ** 2 / self.weights
+        return replace(law, alpha=alpha + self.shift, beta=law.beta * self.units / self.weights,
+                       lower=law.lower / self.units, upper=law.upper / self.units,
+                       target=alpha / (alpha + self.shift) * law.target / self.units)
+
+    def user_control(self, control: Values) -> Values:
+        return control * self.units if np.ndim(self.units) and np.any(control) else control
+
+    def user_means(self, means: Floats) -> Floats:
+        return means * (self.weights / self.units) if np.ndim(self.units) else means
+
+    @classmethod
+    def provisional(cls, model: "AssembledModel") -> "ControlUnits":
+        """The user's own, with just enough to make a model that can be probed."""
+        controls, alpha = model.statement.controls, model.data.control_law.alpha
+        ones = np.ones(controls.size)
+        return cls(ones, ones, ones * (alpha == 0),
+                   controls.joined([1.0] * len(controls.places), -1.0))
+
+    @classmethod
+    def calibrated(cls, linearisation: "AssembledLinearisation", control: Floats) -> "ControlUnits":
+        """From what a smooth change of each control costs, by itself and through the state."""
+        model, old = linearisation.model, linearisation.model.units
+        controls, volume = model.statement.controls, model.volume
+        areas, alpha = model.areas / old.weights, model.data.control_law.alpha + 0 * model.areas
+        units, weights, shift = np.ones((3, controls.size))
+        alphas = []
+        for place in controls.places:
+            part = controls.entries[place]
+            w = areas[part] * (1 if place.region is None else place.region)
+            size = model.total(w) or 1
+            smooth, rough = _curvatures(linearisation, place)
+            own = model.total(w @ (alpha[part] + smooth)) / size
+            natural = own + _through_state(linearisation, place) / size or 1
+            units[part] = unit = _power_of_two(volume / (natural * size))
+            weights[part] = weight = volume / size
+            if isinstance(place, NumberSpace):
+                own = rough = natural
+            elif isinstance(place, VertexSpace):
+                rough = rough + natural * (alpha[part] == 0)
+            shift[part] = rough * unit ** 2 / weight
+            alphas.append((own or parameters.TINY_ALPHA * natural) * unit ** 2 / weight)
+        part = controls.multiplier_entries
+        found = _multiplier_units(linearisation, control, units ** 2 / (weights * areas))
+        units[part], weights[part] = found[:len(units[part])], volume
+        return cls(units, weights, shift, old.signs, tuple(alphas))
+
+
+def _power_of_two(square: float) -> float:
+    """The one next to a square root."""
+    return float(2 ** np.round(np.log2(square) / 2 + 1 / np.pi))
+
+
+def _probe(model: "AssembledModel", part: slice, values: Values) -> Floats:
+    """A change of some entries, given in the user's units."""
+    probe = np.zeros(len(model.areas))
+    probe[part] = values
+    return probe / model.units.units
+
+
+def _hessian(linearisation: "AssembledLinearisation", probe: Floats) -> Floats:
+    """The Lagrangian's second derivatives along a change of the control, as the user's means."""
+    units = linearisation.model.units
+    return units.user_means(units.shift * probe - linearisation.means(0.0, 0.0, probe))
+
+
+def _curvatures(linearisation: "AssembledLinearisation", place: Place) -> tuple[Values, Values]:
+    """What J adds to a control's α: for a smooth change, and for one of a single entry."""
+    model = linearisation.model
+    part = model.statement.controls.entries[place]
+    if not model.is_implicit:
+        return 0.0, 0.0
+    smooth = abs(_hessian(linearisation, _probe(model, part, 1.0))[part])
+    if not isinstance(place, VertexSpace):
+        return smooth, smooth
+    w = (model.areas / model.units.weights)[part]
+    model.expand(linearisation)
+    rough = np.maximum(abs(model.forms.diagonal(place)) / w, smooth)
+    roughness = (model.total(w) / place.components / w) ** (2 / max(place.dimension, 1)) / 5
+    return np.maximum(smooth, rough / np.maximum(roughness, 1)), rough
+
+
+def _through_state(linearisation: "AssembledLinearisation", place: Place) -> float:
+    """J″ along the state that a control of one gives."""
+    model, scales = linearisation.model, linearisation.scales
+    part = model.statement.controls.entries[place]
+    noise = np.random.default_rng(model.comm.rank).random(part.stop - part.start)
+    force = linearisation.apply(0.0, 0.0, _probe(model, part, 1 + noise / 100))[1]
+    return scales.curvature * scales.response(force) ** 2 * model.volume
+
+
+def _multiplier_units(linearisation: "AssembledLinearisation", control: Floats,
+                      mobility: Floats) -> Floats:
+    """A multiplier's curvature is how far G moves when it does. `mobility` is the controls'."""
+    model, scales = linearisation.model, linearisation.scales
+    controls, old = model.statement.controls, model.units
+    if not controls.multipliers:
+        return np.empty(0)
+    areas, zero = model.areas / old.weights, 0 * model.mass
+    excess = controls.numbers_of(old.user_means(
+        model.means(model.first_state, control, zero) - old.shift * control))
+    energy = scales.sizes(model.first_state, zero)[2]
+    units = []
+    for slot in range(controls.count - controls.multipliers, controls.count):
+        probe = controls.with_numbers(0.0, np.eye(controls.count)[slot]) / old.units
+        slopes = model.primal(_hessian(linearisation, probe)) * areas
+        pull = model.by_field(abs(linearisation.apply(0.0, 0.0, probe)[0])) @ scales.units[0]
+        curvature = (model.total(slopes ** 2 @ mobility)
+                     + pull ** 2 / (scales.stiffness * model.volume))
+        # A G such as ‖u‖² has no slope at zero. Its multiplier times its distance is an energy.
+        if energy and not curvature:
+            curvature = excess[slot] ** 2 / energy
+        units.append(_power_of_two(model.volume / (curvature or 1)))
+    return np.array(units)

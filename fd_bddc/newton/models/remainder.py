@@ -1,0 +1,122 @@
+"""The derivatives of the Lagrangian that Newton's forms lack: by numbers, and of the `terms`.
+
+Arrays stack a rank's unknowns of the state, the adjoint and the controls, in the user's units.
+"""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+import ufl
+from scipy import sparse
+
+from fd_bddc import _firedrake
+from fd_bddc.common.arrays import Floats, Indices, Values
+from fd_bddc.newton.models.forms import OptimalityForms
+from fd_bddc.problems.expansion import NumberExpansion
+
+
+@dataclass(frozen=True)
+class _Column:
+    """The second derivatives by one number."""
+
+    fields: sparse.csr_array
+    numbers: Floats
+
+
+class Remainders:
+    """Makes the `Remainder` at any point, from the data as they are when it is itself made."""
+
+    def __init__(self, forms: OptimalityForms, states: int) -> None:
+        """The forms must be expanded about zero. A rank has so many unknowns of the state."""
+        statement, self.states = forms.statement, states
+        self.controls, self.numbers = statement.controls, forms.expansion.numbers
+        self.terms = [(term, term.gauge()) for term in statement.terms]
+        #: For each number whose derivative is affine, its value at zero and its column.
+        self.affine = {k: (_value(number.pull), self.column(number))
+                       for k, number in enumerate(self.numbers) if number.is_affine}
+
+    def stacked(self, state: Values, adjoint: Values, control: Values) -> Floats:
+        x = np.empty(2 * self.states + self.controls.size)
+        for part, values in zip(self.parts(x), (state, adjoint, control), strict=True):
+            part[:] = values
+        return x
+
+    def parts(self, x: Floats) -> list[Floats]:
+        return np.split(x, [self.states, 2 * self.states])
+
+    def objective(self, state: Floats, control: Values) -> float:
+        """What the terms add to J."""
+        x = self.stacked(state, 0.0, control)
+        return self.controls.comm.allreduce(
+            sum(term.objective(gauge.read(x)) for term, gauge in self.terms))
+
+    def column(self, number: NumberExpansion) -> _Column:
+        """At the point that the forms hold."""
+        starts = [0, self.states] + [2 * self.states + self.controls.entries[place].start
+                                     for place in self.controls.fields]
+        indices, values = [np.empty(0, int)], [np.empty(0)]
+        for start, form in zip(starts, number.columns, strict=True):
+            if form.integrals():
+                found = _firedrake.values_of(fd.assemble(form))
+                indices.append(start + (kept := np.flatnonzero(found)))
+                values.append(found[kept])
+        return _Column(sparse.csr_array(
+            (np.concatenate(values), np.concatenate(indices), [0, sum(map(len, indices))]),
+            (1, 2 * self.states + self.controls.size)), np.array(list(map(_value, number.corner))))
+
+
+class Remainder:
+    """The derivatives at the point that the forms hold when it is made."""
+
+    def __init__(self, source: Remainders, state: Values, adjoint: Values, control: Values) -> None:
+        self._source, self._controls = source, source.controls
+        self._x = x = source.stacked(state, adjoint, control)
+        columns = [source.affine[k][1] if k in source.affine else source.column(number)
+                   for k, number in enumerate(source.numbers)]
+        self._columns = sparse.vstack([c.fields for c in columns], "csr") if columns else None
+        self._corner = np.array([column.numbers for column in columns])
+        self._terms = [(gauge, *term.derivatives(gauge.read(x))) for term, gauge in source.terms]
+
+    def gradient(self) -> list[Floats]:
+        """What it adds to the first derivatives. The forms must hold its point, with no adjoint."""
+        source, result = self._source, np.zeros(len(self._x))
+        for gauge, first, _ in self._terms:
+            gauge.add_transpose(first, result)
+        if source.numbers:
+            self._add_numbers(result, np.array([
+                source.affine[k][0] + linear if k in source.affine else _value(number.pull)
+                for k, (number, linear) in enumerate(zip(source.numbers, self._by_numbers(self._x),
+                                                         strict=True))]))
+        return source.parts(result)
+
+    def product(self, state: Values, adjoint: Values, control: Values) -> list[Floats]:
+        """Its second derivatives, times a change."""
+        x = self._source.stacked(state, adjoint, control)
+        if self._columns is None:
+            result = np.zeros(len(x))
+        else:
+            result = self._numbers_of(x) @ self._columns
+            self._add_numbers(result, self._by_numbers(x))
+        for gauge, _, second in self._terms:
+            gauge.add_transpose(np.einsum("pij,pj->pi", second, gauge.read(x)), result)
+        return self._source.parts(result)
+
+    def in_cells(self) -> list[tuple[Indices, dict[int, Floats], Floats]]:
+        """For each term at points that has second derivatives by fields: its `InCells`, and φ″."""
+        return [(gauge.in_cells.cells, gauge.in_cells.matrices, second)
+                for gauge, _, second in self._terms if gauge.in_cells and gauge.in_cells.matrices]
+
+    def _numbers_of(self, x: Floats) -> Floats:
+        return self._controls.numbers_of(self._source.parts(x)[2])
+
+    def _by_numbers(self, x: Floats) -> Floats:
+        return self._controls.comm.allreduce(self._columns @ x) + self._corner @ self._numbers_of(x)
+
+    def _add_numbers(self, x: Floats, numbers: Floats) -> None:
+        own = self._source.parts(x)[2][self._controls.number_entries]
+        own += numbers[:len(own)]
+
+
+def _value(functional: ufl.Form) -> float:
+    return float(fd.assemble(functional)) if functional.integrals() else 0.0

@@ -1,0 +1,148 @@
+"""Hands a model's Newton systems to the linear solver, in the user's units."""
+
+import weakref
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fd_bddc.common.arrays import Floats
+from fd_bddc.common.collective import anywhere
+from fd_bddc.newton import parameters
+from fd_bddc.newton.linear.border import Border
+from fd_bddc.newton.linear.solver import LinearSolver, Matrix
+from fd_bddc.newton.models.interface import NumberRule, Rows, Slopes, Solved
+from fd_bddc.problems.places import Place
+
+if TYPE_CHECKING:
+    from fd_bddc.newton.models.assembled import AssembledLinearisation, AssembledModel
+
+
+class NewtonSystems:
+    """Under an implicit law, each control's equation goes one of three ways.
+
+    A *flat* control, which is DG0 and has no second derivative, is eliminated by its law. Any other
+    field is *kept* among the matrix's unknowns. The numbers form a `Border`.
+    """
+
+    def __init__(self, model: "AssembledModel", linear: LinearSolver) -> None:
+        self._model, self._linear = model, linear
+        #: Gives the slopes of the matrix that the linear solver holds.
+        self._factorised: Callable[[], Slopes | None] = lambda: None
+        self._matrix: Matrix | None = None
+        self._border: Border | None = None
+
+    def solve(self, linearisation: "AssembledLinearisation", rows: Rows, slopes: Slopes,
+              rtol: float) -> Solved:
+        model = self._model
+        matrix = self._matrix_for(linearisation, slopes)
+        if not model.is_implicit:
+            model.expand(linearisation)
+            return self._linear.solve(matrix, rows, rtol)
+        controls, law = model.statement.controls, model.control_law
+        third = rows[2] if len(rows) > 2 else np.zeros(controls.size)
+        load, pull = self._condensed(linearisation, slopes, [*rows[:2], third])
+        rule = slopes.for_numbers or self._rule(slopes)
+        if rule and self._border is None:
+            self._border = self._border_of(linearisation, slopes)
+        model.expand(linearisation)
+        solved = self._linear.solve(matrix, load, rtol,
+                                    (self._border, pull, rule) if rule and self._border else None)
+        control = np.where(self._flat, 0, solved.control)
+        control[:model.numbers.start] /= np.asarray(model.units.units)[:model.numbers.start]
+        if anywhere(model.comm, self._flat * slopes.freedom):
+            control += self._flat * law.response(slopes.freedom, slopes.radial, third + (
+                linearisation.means(solved.state, solved.adjoint, control)))
+        return replace(solved, control=control)
+
+    def _matrix_for(self, linearisation: "AssembledLinearisation", slopes: Slopes) -> Matrix:
+        """Put the slopes into the forms, unless the last matrix is this one."""
+        model, last = self._model, self._factorised()
+        if self._matrix and (last is slopes or last and self._only_numbers_differ(last, slopes)):
+            return self._matrix
+        nullspace, scales = linearisation.nullspace, linearisation.scales
+        model.expand(linearisation)
+        is_stiff = model.forms.set_slopes(model, slopes) or slopes.is_stiff
+        floats = model.is_implicit and bool(nullspace.floating)
+        remainder = linearisation.remainder
+        # Newton's own matrix may be hard because it is not convex, which its caller can mend.
+        self._matrix = Matrix(scales, self._costs(), nullspace.pins, floats, is_stiff or floats,
+                              is_avoidable=bool(linearisation.plain) or slopes.is_stiff,
+                              in_cells=remainder.in_cells() if remainder else [])
+        self._border = None
+        self._factorised = (lambda: slopes) if model.is_implicit else weakref.ref(slopes)
+        return self._matrix
+
+    def _costs(self) -> dict[Place, tuple[float, float]]:
+        """Each field control's typical α and the size of its domain, in the user's units."""
+        model, units, controls = self._model, self._model.units, self._model.statement.controls
+        if not units.alphas:
+            return dict.fromkeys(controls.fields, (model.typical_alpha, model.control_volume))
+        costs = {}
+        for place, alpha in zip(controls.places, units.alphas, strict=True):
+            unit, weight = (model.largest(np.asarray(values)[controls.entries[place]])
+                            for values in (units.units, units.weights))
+            costs[place] = alpha * weight / unit ** 2, model.volume / weight
+        return costs
+
+    def _only_numbers_differ(self, last: Slopes, slopes: Slopes) -> bool:
+        model, fields = self._model, slice(self._model.numbers.start)
+
+        def parts(of: Slopes) -> list[object]:
+            return [np.broadcast_to(values, model.areas.shape)[fields] for values in (
+                of.freedom, 0.0 if of.radial is None else of.radial)] + [of.stiffness, of.is_stiff]
+
+        return model.is_implicit and model.is_quadratic and not anywhere(
+            model.comm, not all(map(np.array_equal, parts(last), parts(slopes))))  # type: ignore[arg-type]
+
+    @cached_property
+    def _flat(self) -> Floats:
+        model = self._model
+        flat = np.zeros(len(model.areas))
+        for field in model.forms.expansion.fields:
+            flat[model.statement.controls.entries[field.place]] = field.is_flat
+        return flat
+
+    def _condensed(self, linearisation: "AssembledLinearisation", slopes: Slopes,
+                   rows: Rows) -> tuple[Rows, Floats]:
+        """The rows for the matrix, and those of the numbers, without the flat controls."""
+        model, (first, second, third) = self._model, rows
+        step = self._flat * model.control_law.response(slopes.freedom, slopes.radial, third)
+        if anywhere(model.comm, step):
+            first, second = (row - change for row, change in zip(
+                rows, linearisation.apply(0.0, 0.0, step), strict=False))
+            if model.statement.controls.count:
+                third = third + linearisation.means(0.0, 0.0, step)
+        kept = (1 - self._flat) * (slopes.freedom != 0) * third * model.areas / model.units.units
+        return [first, second, kept], model.statement.controls.numbers_of(third)
+
+    def _border_of(self, linearisation: "AssembledLinearisation", slopes: Slopes) -> Border:
+        model, law = self._model, self._model.control_law
+        controls = model.statement.controls
+        movable = np.flatnonzero(controls.numbers_of(np.less(law.lower, law.upper)))
+        corner = np.zeros((controls.count, controls.count))
+
+        def effect(number: int) -> Rows:
+            unit = controls.with_numbers(0.0, np.eye(controls.count)[number])
+            load, corner[:, number] = self._condensed(linearisation, slopes, [
+                *(-row for row in linearisation.apply(0.0, 0.0, unit)),
+                linearisation.means(0.0, 0.0, unit)])
+            return load
+
+        shift = controls.numbers_of(model.shift)
+        effects = [Border.packed(effect(number)) for number in movable]
+        return Border(movable, effects, controls.numbers_of(model.units.signs / model.areas),
+                      corner - np.diag(parameters.PROXIMAL * shift))
+
+    def _rule(self, slopes: Slopes) -> NumberRule | None:
+        """The numbers' own slopes, or None if they are all held."""
+        model = self._model
+        if not (model.statement.controls.count and np.ndim(slopes.freedom)):
+            return None
+        own = model.numbers
+        law, radial = model.control_law.restricted(own), slopes.radial
+        derivative = model.comm.bcast(law.matrix(np.asarray(slopes.freedom)[own],
+                                                 None if radial is None else radial[own]))
+        return (lambda *_: (np.zeros(len(derivative)), derivative)) if derivative.any() else None

@@ -1,0 +1,65 @@
+"""The least β at which controls of zero are optimal."""
+
+import numpy as np
+from mpi4py import MPI
+from scipy.optimize import linprog
+
+from fd_bddc.common.arrays import Floats
+from fd_bddc.newton import parameters
+from fd_bddc.newton.methods.iterate import Iterate
+from fd_bddc.newton.models.assembled import AssembledModel
+from fd_bddc.newton.models.interface import Slopes
+from fd_bddc.problems.laws import ControlLaw
+
+_MOST_CUTS = 500
+
+
+def least_beta(model: AssembledModel, idle: Iterate, law: ControlLaw) -> float:
+    """`idle` is the solution with all controls held at zero. `law` is the user's.
+
+    Zero is optimal if no mean exceeds β. But the means are not unique where a constraint acts, or
+    the state floats. The least of their largest values is then found by cutting planes.
+    """
+    controls, units, linearisation = model.statement.controls, model.units, idle.linearisation
+    changes = [means for _, means in linearisation.nullspace.floating]
+    ranges: list[tuple[float, float]] = [(-np.inf, np.inf)] * len(changes)
+    excess, lower, upper = (controls.numbers_of(values) for values in (idle.mean, law.lower, law.upper))
+    for slot, owner in enumerate(model.statement.owners, controls.count - controls.multipliers):
+        if abs(excess[slot]) * model.volume ** 0.5 <= parameters.NULL_GIVEN * idle.pull_size:
+            unit = controls.with_numbers(0.0, np.eye(controls.count)[slot])
+            step = linearisation.solve([-row for row in linearisation.apply(0.0, 0.0, unit)],
+                                       Slopes(0.0, 0.0), parameters.FINEST_TOLERANCE)
+            changes.append(linearisation.means(step.state, step.adjoint, unit))
+            ranges.append((lower[slot], upper[slot]))
+        elif (upper if excess[slot] > 0 else lower)[slot]:
+            raise ValueError(f"Controls of zero break constraints[{owner}], so no beta makes them "
+                             "vanish. Widen its bounds.")
+    mean, *directions = (model.primal(units.user_means(values)) for values in (idle.mean, *changes))
+    return _minimax(model.comm, law, mean, directions, ranges)
+
+
+def _minimax(comm: MPI.Comm, law: ControlLaw, mean: Floats, directions: list[Floats],
+             ranges: list[tuple[float, float]]) -> float:
+    """The least, over weights within their `ranges`, of the largest of the means that pull."""
+    def largest(values: Floats) -> float:
+        return comm.allreduce(float(abs(values).max(initial=0)), MPI.MAX)
+
+    size = largest(mean) or 1
+    scaled = np.array([d / (largest(d) or 1) for d in directions]).reshape(len(ranges), len(mean))
+    weights, best, cuts = np.zeros(len(ranges)), np.inf, list[Floats]()
+    for _ in range(_MOST_CUTS):
+        pull = law.feasible_part(mean / size + weights @ scaled)
+        norms = law.norms(pull)
+        value, rank = comm.allreduce((norms.max(initial=0), comm.rank), MPI.MAXLOC)
+        best = min(best, value)
+        if not (value and ranges):
+            break
+        worst = law.sums(np.arange(len(mean)) == norms.argmax()) > 0 if rank == comm.rank else []
+        slope = comm.allreduce(scaled[:, worst] @ pull[worst] / value)
+        cuts.append(np.array([*slope, -1, slope @ weights - value]))
+        found = linprog([0] * len(ranges) + [1], np.array(cuts)[:, :-1], np.array(cuts)[:, -1],
+                        bounds=[*ranges, (0, np.inf)], options={"primal_feasibility_tolerance": 1e-10})
+        weights, bound = comm.bcast((found.x[:-1], found.fun))
+        if best - bound <= parameters.NULL_GIVEN * best:
+            break
+    return float(best * size)

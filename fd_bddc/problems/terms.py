@@ -1,0 +1,118 @@
+"""Terms of the Lagrangian that are no integrals over the mesh: Σ φ(z), for a few z = Q x.
+
+x stacks a rank's unknowns of the state, the adjoint and the controls. Each z is a short vector of
+*readings*, such as the state's value at a sensor. Firedrake cannot assemble the second derivative
+of an interpolation, so UFL differentiates φ alone, and Q is a sparse matrix.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives, extract_type
+
+from fd_bddc._firedrake import Expression
+from fd_bddc.common.arrays import Floats, Indices
+
+
+class Kind(Enum):
+    """What a reading is taken of."""
+
+    STATE, ADJOINT, CONTROL, MULTIPLIER = range(4)
+
+
+@dataclass(frozen=True)
+class InCells:
+    """The part of Q that reads continuous fields, if each z lies in one cell."""
+
+    cells: Indices
+    #: For the state (0), the adjoint (1) and each field control (2, …) that is read, a matrix
+    #: for each z, from the cell's unknowns to the readings.
+    matrices: dict[int, Floats]
+
+
+class Gauge:
+    """Q, from its entries. A rank's own readings have a row for each z."""
+
+    def __init__(self, comm: MPI.Comm, size: int, shape: tuple[int, int], unknowns: Indices,
+                 readings: Indices, values: Floats, in_cells: InCells | None = None) -> None:
+        """`size` and `shape` are the rank's. `unknowns` and `readings` are global numbers."""
+        self._shape, self.in_cells = shape, in_cells
+        self._transpose = matrix = PETSc.Mat().create(comm)
+        matrix.setSizes(((size, None), (shape[0] * shape[1], None)))
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(unknowns.astype(PETSc.IntType), readings.astype(PETSc.IntType))
+        matrix.setValuesCOO(values)
+        self._z, self._x = matrix.createVecs()
+
+    def read(self, x: Floats) -> Floats:
+        """Q x."""
+        self._x.array_w[:] = x
+        self._transpose.multTranspose(self._x, self._z)
+        return self._z.array_r.reshape(self._shape).copy()
+
+    def add_transpose(self, z: Floats, x: Floats) -> None:
+        """x += Qᵀ z."""
+        self._z.array_w[:] = z.ravel()
+        self._transpose.mult(self._z, self._x)
+        x += self._x.array_r
+
+
+class Term(ABC):
+    """φ is J's part, plus F's with the adjoint for v, plus each G's times its multipliers."""
+
+    def __init__(self, readings: Sequence[tuple[Kind, ufl.classes.Variable]],
+                 objective: Expression, lagrangian: Expression) -> None:
+        """The two expressions hold the unknowns only through the variables of the `readings`."""
+        self._kinds = {variable.label(): kind for kind, variable in readings}
+        variables = [variable for _, variable in readings]
+        self._objective = objective
+        self._first = [expand_derivatives(ufl.diff(lagrangian, z)) for z in variables]
+        second = {(i, j): expand_derivatives(ufl.diff(first, z))
+                  for i, first in enumerate(self._first)
+                  for labels in [_labels(first)] for j, z in enumerate(variables[:i + 1])
+                  if z.label() in labels}
+        self._second = {pair: entry for pair, entry in second.items()
+                        if not isinstance(entry, ufl.classes.Zero)}
+        kinds = [kind for kind, _ in readings]
+        third = [{kinds[i], kinds[j], kind} for (i, j), entry in self._second.items()
+                 for kind in self._kinds_in(entry)]
+        switches = any(map(self._kinds_in, extract_type(lagrangian, ufl.classes.Condition)))
+        #: The kinds of unknown that stand in a part of φ which is not quadratic.
+        self.nonlinear: set[Kind] = set(kinds) if switches else set().union(*third)
+        #: Whether F's part has a second derivative in a control.
+        self.is_bilinear = any({Kind.ADJOINT, Kind.CONTROL} <= found for found in third)
+        self.kinds = set(kinds)
+
+    @abstractmethod
+    def gauge(self) -> Gauge:
+        """Q, for the data as they are now. Collective."""
+
+    def objective(self, z: Floats) -> float:
+        """The rank's share of J's part."""
+        return float(self._evaluate("objective", [self._objective], z).sum())
+
+    def derivatives(self, z: Floats) -> tuple[Floats, Floats]:
+        """φ′ and φ″ for each z. Collective."""
+        count, values = len(self._first), self._evaluate(
+            "derivatives", [*self._first, *self._second.values()], z)
+        hessian = np.zeros((len(z), count, count))
+        for (i, j), entry in zip(self._second, values.T[count:], strict=True):
+            hessian[:, i, j] = hessian[:, j, i] = entry
+        return values[:, :count], hessian
+
+    @abstractmethod
+    def _evaluate(self, name: str, expressions: list[Expression], z: Floats) -> Floats:
+        """A row for each z, in a new array. One name always comes with the same expressions."""
+
+    def _kinds_in(self, expression: Expression) -> set[Kind]:
+        return {self._kinds[label] for label in _labels(expression) if label in self._kinds}
+
+
+def _labels(expression: Expression) -> set[ufl.classes.Label]:
+    return set(extract_type(expression, ufl.classes.Label))

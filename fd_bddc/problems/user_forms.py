@@ -1,0 +1,105 @@
+"""Assembles F, J and each G as the user wrote them, at a state and controls that can be moved."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial, reduce
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from fd_bddc import _firedrake
+from fd_bddc._firedrake import Expression
+from fd_bddc.common.arrays import Floats, Values
+from fd_bddc.problems.control_space import ControlSpace
+from fd_bddc.problems.controls import Controls
+from fd_bddc.problems.given import Given, load_values
+from fd_bddc.problems.places import NumberSpace, Place
+from fd_bddc.problems.round_off import disturbance
+from fd_bddc.problems.sampling import number_values
+
+
+class UserForms:
+    """Nothing is changed in them but the Functions that hold the state and the controls."""
+
+    def __init__(self, parts: Sequence[Given], state: fd.Function, given: Sequence[fd.Function],
+                 controls: Controls, parameters: dict[str, Any]) -> None:
+        self.F, self.J, *self.constraints = parts
+        self._controls, self._parameters = controls, parameters
+        self._state = fd.Function(state.function_space())
+        stand_ins = [_stand_in(place, u) for place, u in zip(controls.places, given, strict=True)]
+        self._setters = [setter for _, setter in stand_ins]
+        self._symbols = {state: self._state} | {
+            u: symbol for u, (symbol, _) in zip(given, stand_ins, strict=True)}
+        self._loads, controlled = self.F.split_loads(given)
+        self._controlled = [(load, ufl.replace(weight, self._symbols)) for load, weight in controlled]
+
+    def move(self, state: Floats, control: Floats | None) -> None:
+        _firedrake.set_values(self._state, state)
+        if control is not None:
+            for setter, values in zip(self._setters, self._controls.parts(control), strict=True):
+                setter(values)
+
+    def value(self, functional: Given) -> float:
+        return float(sum(assemble() for assemble in self._assemblers[functional])
+                     + number_values(ufl.replace(functional.number, self._symbols))[0])
+
+    def equation(self) -> Floats:
+        """Without the `load`."""
+        integrals = reduce(np.add, (_firedrake.values_of(assemble())
+                                    for assemble in self._assemblers[self.F]))
+        return integrals + load_values(self._controlled) if self._controlled else integrals
+
+    def load(self) -> Values:
+        """The terms of F that hold neither the state nor a control, and have no integrand."""
+        return load_values(self._loads)
+
+    def round_off(self, given: Given, size: float) -> Any:
+        """What relative errors of this size do to `equation` or to a `value`."""
+        if given is not self.F:
+            return sum(fd.assemble(form, form_compiler_parameters=self._parameters)
+                       for form in self._disturbed(self._parts(given), size))
+        # Loads and sources at points are sums of a few terms, which cancel only with others.
+        rest = [abs(load_values([load])) for load in self._controlled] + [
+            abs(_firedrake.values_of(fd.assemble(form))) for form in self._at_points(given)]
+        return size * sum(rest) + sum(abs(_firedrake.values_of(self._assembler(form)()))
+                                      for form in self._disturbed(self._in_mesh(given), size))
+
+    @staticmethod
+    def _disturbed(forms: list[ufl.Form], size: float) -> list[ufl.Form]:
+        return [disturbed for form in forms if (disturbed := disturbance(form, size)).integrals()]
+
+    @cached_property
+    def _assemblers(self) -> dict[Given, list[Callable[[], Any]]]:
+        return {given: list(map(self._assembler, self._parts(given)))
+                for given in (self.F, self.J, *self.constraints)}
+
+    def _parts(self, given: Given) -> list[ufl.Form]:
+        return self._in_mesh(given) + self._at_points(given)
+
+    def _in_mesh(self, given: Given) -> list[ufl.Form]:
+        return [replaced for form in given.forms(given.integrals)
+                if (replaced := ufl.replace(form, self._symbols)).integrals()]
+
+    def _at_points(self, given: Given) -> list[ufl.Form]:
+        return [ufl.replace(ufl.Form([integral]), self._symbols) for integral in given.points]
+
+    def _assembler(self, form: ufl.Form) -> Callable[[], Any]:
+        return _firedrake.assembler(form, form_compiler_parameters=self._parameters)
+
+
+def _stand_in(place: Place, control: fd.Function) -> tuple[Expression, Callable[[Floats], None]]:
+    """What takes a control's place in the forms, and what gives that the control's values."""
+    if isinstance(place, NumberSpace):
+        constant = fd.Constant(np.zeros(place.shape))
+        return constant, lambda values: constant.assign(values.reshape(place.shape))
+    if isinstance(place, ControlSpace) and place.on_boundary:
+        mesh = control.function_space().mesh()
+        on_facets = _firedrake.FacetValues(mesh, "exterior_facet", place.shape)
+        facets = _firedrake.parent_facets(place.mesh, mesh)
+        assert facets is not None
+        nodes = _firedrake.cell_nodes(place.space)[:, 0]
+        return on_facets.expression, lambda values: on_facets.set(
+            facets, values.reshape(-1, *place.shape)[nodes])
+    function = fd.Function(control.function_space())
+    return function, partial(_firedrake.set_values, function)
