@@ -38,7 +38,9 @@ def sweep(problems: list[Problem], parameters: Parameters) -> Iterator[Outcome]:
 def _outcome(solution: Solution, problem: Problem) -> Outcome:
     return Outcome(solution.objective, len(solution.history),
                    sum(step.linear_iterations for step in solution.history),
-                   lambda: solution.control_on(problem.mesh))
+                   # A baseline may be older than `control_on`.
+                   lambda: solution.control_on(problem.mesh) if hasattr(solution, "control_on")
+                   else solution.control)
 
 
 def own_form(problem: Problem, fields: int, parameters: Parameters) -> Outcome:

@@ -43,7 +43,8 @@ class Plan:
                                    str(parameters["pc_type"]), "pc_type")])
         name = "bddc" if name == "fd_bddc.BDDC" else name
         is_default = all(value in ("auto", _SUBSTRUCTURING.get(key, "auto"))
-                         for key, value in given.items() if key.startswith(_CHOOSING))
+                         for key, value in given.items()
+                         if key.startswith(_CHOOSING) and key != "fd_bddc_threads")
         return cls(parameters, name, is_default, ours,
                    name == "bddc" or parameters["pc_type"] in ("lu", "cholesky"), bounds_residual)
 
