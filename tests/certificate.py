@@ -40,27 +40,13 @@ def areas_and_centres(mesh, on_boundary=False):
     return areas, moments.reshape(len(areas), -1) / np.where(areas, areas, 1)[:, None]
 
 
-class Equations:
-    """The state and adjoint equations of a problem, as functions of arrays.
+class StateEquation:
+    """Solves for the state. A subclass gives the form `_F_y`, `residual`, and `_place`, which puts
+    the arrays of a state and a control into its forms."""
 
-    A boundary control has a value on every facet of the state's own mesh.
-    """
-
-    def __init__(self, F, J, state, control, bcs=(), **_):
-        V, self.mesh = state.function_space(), control.function_space().mesh()
-        self.on_boundary = any(integral.integral_type() == "exterior_facet"
-                               and control in ufl.Form([integral]).coefficients()
-                               for integral in F.integrals())
-        space = fd.VectorFunctionSpace if control.ufl_shape else fd.FunctionSpace
+    def __init__(self, V, bcs):
+        self.mesh = V[0].mesh()
         self._y, self._p = fd.Function(V), fd.Function(V)
-        self._u = fd.Function(space(self.mesh, "HDiv Trace" if self.on_boundary else "DG", 0))
-        self._F, self._J = (ufl.replace(form, {state: self._y, control: self._u})
-                            for form in (F, J))
-        self._F_y, self._J_y = fd.derivative(self._F, self._y), fd.derivative(self._J, self._y)
-        self._F_u = fd.derivative(fd.action(self._F, self._p), self._u)
-
-        areas, self.centres = areas_and_centres(self.mesh, self.on_boundary)
-        self.areas = areas.repeat(control.function_space().block_size)
         for number, field in enumerate(self._y.subfunctions):
             field.assign(number)
         numbers = gathered(self._y)
@@ -72,26 +58,8 @@ class Equations:
         self._given = gathered(self._y)
         self.free = np.isnan(self._given)
 
-    def objective(self, y):
-        scatter(y, self._y)
-        return fd.assemble(self._J)
-
-    def slope(self, y):
-        """J'(y)."""
-        scatter(y, self._y)
-        return gathered(fd.assemble(self._J_y))
-
-    def residual(self, y, u):
-        scatter(y, self._y), scatter(u, self._u)
-        return gathered(fd.assemble(self._F))
-
-    def descent(self, y, p):
-        """The mean of −F_u(y; p) on each cell or facet."""
-        scatter(y, self._y), scatter(p, self._p)
-        return -gathered(fd.assemble(self._F_u)) / np.where(self.areas, self.areas, 1)
-
     def linearised(self, y, u):
-        scatter(y, self._y), scatter(u, self._u)
+        self._place(y, u)
         starts, columns, values = fd.assemble(self._F_y, mat_type="aij").petscmat.getValuesCSR()
         rows = sparse.csr_array((values, columns, starts), shape=(len(starts) - 1, len(y)))
         return Factors(sparse.vstack(self.mesh.comm.allgather(rows), "csr"), self.free, self.fields)
@@ -113,6 +81,49 @@ class Equations:
             if length == 1 and before <= 1e-9 * size:
                 return y - following, factors
         raise ArithmeticError("The certificate's own Newton method found no state.")
+
+
+class Equations(StateEquation):
+    """The state and adjoint equations of a problem, as functions of arrays.
+
+    A boundary control has a value on every facet of the state's own mesh.
+    """
+
+    def __init__(self, F, J, state, control, bcs=(), **_):
+        super().__init__(state.function_space(), bcs)
+        self.on_boundary = any(integral.integral_type() == "exterior_facet"
+                               and control in ufl.Form([integral]).coefficients()
+                               for integral in F.integrals())
+        space = fd.VectorFunctionSpace if control.ufl_shape else fd.FunctionSpace
+        self._u = fd.Function(space(self.mesh, "HDiv Trace" if self.on_boundary else "DG", 0))
+        self._F, self._J = (ufl.replace(form, {state: self._y, control: self._u})
+                            for form in (F, J))
+        self._F_y, self._J_y = fd.derivative(self._F, self._y), fd.derivative(self._J, self._y)
+        self._F_u = fd.derivative(fd.action(self._F, self._p), self._u)
+
+        areas, self.centres = areas_and_centres(self.mesh, self.on_boundary)
+        self.areas = areas.repeat(control.function_space().block_size)
+
+    def _place(self, y, u):
+        scatter(y, self._y), scatter(u, self._u)
+
+    def objective(self, y):
+        scatter(y, self._y)
+        return fd.assemble(self._J)
+
+    def slope(self, y):
+        """J'(y)."""
+        scatter(y, self._y)
+        return gathered(fd.assemble(self._J_y))
+
+    def residual(self, y, u):
+        self._place(y, u)
+        return gathered(fd.assemble(self._F))
+
+    def descent(self, y, p):
+        """The mean of −F_u(y; p) on each cell or facet."""
+        scatter(y, self._y), scatter(p, self._p)
+        return -gathered(fd.assemble(self._F_u)) / np.where(self.areas, self.areas, 1)
 
 
 class Factors:
@@ -177,7 +188,7 @@ def defects(problem, solution, state_units):
 
     force, penalty = 0, 0
     if problem.get("gamma") is not None:
-        force, penalty, found["state bounds"] = _state_bounds(problem, solution, y, sizes[0])
+        force, penalty, found["state bounds"] = state_bounds_law(problem, solution, y, sizes[0])
     slope, A = equations.slope(y), factors.matrix
     objective = (equations.objective(given_y) + penalty
                  + areas @ (alpha / 2 * (u - preferred) ** 2 + beta * abs(u)))
@@ -244,7 +255,7 @@ def _control(equations, control):
     return np.nan_to_num(u.ravel()), ~np.isnan(u.ravel()) | np.isnan(values).any()
 
 
-def _state_bounds(problem, solution, y, size):
+def state_bounds_law(problem, solution, y, size):
     """The multiplier's force on each vertex, the penalty, and the defect in the bounds' law."""
     (lower, upper), gamma = _limits(problem["state_bounds"]), problem["gamma"]
     mass = gathered(fd.assemble(fd.TestFunction(problem["state"].function_space()) * fd.dx))

@@ -1,10 +1,13 @@
 """Solves control problems that are drawn at random, and certifies each answer without fd_bddc.
 
-    ./run python tests/control_draws.py FIRST LAST [--family NAME] [--monitor]
+    ./run python tests/control_draws.py FIRST LAST [--features] [--family NAME] [--monitor]
     ./run python tests/control_draws.py --seeds 3 14 15
 
 The seeds run from FIRST up to LAST, which is left out. It also runs under mpiexec. A draw fails if
 it raises, warns, uses another linear solver than BDDC, or is refused by certificate.py.
+
+The draws are those of families.py, which have one DG0 control. With --features they are those of
+feature_families.py, which feature_certificate.py judges, and which also fail after 60 steps.
 """
 
 import argparse
@@ -19,15 +22,15 @@ ARGUMENTS = sys.argv[1:]
 if __name__ == "__main__":
     del sys.argv[1:]
 
+import families  # noqa: E402
+import feature_families  # noqa: E402
 import firedrake as fd  # noqa: E402
 import numpy as np  # noqa: E402
-from certificate import objections  # noqa: E402
-from families import FAMILIES, Draw, draw  # noqa: E402
 from firedrake.petsc import PETSc  # noqa: E402
 
 from fd_bddc import SemismoothNewton, VariationalControlProblem  # noqa: E402
 
-#: All but one draw in a hundred must take no more steps.
+#: All but one draw in a hundred of families.py must take no more steps.
 MOST_STEPS = 50
 
 
@@ -37,7 +40,7 @@ def linear_solvers(history):
 
 @dataclass
 class Verdict:
-    draw: Draw
+    draw: families.Draw
     #: The last iterate, if the solve failed.
     solution: object
     faults: list
@@ -91,16 +94,19 @@ def solved(drawn, problem, guess=None, monitor=False, kind=VariationalControlPro
 def judge(drawn, monitor=False):
     """Solves a draw, after the one that gives its guess, and certifies both."""
     earlier = judge(drawn.earlier(), monitor) if drawn.earlier() else None
-    problem = drawn.pose()
+    try:
+        problem, objections = drawn.certifiable()
+    except ArithmeticError as failure:
+        return Verdict(drawn, None, [f"not posed: {_brief(failure)}"], 0)
     usable = earlier and not earlier.faults
     verdict = solved(drawn, problem, earlier.solution if usable else None, monitor)
     if not verdict.faults:
-        units = drawn.units.state[:len(problem["state"].subfunctions)]
         try:
-            verdict.faults += [f"certificate: {words}"
-                               for words in objections(problem, verdict.solution, units)]
-        except (ArithmeticError, RuntimeError) as failure:
+            verdict.faults += [f"certificate: {words}" for words in objections(verdict.solution)]
+        except Exception as failure:
             verdict.faults.append(f"certificate: {_brief(failure)}")
+    if len(verdict.history) > drawn.step_limit:
+        verdict.faults.append(f"over {drawn.step_limit} steps")
     if earlier:
         verdict.earlier = earlier
         verdict.faults += [f"the guess (so this start was cold): {f}" for f in earlier.faults]
@@ -115,12 +121,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("first", type=int, nargs="?", default=0)
     parser.add_argument("last", type=int, nargs="?", default=100)
-    parser.add_argument("--family", choices=FAMILIES, help="skip the draws of other families")
+    parser.add_argument("--features", action="store_true",
+                        help="draw several controls, sensors and constraints")
+    parser.add_argument("--family", choices=[*families.FAMILIES, *feature_families.FAMILIES],
+                        help="skip the draws of other families")
     parser.add_argument("--seeds", type=int, nargs="+", help="in place of FIRST and LAST")
     parser.add_argument("--monitor", action="store_true", help="print each draw and each step")
     arguments = parser.parse_args(ARGUMENTS)
-    draws = [drawn for drawn in map(draw, arguments.seeds or range(arguments.first, arguments.last))
-             if arguments.family in (None, drawn.family)]
+    source = feature_families if arguments.features else families
+    seeds = arguments.seeds or range(arguments.first, arguments.last)
+    draws = [drawn for drawn in map(source.draw, seeds) if arguments.family in (None, drawn.family)]
     if not draws:
         parser.error("these seeds hold no draw")
 
@@ -142,14 +152,14 @@ def main():
     seeds, steps, failed, seconds = map(np.array, zip(*rows, strict=True))
     quick, names = ~failed & (steps <= MOST_STEPS), np.array([drawn.family for drawn in draws])
     say(f"\n{'family':20s} draws failed  within {MOST_STEPS}  most steps  mean steps  seconds")
-    for name in [*(name for name in FAMILIES if name in names), "all"]:
+    for name in [*(name for name in source.FAMILIES if name in names), "all"]:
         own = (names == name) | (name == "all")
         say(f"{name:20s} {own.sum():5d} {failed[own].sum():6d} {quick[own].mean():10.1%} "
             f"{steps[own].max():11d} {steps[own].mean():11.1f} {seconds[own].sum():8.1f}")
     say(f"\nFailed: {' '.join(map(str, seeds[failed])) or 'none'}")
     say(f"Right, in over {MOST_STEPS} steps: "
         f"{' '.join(map(str, seeds[~failed & ~quick])) or 'none'}")
-    return int(failed.any() or quick.mean() < 0.99)
+    return int(failed.any() or (quick.mean() < 0.99 and not arguments.features))
 
 
 if __name__ == "__main__":

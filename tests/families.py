@@ -11,7 +11,7 @@ from itertools import permutations
 
 import firedrake as fd
 import numpy as np
-from certificate import Equations, gathered, scatter
+from certificate import Equations, gathered, objections, scatter
 from firedrake import dot, inner
 from firedrake.mesh import plex_from_cell_list
 from scipy.spatial import Delaunay
@@ -75,11 +75,14 @@ class Setting:
     `y`, `u`, `grad`, `dx` and `ds` are those of the unit problem, as expressions in the real ones.
     """
 
+    #: How many calls of `number` there is room for.
+    most_numbers = 24
+
     def __init__(self, draw):
         self.draw, self.units, self.variant = draw, draw.units, draw.variant
         self.rng = np.random.default_rng([draw.seed, 1])
         self.mesh = box_mesh(draw.mesh, draw.n, draw.dimension, self.units.length)
-        self._constant, self._numbers = fd.Constant(np.zeros(24)), []
+        self._constant, self._numbers = fd.Constant(np.zeros(self.most_numbers)), []
         self._length = self.number(self.units.length)
         self.cells = fd.FunctionSpace(self.mesh, "DG", 0)
         self.keywords = {"bcs": []}
@@ -94,7 +97,7 @@ class Setting:
         """An entry of one Constant. UFL sorts separate Constants by their values, and so would
         give one form many signatures."""
         self._numbers.append(value)
-        self._constant.assign(np.pad(self._numbers, (0, 24 - len(self._numbers))))
+        self._constant.assign(np.pad(self._numbers, (0, self.most_numbers - len(self._numbers))))
         return self._constant[len(self._numbers) - 1]
 
     def power(self, lowest, highest):
@@ -166,9 +169,9 @@ class Setting:
         return self.number(self.units.objective / 2) * inner(miss, miss)
 
 
-def family(*variants):
+def family(*variants, table=FAMILIES):
     def register(function):
-        FAMILIES[function.__name__] = function, variants
+        table[function.__name__] = function, variants
         return function
 
     return register
@@ -360,6 +363,9 @@ class Draw:
     disturbance: float = 0
     least_lame: float = 0
 
+    #: A solve that takes more steps is wrong.
+    step_limit = np.inf
+
     @property
     def dimension(self):
         return 3 if self.variant == "3D" else 2
@@ -375,6 +381,12 @@ class Draw:
                    "data": {"disturbance": 10 ** rng.uniform(-3, 0)},
                    "mesh": {"n": round(self.n * rng.choice([0.5, 0.7, 1.2]))}}
         return None if self.start == "cold" else replace(self, start="cold", **changes[self.start])
+
+    def certifiable(self):
+        """The problem, and a function that lists what is wrong with a solution of it."""
+        problem = self.pose()
+        units = self.units.state[:len(problem["state"].subfunctions)]
+        return problem, lambda solution: objections(problem, solution, units)
 
     def pose(self):
         """The keywords of VariationalControlProblem."""
