@@ -1,6 +1,7 @@
-"""The active sets of the control and the state."""
+"""The active sets of the controls and the state."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -9,25 +10,25 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from fd_bddc.common.arrays import Floats
 from fd_bddc.pyplot.arguments import require_drawable, require_solution
 from fd_bddc.pyplot.canvas import (
+    Drawing,
     draw_borders,
+    draw_panels,
     given_or_new,
     legend_beside,
     paint_band,
     paint_classes,
-    panels,
 )
-from fd_bddc.pyplot.geometry import components, corners, in_cells, is_interval, mesh_of
+from fd_bddc.pyplot.controls import Control, controls_of
+from fd_bddc.pyplot.geometry import around_vertices, corners, in_cells, is_interval, mesh_of
 from fd_bddc.pyplot.pieces import Pieces
 from fd_bddc.pyplot.raster import rasterise
+from fd_bddc.pyplot.real_controls import bars_title, draw_bars
+from fd_bddc.pyplot.set_colours import COLOURS, classes_of, legend_patches
+from fd_bddc.solutions.controls import each
 from fd_bddc.solutions.solution import Solution
 
-# The colours follow the control's own: dark at the bounds, and grey at zero.
-_CONTROL_SETS = {"upper": ("$u = u_b$", "#B2182B"), "positive": ("$u > 0$, free", "#F4A582"),
-                 "zero": ("$u = 0$", "#D9D9D9"), "negative": ("$u < 0$, free", "#92C5DE"),
-                 "lower": ("$u = u_a$", "#2166AC")}
 # The labels under a penalty and under an exact bound, and the hatching.
 _STATE_SETS = {"state_upper": ("$y > y_b$", "$y = y_b$", "////"),
                "state_lower": ("$y < y_a$", "$y = y_a$", "....")}
@@ -38,13 +39,18 @@ _PEN: dict[str, Any] = {"edgecolor": "#00A651", "linewidth": 0.6, "hatch_linewid
 
 
 def plot_active_sets(solution: Solution, *, axes: Axes | Sequence[Axes] | None = None,
-                     component: int | None = None, legend: bool = True) -> list[Artist]:
-    """Colour the control's five sets where it acts, and hatch the state's two.
+                     control: int | None = None, component: int | None = None,
+                     legend: bool = True) -> list[Artist]:
+    """Colour each control's five sets where it acts, and hatch the state's two.
 
-    Wherever the control is zero it has the one colour of "u = 0", even if zero is a bound.
+    Wherever a control is zero it has the one colour of "u = 0", even if zero is a bound. The Real
+    controls share the first axes, as coloured bars. If there is no other control, the state's sets
+    take the second.
 
     Parameters
     ----------
+    control
+        A position in the problem's list of controls. By default all are drawn.
     component
         Each component of a vector control has its own sets. By default all are drawn, and `axes`
         are then as many. They count from zero, as in ``.sub``.
@@ -53,63 +59,105 @@ def plot_active_sets(solution: Solution, *, axes: Axes | Sequence[Axes] | None =
 
     Returns
     -------
-    The control's image, or its lines on the boundary, and then the state's hatched regions.
-    For several components, these follow one another.
+    Any bars. Then a control's image, or its lines on the boundary, and the state's hatched
+    regions. For several controls or components, these follow one another.
     """
     require_solution(solution)
     require_drawable(mesh := mesh_of(solution.state))
-    count = len(components(solution.control))
-    if component is None and count > 1:
-        if isinstance(axes, Axes):
-            raise ValueError(f"axes is one Axes, but the control has {count} components. Give "
-                             f"{count} axes, or choose one with component=0.")
-        return [artist for i, panel in enumerate(panels(axes, set_titles(solution), mesh))
-                for artist in _draw(solution, i, panel, legend)]
-    if component not in (None, *range(count)):
+    chosen = controls_of(solution, control)
+    _check_component(chosen, component)
+    drawings: dict[str, Drawing] = {}
+    if numbers := [one for one in chosen if one.is_real]:
+        drawings[bars_title(numbers)] = partial(draw_bars, numbers, component=component,
+                                                legend=legend)
+    drawings |= maps_of_sets(solution, chosen, component, legend)
+    if control is None and component is None:
+        drawings |= map_of_state_sets(solution, axes is None, legend)
+    if len(drawings) == 1:
+        return drawings.popitem()[1](given_or_new(axes))
+    if isinstance(axes, Axes):
+        raise ValueError(f"axes is one Axes, but {_why_several(chosen, len(drawings))}")
+    return draw_panels(axes, drawings, mesh)
+
+
+def _check_component(controls: Sequence[Control], component: int | None) -> None:
+    if component is not None and len(controls) > 1:
+        raise ValueError(f"component = {component!r} is given for {len(controls)} controls. Choose "
+                         "one of them too, as with control=0.")
+    if component not in (None, *range(count := controls[0].components)):
         raise ValueError(f"component = {component!r} does not exist. Give one from 0 to "
                          f"{count - 1}, or None.")
-    return _draw(solution, component or 0, given_or_new(axes), legend)
 
 
-def set_titles(solution: Solution) -> list[str]:
-    """A title for the sets of each component of the control."""
-    count = len(components(solution.control))
-    return ["active sets"] if count == 1 else [
-        f"active sets of $u_{{{i + 1}}}$" for i in range(count)]
+def _why_several(controls: Sequence[Control], count: int) -> str:
+    if len(controls) == 1 and not controls[0].is_real:
+        return (f"the control has {count} components. Give {count} axes, or choose one with "
+                "component=0.")
+    return (f"the sets of the controls and the state take {count}. Give {count} axes, or choose a "
+            "control with control=0.")
 
 
-def _draw(solution: Solution, component: int, axes: Axes, legend: bool) -> list[Artist]:
-    mesh, control_mesh = mesh_of(solution.state), mesh_of(solution.control)
-    classes = _classes(solution, component)
-    handles = [Patch(facecolor=colour, label=label) for number, (label, colour)
-               in enumerate(_CONTROL_SETS.values()) if number in classes]
-    artists = [paint_classes(axes, control_mesh, classes,
-                             [colour for _, colour in _CONTROL_SETS.values()])]
-    for name, (beyond, held, hatch) in _STATE_SETS.items():
-        if solution.active_sets[name].dat.data_ro.any():
-            artists.append(_hatch(axes, solution.active_sets[name], hatch))
-            handles.append(Patch(fill=False, hatch=hatch, **_PEN,
-                                 label=beyond if solution.state_violation else held))
-    draw_borders(axes, mesh)
-    if control_mesh is not mesh:
+def maps_of_sets(solution: Solution, controls: Sequence[Control], component: int | None = None,
+                 legend: bool = True) -> dict[str, Drawing]:
+    """By title, a drawing for each component of each control that is not Real."""
+    return {("active sets" if control.position is None and control.components == 1
+             else f"active sets of {control.name(i)}"):
+            partial(_draw_sets, solution, control, i, legend)
+            for control in controls if not control.is_real
+            for i in range(control.components) if component in (None, i)}
+
+
+def map_of_state_sets(solution: Solution, optional: bool,
+                      legend: bool = True) -> dict[str, Drawing]:
+    """A drawing of the state's sets alone, if no control has a map on which they would show.
+
+    An `optional` one is left out if they are empty.
+    """
+    if not all(control.is_real for control in controls_of(solution)) or (
+            optional and not _state_sets(solution)):
+        return {}
+    return {"active sets of the state": partial(_draw_state_sets, solution, [], legend)}
+
+
+def _draw_sets(solution: Solution, control: Control, component: int, legend: bool,
+               axes: Axes) -> list[Artist]:
+    """A vertex's colour reaches halfway to its neighbours."""
+    points = corners(mesh_of(control.function))
+    if control.wall is not None:
+        points = points[control.wall]
+    classes = control.on_pieces(classes_of(control)[:, component])
+    colours = paint_classes(axes, points if classes.shape[1] == 1 else around_vertices(points),
+                            classes.ravel(), COLOURS)
+    hatched = _draw_state_sets(solution, legend_patches(classes), legend, axes)
+    if control.wall is not None:
         # Make room for the thick lines.
         axes.use_sticky_edges = False
         axes.autoscale()
-    if legend:
+    return [colours, *hatched]
+
+
+def _state_sets(solution: Solution) -> dict[str, fd.Function]:
+    """The indicators of those that are not empty."""
+    sets = each(solution.active_sets)[0]
+    return {name: sets[name] for name in _STATE_SETS if sets[name].dat.data_ro.any()}
+
+
+def _draw_state_sets(solution: Solution, handles: Sequence[Patch], legend: bool,
+                     axes: Axes) -> list[Artist]:
+    """Hatch them and outline the mesh. Their entries in the legend follow the `handles`."""
+    artists, mesh = [], mesh_of(solution.state)
+    for name, indicator in _state_sets(solution).items():
+        beyond, held, hatch = _STATE_SETS[name]
+        artists.append(_hatch(axes, indicator, hatch))
+        handles = [*handles, Patch(fill=False, hatch=hatch, **_PEN,
+                                   label=beyond if solution.state_violation else held)]
+    draw_borders(axes, mesh)
+    if not is_interval(mesh):
+        axes.set_aspect("equal")
+        axes.autoscale_view()
+    if legend and handles:
         legend_beside(axes, handles)
     return artists
-
-
-def _classes(solution: Solution, component: int) -> Floats:
-    """Each cell's place in _CONTROL_SETS, or NaN where no control acts."""
-    def values(function: fd.Function) -> Floats:
-        return in_cells(components(function)[component])[:, 0]
-
-    inside = [values(solution.active_sets[name]) > 0 for name in _CONTROL_SETS]
-    # A control is also zero at a bound of zero, and where it has no effect on the state.
-    vanishes = np.any(inside, axis=0) & (values(solution.control) == 0)
-    return np.select([vanishes, *inside],
-                     [list(_CONTROL_SETS).index("zero"), *range(len(inside))], np.nan)
 
 
 def _hatch(axes: Axes, indicator: fd.Function, hatch: str) -> Artist:

@@ -1,29 +1,32 @@
-"""Puts the cells of a boundary mesh in order along each of its connected pieces."""
+"""Puts the segments of a boundary in order along each of its connected pieces."""
 
 from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
-from fd_bddc._firedrake import Mesh
 from fd_bddc.common.arrays import Floats, Indices
-from fd_bddc.pyplot.geometry import corners, vertex_numbers
 
 
 @dataclass(frozen=True)
 class Arc:
-    """Consecutive cells, each with the point at which it begins and the vector to its end."""
+    """Consecutive segments, each with the point at which it begins and the vector to its end."""
 
-    cells: Indices
+    segments: Indices
+    first_ends: Indices
+    """Whether each begins at its end 0 or its end 1."""
     points: Floats
     steps: Floats
 
 
-def arcs(mesh: Mesh) -> list[Arc]:
+def arcs(vertices: Indices, points: Floats) -> list[Arc]:
     """The open pieces, each from its lower end, and then the closed ones, each anticlockwise from
-    its lowest point. Of equally low points the leftmost counts."""
-    # Entry 2c + e of these arrays leaves end e of cell c along that cell.
-    vertex, points = vertex_numbers(mesh).ravel(), corners(mesh)
+    its lowest point. Of equally low points the leftmost counts.
+
+    The arguments hold the numbers and the coordinates of each segment's two ends.
+    """
+    # Entry 2s + e of these arrays leaves end e of segment s along that segment.
+    vertex = vertices.ravel()
     steps = (points[:, ::-1] - points).reshape(-1, 2)
     points = points.reshape(-1, 2)
     leaving = defaultdict(list)
@@ -42,5 +45,5 @@ def arcs(mesh: Mesh) -> list[Arc]:
             visited[entry // 2] = True
             choices = leaving[vertex[entry ^ 1]]
         if path:
-            found.append(Arc(np.array(path) // 2, points[path], steps[path]))
+            found.append(Arc(np.array(path) // 2, np.array(path) % 2, points[path], steps[path]))
     return found

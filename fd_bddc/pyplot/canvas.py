@@ -1,6 +1,6 @@
 """What the pictures share: axes, colours, painted cells, outlines and legends."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -16,7 +16,7 @@ from fd_bddc._firedrake import Mesh
 from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.problems.datum import describe
 from fd_bddc.pyplot.arguments import listed_axes
-from fd_bddc.pyplot.geometry import borders, corners, is_curve, is_interval
+from fd_bddc.pyplot.geometry import borders, corners, is_interval
 from fd_bddc.pyplot.pieces import Pieces
 from fd_bddc.pyplot.raster import rasterise
 
@@ -24,6 +24,8 @@ from fd_bddc.pyplot.raster import rasterise
 BLUE, VERMILION = "#0072B2", "#D55E00"
 _SERIES = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _LONG = 2.5  # The panels of a mesh whose width is this multiple of its height go in a column.
+#: Draws on the axes that it is given, and returns its artists.
+Drawing = Callable[[Axes], list[Artist]]
 
 
 def given_or_new(axes: object) -> Axes:
@@ -50,6 +52,14 @@ def panels(given: Axes | Sequence[Axes] | None, titles: Sequence[str], mesh: Mes
     for panel, title in zip(axes, titles, strict=True):
         panel.set_title(title)
     return axes
+
+
+def draw_panels(given: Axes | Sequence[Axes] | None, drawings: Mapping[str, Drawing],
+                mesh: Mesh) -> list[Artist]:
+    """Put each drawing on its own axes, under its title, and return all their artists."""
+    axes = panels(given, list(drawings), mesh)
+    return [artist for draw, panel in zip(drawings.values(), axes, strict=True)
+            for artist in draw(panel)]
 
 
 def next_colour(used: int) -> str:
@@ -82,16 +92,17 @@ def paint_band(axes: Axes, spans: Floats, **kwargs: Any) -> PolyCollection:
     return band
 
 
-def paint_classes(axes: Axes, mesh: Mesh, classes: Floats, colours: Sequence[str]) -> Artist:
-    """Give each cell the colour with its number, and none for NaN."""
+def paint_classes(axes: Axes, points: Floats, classes: Floats, colours: Sequence[str]) -> Artist:
+    """Give each piece, whose corners are `points`, the colour with its number, and none for NaN."""
     style: dict[str, Any] = {"cmap": ListedColormap(list(colours)),
                              "clim": (-0.5, len(colours) - 0.5)}
-    if is_interval(mesh):
-        return paint_band(axes, corners(mesh)[..., 0], array=classes, antialiased=False, **style)
-    if not is_curve(mesh):
+    _, corner_count, dimension = points.shape
+    if dimension == 1:
+        return paint_band(axes, points[..., 0], array=classes, antialiased=False, **style)
+    if corner_count > 2:
         # Blend colours and not numbers, or a third class would appear between two others.
         style["interpolation_stage"] = "rgba"
-    return paint(axes, Pieces(corners(mesh), classes[:, None]), **style)
+    return paint(axes, Pieces(points, classes[:, None]), **style)
 
 
 def draw_borders(axes: Axes, mesh: Mesh, labels: Indices | None = None,

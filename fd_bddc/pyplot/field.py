@@ -17,6 +17,7 @@ from fd_bddc.pyplot.geometry import is_curve, is_interval, mesh_of
 from fd_bddc.pyplot.pieces import Pieces, pieces_of
 from fd_bddc.pyplot.scale import extremes, scale_ends, signed_colours
 from fd_bddc.pyplot.vectors import paint_vectors
+from fd_bddc.solutions.controls import is_real
 from fd_bddc.solutions.solution import Solution
 
 
@@ -69,9 +70,14 @@ def _check(function: fd.Function, limit: float | None) -> None:
     if isinstance(function, Solution):
         raise ValueError("function is a Solution. Give one of its fields, such as solution.state, "
                          "or use plot_solution.")
+    if isinstance(function, tuple):
+        raise ValueError("function is a tuple. Give one Function, such as solution.control[0].")
     if not isinstance(function, fd.Function):
         raise ValueError(f"function = {describe(function)} is not a scalar Function, nor a vector "
                          "one. Interpolate an expression first: Function(V).interpolate(...).")
+    if len(function.subfunctions) == 1 and is_real(function.function_space()):
+        raise ValueError("function is in a Real space, so it is no field. Draw a solution's Real "
+                         "controls with plot_real_controls(solution).")
     require_drawable(mesh_of(function))
     if len(function.subfunctions) > 1:
         raise ValueError(f"function is mixed, with {len(function.subfunctions)} fields. Choose one "

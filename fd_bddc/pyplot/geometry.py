@@ -8,6 +8,8 @@ from fd_bddc.common.arrays import Floats, Indices
 
 # By the number of a cell's vertices. A quadrilateral's are in tensor-product order.
 _SIDES = {2: [(0, 0), (1, 1)], 3: [(0, 1), (1, 2), (2, 0)], 4: [(0, 1), (1, 3), (3, 2), (2, 0)]}
+# Each vertex's neighbour along one of its sides, and along the other.
+_NEIGHBOURS = {2: [], 3: [[1, 2, 0], [2, 0, 1]], 4: [[1, 0, 3, 2], [2, 3, 0, 1]]}
 _CONTINUOUS, _DISCONTINUOUS = ("Lagrange", "Q"), ("Discontinuous Lagrange", "DQ")
 
 
@@ -73,6 +75,11 @@ def borders(mesh: Mesh, labels: Indices | None = None) -> Floats:
 
     The sides of an interval are points, so these segments have no length.
     """
+    return corners(mesh)[border_sides(mesh, labels)]
+
+
+def border_sides(mesh: Mesh, labels: Indices | None = None) -> tuple[Indices, Indices]:
+    """For each of the `borders`: its cell, as a column, and its two ends among that cell's."""
     vertices = vertex_numbers(mesh).astype(np.int64)
     sides = np.array(_SIDES[vertices.shape[1]])
     start, end = (vertices[:, column].ravel() for column in sides.T)
@@ -89,4 +96,13 @@ def borders(mesh: Mesh, labels: Indices | None = None) -> Floats:
         left, right = labels[pairs // len(sides)]
         chosen = pairs[:, left != right].ravel()
     cell, side = np.divmod(chosen, len(sides))
-    return corners(mesh)[cell[:, None], sides[side]]
+    return cell[:, None], sides[side]
+
+
+def around_vertices(points: Floats) -> Floats:
+    """Cut cells, given by their corners, into a piece for each corner, which reaches to the
+    cell's centre. These are segments, or quadrilaterals in tensor-product order."""
+    centres = np.broadcast_to(points.mean(axis=1, keepdims=True), points.shape)
+    halfway = [(points + points[:, others]) / 2 for others in _NEIGHBOURS[points.shape[1]]]
+    pieces = np.stack([points, *halfway, centres], axis=2)
+    return pieces.reshape(-1, *pieces.shape[2:])

@@ -1,26 +1,30 @@
 """A solution at a glance."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import firedrake as fd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from fd_bddc.pyplot.active_sets import plot_active_sets, set_titles
+from fd_bddc.pyplot.active_sets import map_of_state_sets, maps_of_sets
 from fd_bddc.pyplot.arguments import require_drawable, require_solution
-from fd_bddc.pyplot.boundary import plot_boundary_control
-from fd_bddc.pyplot.canvas import panels
+from fd_bddc.pyplot.boundary import draw_curves
+from fd_bddc.pyplot.canvas import Drawing, draw_panels
+from fd_bddc.pyplot.controls import Control, controls_of
 from fd_bddc.pyplot.field import is_plane_vector, plot_field
-from fd_bddc.pyplot.geometry import components, is_curve, mesh_of
+from fd_bddc.pyplot.geometry import components, mesh_of
+from fd_bddc.pyplot.real_controls import bars_title, draw_bars
 from fd_bddc.solutions.solution import Solution
 
 
 def plot_solution(solution: Solution, *, axes: Sequence[Axes] | None = None,
                   arrows: bool = True) -> list[Artist]:
-    """Draw the state, the control and the active sets, on the given axes or in a new figure.
+    """Draw the state, the controls and the active sets, on the given axes or in a new figure.
 
-    A scalar problem takes three axes. A mixed state takes one for each of its fields, and the
-    sets of a vector control take one for each component.
+    A scalar problem takes three axes. A mixed state takes one for each of its fields. Each control
+    takes one, and its sets one for each component. The Real controls share one, which shows their
+    sets too. If there is no other control, the state's sets take the last.
 
     Parameters
     ----------
@@ -30,29 +34,38 @@ def plot_solution(solution: Solution, *, axes: Sequence[Axes] | None = None,
 
     Returns
     -------
-    The artists of `plot_field` for the state, of `plot_field` or `plot_boundary_control` for the
-    control, and of `plot_active_sets`, in one list.
+    In one list, the artists of `plot_field` for the state, of `plot_field` or
+    `plot_boundary_control` for each control that is not Real, of `plot_real_controls`, and of the
+    maps of `plot_active_sets`.
     """
     require_solution(solution)
     require_drawable(mesh := mesh_of(solution.state))
-    on_boundary = is_curve(mesh_of(solution.control))
-    fields = _titled("state", "y", solution.state, arrows)
-    if not on_boundary:
-        fields |= _titled("control", "u", solution.control, arrows)
-    unused = iter(panels(axes, [*fields, *["control $u$"] * on_boundary, *set_titles(solution)],
-                         mesh))
-    artists: list[Artist] = [plot_field(field, axes=next(unused)) for field in fields.values()]
-    if on_boundary:
-        artists += plot_boundary_control(solution, axes=next(unused))
-    for component, panel in enumerate(unused):
-        artists += plot_active_sets(solution, axes=panel, component=component)
-    return artists
+    controls, fields = controls_of(solution), _parts(solution.state, arrows)
+    drawings: dict[str, Drawing] = {
+        "state $y$" if len(fields) == 1 else f"state $y_{{{number}}}$": partial(_draw_field, field)
+        for number, field in enumerate(fields, 1)}
+    for control in controls:
+        if not control.is_real:
+            drawings |= _drawings_of(control, arrows)
+    if numbers := [control for control in controls if control.is_real]:
+        drawings[bars_title(numbers)] = partial(draw_bars, numbers)
+    drawings |= maps_of_sets(solution, controls) | map_of_state_sets(solution, axes is None)
+    return draw_panels(axes, drawings, mesh)
 
 
-def _titled(name: str, symbol: str, function: fd.Function, arrows: bool) -> dict[str, fd.Function]:
-    """The parts of a function that take one panel each, by their titles."""
-    parts = [part for field in function.subfunctions
-             for part in ([field] if arrows and is_plane_vector(field) else components(field))]
-    if len(parts) == 1:
-        return {f"{name} ${symbol}$": parts[0]}
-    return {f"{name} ${symbol}_{{{number}}}$": part for number, part in enumerate(parts, 1)}
+def _drawings_of(control: Control, arrows: bool) -> dict[str, Drawing]:
+    if control.wall is not None:
+        return {control.title(): partial(draw_curves, control)}
+    parts = _parts(control.function, arrows)
+    return {control.title(None if len(parts) == 1 else i): partial(_draw_field, part)
+            for i, part in enumerate(parts)}
+
+
+def _parts(function: fd.Function, arrows: bool) -> list[fd.Function]:
+    """The parts of a function that take one panel each."""
+    return [part for field in function.subfunctions
+            for part in ([field] if arrows and is_plane_vector(field) else components(field))]
+
+
+def _draw_field(field: fd.Function, axes: Axes) -> list[Artist]:
+    return [plot_field(field, axes=axes)]

@@ -45,7 +45,7 @@ def plot_subdomains(decomposition: Decomposition, *, axes: Axes | None = None,
     require_drawable(mesh)
     axes, labels, count = given_or_new(axes), _labels(decomposition), len(decomposition)
     kinds = np.where(decomposition.singular, 2, ~decomposition.anchored)
-    shades = paint_classes(axes, mesh, 1.0 * kinds[labels], list(_KINDS.values()))
+    shades = paint_classes(axes, corners(mesh), 1.0 * kinds[labels], list(_KINDS.values()))
     draw_borders(axes, mesh)
     scale = min(1, 10 / np.sqrt(count))
     marks: list[Artist] = [draw_borders(axes, mesh, labels, color=BLUE, linewidth=1.8 * scale,
