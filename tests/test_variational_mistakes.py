@@ -23,9 +23,7 @@ def test_bad_arguments():
     z, quadratic = Function(V * V), Function(FunctionSpace(mesh, "CG", 2))
     laplace = diffusion(y, v) * dx
     for change, words in [
-        ({"F": laplace - u ** 2 * v * dx}, "F is not affine in the control"),
-        ({"F": laplace - abs(u) * v * dx}, "F is not affine"),
-        ({"F": F + fd.conditional(u > 0, 1, 0) * v * dx}, "F is not affine"),
+        ({"F": laplace + fd.conditional(u > 0, 1, 0) * v * dx}, "F does not change smoothly"),
         ({"F": laplace}, "F does not hold the control"),
         ({"F": u * v * dx}, "F does not hold the state"),
         ({"F": F + u * v * ds}, "control in ds and dx"),
@@ -36,11 +34,10 @@ def test_bad_arguments():
         ({"F": u * y * fd.TestFunction(u.function_space()) * dx}, "TestFunction of the state's"),
         ({"F": F + v * ds(9)}, r"F names the boundary marker 9.*\[1, 2, 3, 4\]"),
         ({"F": F + fd.interpolate(y ** 2, V) * v * dx}, "F interpolates the state"),
-        ({"J": J + u ** 2 * dx}, "J holds the control.*alpha, control_target"),
         ({"J": y * v * dx}, "J is a form of rank 1"), ({"J": 0.5}, "J = 0.5 is not a form"),
         ({"J": x[0] * dx}, "J does not hold the state"), ({"J": y * dx(3)}, "J names the region"),
         ({"J": y * other * fd.dx(mesh)}, "J holds a Function on another mesh"),
-        ({"control": Function(V)}, "control lives in.*must be DG0"),
+        ({"control": quadratic}, "control lives in.*must be DG0"),
         ({"control": other}, "control lives on another mesh"),
         ({"control": fd.Constant(1)}, "control = .* is not a Function"),
         ({"state": V}, "state = .* is not a Function"),

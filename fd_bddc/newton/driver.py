@@ -67,7 +67,8 @@ class Run:
                 self._anchor = self.iterate
             if self.iterate.residual <= least:
                 self._best = self.iterate
-        if move.length < parameters.LONG_STEP or not self.iterate.residual < least / 2:
+        if move.length < parameters.LONG_STEP or not (
+                method.has_springs or self.iterate.residual < least / 2):
             self._patience -= 1 - np.log10(move.length or 1)
         # After a long step the plain residual may soon be met, so the other test must wait.
         blur = method.blur / (1 if move.length < parameters.LONG_STEP else parameters.MARGIN ** 3)
@@ -82,7 +83,7 @@ class Run:
     def _attempts(self, start: Iterate) -> Iterator[tuple[Globalisation, float]]:
         """The methods in their order, each with the patience that it deserves."""
         model, options = self._model, self._options
-        yield (Globalisation(Semismooth(start, options.rtol, options.globalised),
+        yield (Globalisation(Semismooth(start, options.rtol, options.globalised, self._is_warm),
                              options.globalised), model.patience if options.globalised else np.inf)
         del start
         yield (Globalisation(InteriorPoint(self._anchor, self._is_warm), active=True),

@@ -63,6 +63,13 @@ INNER_TOLERANCE = 0.3
 #: means rather than these being found anew.
 SMALL_STEP = 1e-4
 
+# --- Bounds on a continuous control ---
+
+#: The stiffness of the springs that first stand for them, over the control's typical α.
+FIRST_SPRING = 30
+#: Its factor in each step. A larger one leaves the springs no time to move the sets.
+SPRING_FACTOR = 2
+
 # --- From the semismooth to the interior-point method ---
 
 #: A step is long if it has this length. A shorter one has met many kinks, or a bound.

@@ -80,6 +80,8 @@ class Method(ABC):
     """Where it stands."""
     blur = np.inf
     """How wide its smoothing leaves the kinks, relatively. It is infinite if that tells nothing."""
+    has_springs = False
+    """Whether its latest step had springs for bounds, and so could not aim at the solution."""
 
     @abstractmethod
     def line(self, linearisation: Linearisation, damping: Values) -> Line:

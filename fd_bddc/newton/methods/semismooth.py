@@ -27,8 +27,10 @@ class Semismooth(Method):
     name, takes_damping = "newton", False
     point: Iterate
 
-    def __init__(self, start: Iterate, rtol: float, searches: bool) -> None:
+    def __init__(self, start: Iterate, rtol: float, searches: bool, is_warm: bool) -> None:
         self.point, self._rtol, self._searches = start, rtol, searches
+        #: The stiffness of the springs of `_softened`.
+        self._spring = np.inf if is_warm else parameters.FIRST_SPRING * start.model.typical_alpha
         #: How many points the last step moved to another set. None before the first.
         self._changes: float | None = None
 
@@ -37,6 +39,9 @@ class Semismooth(Method):
         law, state_law = model.control_law, model.state_law
         freedom: Any
         freedom, radial = law.derivative(start.control_sets, start.control)
+        argument = start.argument
+        if model.is_implicit:
+            freedom, argument = self._softened(freedom)
         held = state_law.active(start.state_sets)
         share = model.typical_alpha / linearisation.scales.natural_alpha
         if floats := not (model.is_implicit or is_held(start, freedom)):
@@ -52,7 +57,7 @@ class Semismooth(Method):
         if start.argument is start.mean:
             step = linearisation.solve(rows, slopes, rtol)
         else:
-            lag = law.response(freedom, radial, start.mean - start.argument)
+            lag = law.response(freedom, radial, start.mean - argument)
             lag[model.numbers] = 0  # Their rule knows it.
             step = solve_from(linearisation, rows, slopes, rtol, (0.0, 0.0, lag))
         # The first step is whole: it satisfies the adjoint equation, as the search assumes.
@@ -63,6 +68,23 @@ class Semismooth(Method):
         assert isinstance(point, Iterate)
         self.point, self._changes = point, point.changes_from(self.point)
         return point.lawful
+
+    def _softened(self, freedom: Values) -> tuple[Values, Floats]:
+        """The freedom, and the argument at which the control stays, with springs for some bounds.
+
+        Where J ties neighbours together, a firm bound feels a wrong set only at that set's edge, and
+        lets go of one layer of vertices in a step. A spring feels it over many layers. It stiffens
+        with each step, and is firm once it outweighs the ties.
+        """
+        start, model = self.point, self.point.model
+        law = model.control_law
+        soft = law.active(start.control_sets) & (self._spring < model.ties)
+        self.has_springs = bool(model.total(soft))
+        if not self.has_springs:
+            return freedom, start.argument
+        freedom = np.where(soft, law.alpha / (law.alpha + self._spring), freedom)
+        self._spring *= parameters.SPRING_FACTOR
+        return freedom, np.where(soft, law.inverse(start.control), start.argument)
 
     def _rule(self, start: Iterate) -> NumberRule | None:
         model, own = start.model, start.model.numbers
@@ -108,12 +130,10 @@ class _DualLine(Line):
 
     @property
     def dcontrol(self) -> Floats:
-        own = self.model.numbers
         step = self.model.control_law.response(self.slopes.freedom, self.slopes.radial,
                                                self._dargument)
-        if self.model.has_numbers:
-            step[own] = np.asarray(self.step.control)[own]
-        return step
+        return np.where(self.model.pointwise, step, self.step.control) if (
+            self.model.is_implicit) else step
 
     def at(self, length: float) -> Iterate:
         start, model = self.start, self.model

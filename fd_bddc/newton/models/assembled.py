@@ -119,14 +119,11 @@ class AssembledModel(Model):
         self.control_volume = self.total(self.areas)
         self.typical_alpha = (1 / float(np.mean(np.reciprocal(units.alphas))) if units.alphas
                               else self.total(law.alpha) / self.total(np.size(law.alpha)))
-        self.pointwise, self.has_obstacles = 1.0, False
+        self.pointwise, self.ties = 1.0, 0.0
         if self.is_implicit:
             self.pointwise = 1.0 * (np.asarray(units.shift) == 0)
-            kinked = (law.beta > 0) | np.isfinite(law.lower) | np.isfinite(law.upper)
-            self.has_obstacles = anywhere(self.comm, [
-                (kinked & (law.lower < law.upper) & (self.pointwise == 0))[
-                    controls.entries[place]].any()
-                for place in controls.fields if isinstance(place, VertexSpace)])
+            self.ties = units.shift * np.less(law.lower, law.upper) * controls.joined(
+                [float(isinstance(place, VertexSpace)) for place in controls.places])
         vars(self).pop("_about_zero", None)
 
     def _weigh_state_law(self, scales: Scales) -> None:

@@ -100,8 +100,8 @@ class Model(ABC):
     """Those among them that are multipliers."""
     has_numbers: bool
     has_constraints: bool
-    has_obstacles: bool
-    """Whether a control whose neighbouring values J ties together has bounds or sparsity."""
+    ties: Values
+    """How strongly J ties each value of a continuous control to its neighbours, as an α."""
     state_law: StateLaw
     """The problem's, but with c γ in place of γ. Its argument is z = y + λ/c."""
     curvature: float
