@@ -92,14 +92,14 @@ def test_point_sources_seen_by_strain_gauges_on_quadrilaterals():
     F = diffusion(y, v) * dx - fd.interpolate(strength * v, there) * fd.dx(there.mesh()) - first * load
     readings = fd.FunctionSpace(fd.VertexOnlyMesh(mesh, scattered(6)), "DG", 0)
     J = (fd.interpolate(y.dx(0) + y, readings) - 0.3) ** 2 / 2 * fd.dx(readings.mesh())
-    data = posed(y, [first, second], F, J, "on_boundary", alpha=0, control_bounds=(-0.2, 1))
+    data = posed(y, [first, second], F, J, "on_boundary", alpha=0, control_bounds=(-0.2, 0.3))
     solution, columns = solved(data, SMALL), []
     for source in load, *(fd.assemble(fd.interpolate(v, Function(there).interpolate(
             weight).riesz_representation("l2"))) for weight in (Constant(1), x[0])):
         fd.solve(diffusion(fd.TrialFunction(V), v) * dx == source, unit := Function(V), data["bcs"])
         columns.append(mesh.comm.allreduce(
             Function(readings).interpolate(unit.dx(0) + unit).dat.data_ro.tolist()))
-    dense = lsq_linear(np.transpose(columns), np.full(6, 0.3), (-0.2, 1), "bvls")
+    dense = lsq_linear(np.transpose(columns), np.full(6, 0.3), (-0.2, 0.3), "bvls")
     assert dense.active_mask.any() and not dense.active_mask.all()
     assert numbers(solution) == pytest.approx(dense.x, abs=1e-8)
     assert solution.objective == pytest.approx(dense.cost, rel=1e-9)

@@ -111,7 +111,8 @@ class Expansion:
         corner = [by(slope, other, one) for other in controls.numbers]
         unknowns = self.state, self.adjoint, *controls.functions
         return NumberExpansion(pull, force, list(map(with_cheapest_rules, columns)), corner, not (
-            holds(total(columns + corner), *unknowns) or switches_on(slope, *unknowns)))
+            any(holds(form, *unknowns) for form in columns + corner)
+            or switches_on(slope, *unknowns)))
 
 
 @dataclass(frozen=True)

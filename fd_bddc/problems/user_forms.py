@@ -7,6 +7,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms import extract_arguments
+from ufl.algorithms.analysis import extract_base_form_operators
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression
@@ -61,7 +63,7 @@ class UserForms:
                        for form in self._disturbed(self._parts(given), size))
         # Loads and sources at points are sums of a few terms, which cancel only with others.
         rest = [abs(load_values([load])) for load in self._controlled] + [
-            abs(_firedrake.values_of(fd.assemble(form))) for form in self._at_points(given)]
+            abs(_firedrake.values_of(assemble())) for assemble in self._sources]
         return size * sum(rest) + sum(abs(_firedrake.values_of(self._assembler(form)()))
                                       for form in self._disturbed(self._in_mesh(given), size))
 
@@ -71,8 +73,26 @@ class UserForms:
 
     @cached_property
     def _assemblers(self) -> dict[Given, list[Callable[[], Any]]]:
-        return {given: list(map(self._assembler, self._parts(given)))
-                for given in (self.F, self.J, *self.constraints)}
+        return {self.F: list(map(self._assembler, self._in_mesh(self.F))) + self._sources} | {
+            given: list(map(self._assembler, self._parts(given)))
+            for given in (self.J, *self.constraints)}
+
+    @cached_property
+    def _sources(self) -> list[Callable[[], fd.Cofunction]]:
+        """F's integrals over points. Firedrake cannot assemble an interpolated test function there.
+
+        But it can assemble what multiplies that, and apply the adjoint interpolation to the result.
+        """
+        sources = []
+        for form in self._at_points(self.F):
+            tests = [operator for operator in dict.fromkeys(extract_base_form_operators(form))
+                     if extract_arguments(operator.ufl_operands[0])]
+            for test in tests:
+                weights = ufl.replace(form, {
+                    other: fd.TestFunction(test.target_space) if other is test
+                    else ufl.zero(*other.ufl_shape) for other in tests})
+                sources.append(partial(_spread, test.ufl_operands[0], weights))
+        return sources
 
     def _parts(self, given: Given) -> list[ufl.Form]:
         return self._in_mesh(given) + self._at_points(given)
@@ -86,6 +106,10 @@ class UserForms:
 
     def _assembler(self, form: ufl.Form) -> Callable[[], Any]:
         return _firedrake.assembler(form, form_compiler_parameters=self._parameters)
+
+
+def _spread(operand: Expression, weights: ufl.Form) -> fd.Cofunction:
+    return fd.assemble(fd.interpolate(operand, fd.assemble(weights)))
 
 
 def _stand_in(place: Place, control: fd.Function) -> tuple[Expression, Callable[[Floats], None]]:
