@@ -1,5 +1,7 @@
-"""Unstructured meshes for the examples, made without a mesh generator."""
+"""Unstructured meshes for the examples. Only `from_geo` needs a mesh generator."""
 
+import shutil
+import subprocess
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -20,6 +22,14 @@ def plate(n):
 def strip(n, length, holes):
     """The mesh of `write_strip`, likewise."""
     return _read(write_strip, n, length, holes)
+
+
+def from_geo(name):
+    """The mesh that the program Gmsh makes of the file `name` in geometries/."""
+    if not shutil.which("gmsh"):
+        raise RuntimeError(f"Meshing {name} needs the program gmsh on the PATH. Install it with "
+                           "`apt-get install gmsh`, or from https://gmsh.info.")
+    return _read(_run_gmsh, Path(__file__).with_name("geometries") / name)
 
 
 def write_plate(path, n):
@@ -104,10 +114,21 @@ def _write(path, x, boundaries, cells, regions):
           for i, (kind, marker, vertices) in enumerate(elements, 1)), "$EndElements", ""]))
 
 
+def _run_gmsh(path, geometry):
+    process = subprocess.run(["gmsh", "-3", "-v", "2", geometry, "-o", path],
+                             capture_output=True, text=True)
+    if process.returncode:
+        raise RuntimeError(f"gmsh failed on {geometry}:\n{process.stdout}{process.stderr}")
+
+
 def _read(write, *arguments):
     with TemporaryDirectory() as folder:
-        path = COMM_WORLD.bcast(f"{folder}/mesh.msh")
+        path, failure = COMM_WORLD.bcast(f"{folder}/mesh.msh"), None
         if COMM_WORLD.rank == 0:
-            write(path, *arguments)
-        COMM_WORLD.barrier()
+            try:
+                write(path, *arguments)
+            except RuntimeError as error:
+                failure = error
+        if failure := COMM_WORLD.bcast(failure):
+            raise failure
         return Mesh(path)

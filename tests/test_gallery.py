@@ -11,6 +11,8 @@ import pytest
 from checks import ROOT
 from firedrake import assemble, ds, dx
 from pytest import approx
+from scipy.optimize import LinearConstraint, minimize
+from scipy.sparse import csr_array
 
 from fd_bddc import SemismoothNewton
 
@@ -28,11 +30,20 @@ def script(request, tmp_path, monkeypatch):
     assert (tmp_path / f"{name}.png").exists()
     direct = SemismoothNewton(found.problem, {"pc_type": "lu"}).solve(found.solution)
     assert found.solution.objective == approx(direct.objective, rel=1e-8)
-    found.state, found.values = found.solution.state, found.solution.control.dat.data_ro
-    mesh = found.solution.control.function_space().mesh()
-    found.centres = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(
-        fd.SpatialCoordinate(mesh)).dat.data_ro
+    found.state = found.solution.state
+    if isinstance(control := found.solution.control, fd.Function):
+        found.values, mesh = control.dat.data_ro, control.function_space().mesh()
+        found.centres = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(
+            fd.SpatialCoordinate(mesh)).dat.data_ro
     return found
+
+
+def used_bddc(solution):
+    return {step.linear_solver for step in solution.history} == {"bddc"}
+
+
+def distance(exact, found):
+    return fd.errornorm(exact, found) / fd.norm(exact)
 
 
 def test_every_script_is_tested_and_shown():
@@ -52,6 +63,14 @@ def test_the_strip_has_its_area_and_markers():
             (meshes.TOP, 3, (1.5, 1)), (meshes.HOLE, np.pi, (1.5, 0.45))]:
         assert [assemble(f * ds(marker, domain=mesh)) / length for f in (1, *x)] == approx(
             [1, *middle], rel=5e-3)
+
+
+def test_a_geometry_that_cannot_be_meshed_says_why(monkeypatch):
+    with pytest.raises(RuntimeError, match="gmsh failed on .*nothing.geo"):
+        meshes.from_geo("nothing.geo")
+    monkeypatch.setenv("PATH", "")
+    with pytest.raises(RuntimeError, match="needs the program gmsh"):
+        meshes.from_geo("board.geo")
 
 
 def test_partial_observation(script):
@@ -102,3 +121,81 @@ def test_elasticity(script):
     sideways, up = script.values[np.argsort(script.centres[:, 0])].T
     assert not sideways.any() and (np.diff(1 * (up > 0)) == 1).sum() == 3
     assert 100 * abs(script.state.dat.data_ro).max() < abs(script.y.dat.data_ro).max()
+
+
+def test_circuit_board(script):
+    """The state is affine in six numbers, so SciPy can solve the same problem."""
+    def temperature(watts):
+        for power, value in zip(script.powers, watts, strict=True):
+            power.assign(value)
+        fd.solve(script.F == 0, script.T, script.chassis)
+        return script.T.dat.data_ro.copy()
+
+    cold = temperature(np.zeros(6))
+    rises = np.transpose([temperature(unit) - cold for unit in np.eye(6)])
+    mass = assemble(fd.TrialFunction(script.V) * script.v * dx(script.CHIPS)).petscmat
+    mass = csr_array(mass.getValuesCSR()[::-1], shape=mass.size)
+
+    def misfit(watts):
+        error = cold + rises @ watts - script.WANTED
+        return error @ mass @ error / 2, rises.T @ (mass @ error)
+
+    peer = minimize(misfit, np.zeros(6), jac=True, method="SLSQP", tol=1e-14,
+                    bounds=[(0, script.RATING)] * 6, constraints=LinearConstraint(
+                        np.vstack([np.ones(6), rises]), ub=[script.BUDGET, *(script.CAP - cold)]))
+    assert script.watts == approx(peer.x, abs=1e-5)
+    assert script.solution.objective == approx(peer.fun, rel=1e-7)
+    assert script.state.dat.data_ro == approx(temperature(script.watts), abs=1e-6)
+    assert sum(script.watts) == approx(script.BUDGET)
+    assert script.state.dat.data_ro.max() == approx(script.CAP, abs=1e-6)
+    assert script.solution.constraint_multipliers[0] > 0 and used_bddc(script.solution)
+
+
+def test_gas_leak(script):
+    script.q.assign(script.solution.control)
+    fd.solve(script.F == 0, script.c, script.clean_air, solver_parameters={"snes_type": "ksponly"})
+    assert distance(script.c, script.state) < 1e-7
+    rates = assemble(script.q * fd.TestFunction(script.U) * dx).dat.data_ro
+    for centre, rate in script.LEAKS.items():
+        assert rates[np.hypot(*(script.centres - centre).T) < 8].sum() == approx(rate, rel=0.1)
+    assert (script.values != 0).mean() < 0.005 and len(script.masts) == 47
+    assert used_bddc(script.solution)
+
+
+def test_aquifer(script):
+    masses = assemble(script.v * dx).dat.data_ro
+
+    def objective(values):
+        script.m.dat.data[:] = values
+        fd.solve(script.F == 0, script.head, script.river,
+                 solver_parameters={"snes_type": "ksponly"})
+        return assemble(script.J) + masses @ values ** 2 / (2 * script.LENGTH ** 2)
+
+    least = objective(script.values)
+    assert least == approx(script.solution.objective, rel=1e-7)
+    assert script.state.dat.data_ro == approx(script.head.dat.data_ro, abs=1e-7)
+    # At a minimum the objective rises as much in one direction as in the opposite one.
+    up, down = (objective(script.values + step * script.truth.dat.data_ro) - least
+                for step in (1e-4, -1e-4))
+    assert 0 < up == approx(down, rel=0.01)
+    assert distance(script.truth, script.solution.control) < 0.4 and len(script.boreholes) == 70
+    assert used_bddc(script.solution)
+
+
+def test_bracket(script):
+    """Firedrake's own state and adjoint give the gradient in each pad's force."""
+    for force, found in zip(script.forces, script.solution.control, strict=True):
+        force.assign(found)
+    fd.solve(script.F == 0, script.w, script.bolted, solver_parameters={"snes_type": "ksponly"})
+    assert distance(script.w, script.state) < 1e-6
+    p = fd.Function(script.V)
+    fd.solve(fd.derivative(script.F, script.w) == fd.derivative(script.J, script.w), p,
+             script.bolted)
+    for force, pad in zip(script.newtons, script.PADS, strict=True):
+        slope = np.array([assemble(script.mean(part, pad)) for part in p]) + script.ALPHA * force
+        if force.any():
+            assert slope / float(script.beta) == approx(-force / np.linalg.norm(force), abs=1e-4)
+        else:
+            assert np.linalg.norm(slope) < float(script.beta)
+    assert script.newtons.all(axis=1).sum() == script.newtons.any(axis=1).sum() == 2
+    assert 10 * fd.norm(script.state) < fd.norm(script.unaided) and used_bddc(script.solution)

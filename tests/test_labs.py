@@ -247,6 +247,32 @@ def test_solution7_a_channel(solution):
     assert found.counts[-1] > 2 * found.counts[1]
 
 
+def test_lab8_an_inverse_problem(lab):
+    found = lab(8, "residuals", "sizes", "errors", "corner",
+                traces="[trace / NOISE for trace in traces.values()]",
+                norms="[norm(s.control) for s in solutions]",
+                misses="[errornorm(readings, Function(S).interpolate(s.state)) for s in solutions]",
+                steps="[len(s.history) for s in (solutions[-1], cold)]",
+                objectives="[s.objective for s in (solutions[-1], cold)]")
+    assert falls(found.traces) and found.traces[0] > 1 > found.traces[-1]
+    assert found.residuals == approx(found.misses) and found.sizes == approx(found.norms)
+    assert falls(found.residuals) and rises(found.sizes)
+    assert found.errors[found.corner] < 1.3 * min(found.errors)
+    assert min(found.errors[0], found.errors[-1]) > 2 * found.errors[found.corner]
+    assert rises(found.steps) and found.objectives[0] == approx(found.objectives[1], rel=1e-8)
+
+
+def test_solution8_an_inverse_problem(solution):
+    found = solution(8)
+    assert falls(found.fitted) and 0 < found.validated < len(found.alphas) - 1
+    assert max(found.discrepancy_error, found.validation_error) < 0.35
+    assert found.largest == approx(found.by_hand, rel=1e-7)
+    assert found.above == 0 < found.below
+    assert found.error(found.sparse) > found.error(found.smooth)
+    assert list(found.heats.values()) == approx([1, 1], abs=0.1)
+    assert found.supports["β"] < found.supports["α alone"] / 5
+
+
 def test_run_lets_root_open_the_labs(tmp_path):
     """A JupyterLab that only prints its arguments comes first on the path."""
     (tmp_path / "jupyterlab.py").write_text("import sys; print(*sys.argv[1:])")

@@ -13,7 +13,7 @@ mesh = plate(40)
 V, U = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "DG", 0)
 y, u, v = fd.Function(V), fd.Function(U), fd.TestFunction(V)
 
-# The control multiplies the state. F is still affine in the control, which is all that is asked.
+# The control multiplies the state, so the problem is not convex.
 F = (inner(grad(y), grad(v)) + u * y * v) * dx
 bc = fd.DirichletBC(V, 1, OUTER)
 

@@ -161,7 +161,7 @@ plt.show()
 # derives the same adjoint, and the second derivatives too, and Newton's method then moves state,
 # adjoint and control together. The state equation need hold only at the end.
 #
-# $J$ holds the state alone: the control's cost is given by `alpha` and `beta`. The values in `y`
+# Leave the control's cost out of $J$: it is given by `alpha` and `beta`. The values in `y`
 # and `u` are the first guess, and a solve does not change them.
 
 # %%
