@@ -25,8 +25,9 @@ from test_several_results import (
     quadrilaterals,
     square,
 )
+from test_storage import several
 
-from fd_bddc import pyplot
+from fd_bddc import SemismoothNewton, pyplot
 from fd_bddc.problems.laws import NO_SET, POSITIVE, UPPER
 from fd_bddc.solutions.active_sets import ActiveSets, as_function
 
@@ -52,6 +53,16 @@ def test_each_control_has_its_panels(solution):
     assert titles() == ["Real controls", *sets]
     pyplot.plot_boundary_control(solution)
     assert titles() == ["control[1]", "control[2]", "control[4]"]
+
+
+def test_the_solvers_controls_are_drawn_where_they_act():
+    solution = SemismoothNewton(several(square(6))).solve()
+    _, _, steps, _, line, *bars = pyplot.plot_solution(solution)[:8]
+    _, g, _, w, c, q = solution.control
+    values, edges, _ = steps.get_data()
+    assert values @ np.diff(edges) == approx(fd.assemble(g * fd.dx))
+    assert np.trapezoid(*line.get_data()[::-1]) == approx(fd.assemble(w * fd.ds(3)))
+    assert [bar.get_height() for bar in bars] == [float(c), *q.dat.data_ro]
 
 
 def check_bars(solution):

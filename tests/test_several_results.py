@@ -1,6 +1,7 @@
 """All that a Solution does, for a list of controls of every kind.
 
-The Solution of `by_formula` holds known functions, so each result has an exact value to meet.
+The Solution of `by_formula` holds known functions, so each result has an exact value to meet. The
+last tests take the solver's own. Its files are in test_storage.py.
 """
 
 import gc
@@ -17,9 +18,9 @@ import pytest
 from checks import run_python
 from firedrake import ds, dx
 from pytest import approx
-from test_storage import without
+from test_storage import DATA, several, without
 
-from fd_bddc import Solution
+from fd_bddc import SemismoothNewton, Solution, continuation
 from fd_bddc.problems.laws import LOWER, NEGATIVE, NO_SET, POSITIVE, UPPER, ZERO
 from fd_bddc.solutions.active_sets import ActiveSets, as_function
 from fd_bddc.solutions.solution import Step
@@ -114,7 +115,7 @@ def check_whole(loaded):
         assert (2 * sets["state_upper"].dat.data_ro == loaded.state_multiplier.dat.data_ro).all()
 
 
-def test_a_file_is_whole_on_other_numbers_of_ranks(solution, tmp_path):
+def test_files_and_guesses_on_two_ranks(solution, tmp_path):
     solution.save(tmp_path / "one.h5")
     check_whole(Solution.load(tmp_path / "one.h5"))
     run_python(__file__, tmp_path, ranks=2)
@@ -279,6 +280,39 @@ def test_no_gradient_passes_over_a_result():
         adjoint.get_working_tape().clear_tape()
 
 
+def check_warm_starts():
+    coarse = SemismoothNewton(several(square(6))).solve()
+    solver = SemismoothNewton(several(square(12)))
+    cold = solver.solve()
+    for warm in solver.solve(coarse), continuation(lambda mesh, _: several(mesh),
+                                                   [square(6), square(12)]):
+        assert len(warm.history) < len(cold.history)
+        assert warm.objective == approx(cold.objective, rel=1e-9)
+        assert warm.constraint_multipliers == approx(cold.constraint_multipliers, rel=1e-6)
+
+
+def test_loaded_controls_give_the_state_that_the_constraint_asks_for():
+    loaded, mesh = Solution.load(DATA / "format3_several.h5"), square(6)
+    state = several(mesh).state_for(loaded.control_on(mesh))
+    assert fd.assemble(state * dx) == approx(-0.3, rel=1e-8)
+
+
+def test_a_coarser_solution_saves_steps():
+    check_warm_starts()
+
+
+def test_paraview_reads_the_solvers_controls(tmp_path):
+    solution = SemismoothNewton(several(square(6))).solve()
+    solution.write_vtk(tmp_path / "out.pvd")
+    arrays = {name: values for stem in ("out", "out_boundary", "out_numbers")
+              for name, values in read_vtk(tmp_path, stem)[1].items()}
+    for position, control in enumerate(solution.control):
+        found = arrays[f"control_{position}"]
+        assert abs(found).max() == approx(abs(control.dat.data_ro).max())
+        assert arrays[f"lower_{position}"].max() == approx(
+            solution.active_sets[position]["lower"].dat.data_ro.max())
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     check_whole(loaded := Solution.load(folder / "one.h5"))
@@ -288,3 +322,4 @@ if __name__ == "__main__":
     check_guess(square, False, range(7))
     check_guess(cube, False, range(7))
     check_guess(square, True, (FIELD, FLOOR, NUMBER, NUMBERS))
+    check_warm_starts()

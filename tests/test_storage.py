@@ -12,6 +12,7 @@ from checks import run_python
 from paper_problems import boundary, distributed
 
 from fd_bddc import SemismoothNewton, Solution, VariationalControlProblem
+from fd_bddc.solutions.controls import each
 
 DATA = Path(__file__).with_name("data")
 
@@ -28,12 +29,28 @@ def mixed(mesh):
         beta=1e-2, control_bounds=((0, None), 0.3))
 
 
-PROBLEMS = {"distributed": distributed, "boundary": boundary, "mixed": mixed}
+def several(mesh):
+    """A control of each kind, of which one enters nonlinearly, and two constraints."""
+    V, U = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "DG", 0)
+    y, v, x = fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(mesh)
+    controls = u, g, m, w, c, q = [fd.Function(space) for space in (
+        U, U, V, V, fd.FunctionSpace(mesh, "R", 0), fd.VectorFunctionSpace(mesh, "R", 0, dim=2))]
+    F = ((fd.exp(m) * fd.inner(fd.grad(y), fd.grad(v)) - (u + fd.dot(q, x)) * v) * fd.dx
+         - g * v * fd.ds(1) - w * v * fd.ds(3) + 3 * (y - c) * v * fd.ds(4))
+    J = ((y - fd.cos(3 * x[0] + 2 * x[1])) ** 2 + 1e-2 * fd.grad(m) ** 2) / 2 * fd.dx
+    return VariationalControlProblem(
+        F, J, state=y, control=controls, beta={u: 2e-3},
+        alpha={u: 1e-3, g: 1e-2, m: 1e-1, w: 1e-2, c: 1e-2, q: 1e-2},
+        control_bounds={u: (-3, 1), g: (-1, 1), m: (-0.2, 1), w: (-0.8, 2), q: (-0.5, 1)},
+        constraints=[(y * fd.dx, -0.3, -0.3), (c, None, 5)], state_bounds=(None, 0.3), gamma=1e-2)
+
+
+PROBLEMS = {"distributed": distributed, "boundary": boundary, "mixed": mixed, "several": several}
 
 
 def posed(name, mesh):
-    if name == "mixed":
-        return mixed(mesh)
+    if name in ("mixed", "several"):
+        return PROBLEMS[name](mesh)
     return PROBLEMS[name](mesh, state_bounds=(None, 0.05), gamma=1e-2)
 
 
@@ -43,20 +60,23 @@ def solved(name):
 
 def moments(solution, state_multiplier=True):
     """Integrals that tell two solutions apart, however their meshes are numbered."""
-    functions = [*solution.state.subfunctions, *solution.adjoint.subfunctions, solution.control,
-                 solution.multiplier, *solution.active_sets.values(),
+    functions = [*solution.state.subfunctions, *solution.adjoint.subfunctions,
+                 *each(solution.control), *each(solution.multiplier),
+                 *(f for sets in each(solution.active_sets) for f in sets.values()),
                  *[solution.state_multiplier] * state_multiplier]
     return [fd.assemble((f[0] + 3 * f[1] if f.ufl_shape else f) * fd.exp(fd.dot(
         fd.SpatialCoordinate(f.function_space().mesh()), fd.as_vector([1, 2]))) * fd.dx)
         for f in functions]
 
 
-def check_file(path, name, version=2):
+def check_file(path, name, version=3):
     loaded, expected = Solution.load(path), solved(name)
     assert moments(loaded, version > 1) == pytest.approx(moments(expected, version > 1),
                                                          rel=1e-6, abs=1e-12)
     assert loaded.objective == pytest.approx(expected.objective, rel=1e-9)
     assert loaded.state_violation == pytest.approx(expected.state_violation, rel=1e-6)
+    assert loaded.constraint_multipliers == pytest.approx(expected.constraint_multipliers, rel=1e-6)
+    assert loaded.costs == (pytest.approx(expected.costs, rel=1e-6) if version > 2 else None)
     assert loaded.history[-1].residual < 1e-9 and loaded.history[0].method == "newton"
     assert {step.linear_solver for step in loaded.history} in ({"bddc"}, {"unknown"})
     for mesh in (found.state.function_space()[0].mesh() for found in (loaded, expected)):
@@ -67,7 +87,7 @@ def check_file(path, name, version=2):
 
 
 @pytest.mark.parametrize("version, name", [(1, "distributed"), (1, "boundary"), (2, "boundary"),
-                                           (2, "mixed")])
+                                           (2, "mixed"), (3, "several")])
 def test_each_format_opens_and_saves_again(version, name, tmp_path):
     path = DATA / f"format{version}_{name}.h5"
     loaded = check_file(path, name, version)
@@ -75,7 +95,7 @@ def test_each_format_opens_and_saves_again(version, name, tmp_path):
     loaded.save(tmp_path / "again.h5")
     loaded.write_vtk(tmp_path / "again.pvd")
     again = Solution.load(tmp_path / "again.h5")
-    assert again.history == loaded.history
+    assert (again.history, again.costs) == (loaded.history, loaded.costs)
     assert moments(again, version > 1) == pytest.approx(moments(loaded, version > 1))
 
 
@@ -159,7 +179,7 @@ def test_a_parallel_job_survives_other_files(bad_files):
     assert not run_python(__file__, bad_files, ranks=2)
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", ["distributed", "boundary", "mixed"])
 def test_paraview_reads_the_control(name, tmp_path):
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 

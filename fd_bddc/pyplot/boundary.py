@@ -101,7 +101,8 @@ def _curve(axes: Axes, arc: Arc, positions: Floats, values: Floats,
            style: dict[str, Any]) -> Artist:
     """Steps if each segment has one value, and a line if it has one at each end."""
     if values.shape[1] == 1:
-        return axes.stairs(values[arc.segments, 0], positions, **{"baseline": None, **style})
+        style = {"baseline": None, **style}
+        return axes.stairs(values[arc.segments, 0], positions, **style)
     last = values[arc.segments[-1], 1 - arc.first_ends[-1]]
     return axes.plot(positions, [*values[arc.segments, arc.first_ends], last], **style)[0]
 

@@ -63,8 +63,8 @@ class Control:
             return None
         nodes, acts = cell_nodes(space), self._acts()
         if is_curve(mesh):
-            cells = np.flatnonzero(acts[nodes].all(axis=1))
-            return cells[:, None], np.tile([0, 1], (len(cells), 1))
+            segments = np.flatnonzero(acts[nodes].all(axis=1))
+            return segments[:, None], np.tile([0, 1], (len(segments), 1))
         cells, ends = border_sides(mesh)
         chosen = acts[nodes[cells, ends]].all(axis=1)
         cells, ends = cells[chosen], ends[chosen]

@@ -49,8 +49,9 @@ def _interpolated(control: fd.Function, mesh: Mesh) -> fd.Function:
     """A continuous control is read inside the cells, as a vertex on a slit lies on both sides."""
     U = control.function_space().reconstruct(mesh=mesh)
     if is_continuous(U):
-        broken = (fd.VectorFunctionSpace(mesh, "DG", 1, dim=U.value_size, variant="spectral")
-                  if U.value_shape else fd.FunctionSpace(mesh, "DG", 1, variant="spectral"))
+        family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+        broken = (fd.VectorFunctionSpace(mesh, family, 1, dim=U.value_size, variant="spectral")
+                  if U.value_shape else fd.FunctionSpace(mesh, family, 1, variant="spectral"))
         control = fd.assemble(fd.interpolate(control, broken))
     return fd.assemble(fd.interpolate(control, U))
 

@@ -27,7 +27,8 @@ def write_vtk(filename: str | os.PathLike[str], functions: Mapping[str, fd.Funct
         raise ValueError(f"filename = {filename} does not end in .pvd. Give a name that does.")
     if find_spec("vtk") is None:
         raise ModuleNotFoundError("Writing for ParaView needs VTK: pip install vtk", name="vtk")
-    inside, boundary, numbers = {}, {}, {}
+    inside: dict[str, fd.Function] = {}
+    boundary, numbers = {}, {}
     for name, function in functions.items():
         space = function.function_space()
         if len(space) > 1:

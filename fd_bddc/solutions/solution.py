@@ -53,7 +53,8 @@ class Solution:
     adjoint: fd.Function
     control: fd.Function | tuple[fd.Function, ...]
     multiplier: fd.Function | tuple[fd.Function, ...]
-    """μ = p̄ − α(u − u_d), with p̄ the mean of −F_u(y; p) on each cell of the control."""
+    """μ = p̄ − α(u − u_d). For each value of the control, p̄ is minus the derivative of J, F(y; p)
+    and the constraints' terms, divided by the value's weight: the size of its cell, say."""
     objective: float
     """The penalty for the state bounds included."""
     state_violation: float
@@ -169,8 +170,9 @@ class Solution:
 
     def _real_controls(self) -> str:
         """Their values as text, which is empty if there is none."""
+        controls: tuple[fd.Function, ...] = each(self.control)
         entries = []
-        for position, control in enumerate(each(self.control)):
+        for position, control in enumerate(controls):
             if is_real(control.function_space()):
                 name = f"control[{position}]" if list_length(self.control) else "control"
                 row = _row([f"{value:.4g}" for value in _firedrake.values_of(control)])
