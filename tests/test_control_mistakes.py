@@ -76,11 +76,13 @@ def test_constraints_that_no_control_can_meet():
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.filterwarnings("ignore:J is not convex")
 def test_unbounded_problems():
     y, u, power, v, x, good = heated()
     free = {"alpha": {u: 1e-3}, "control_bounds": {u: (0, 1), power: (0, None)}}
     m = Function(y.function_space())
-    for change in [free | {"J": -y * dx}, free | {"J": -(y + 1) ** 2 * dx},
+    for change in [free | {"J": -y * dx}, {"J": -(y + 1) ** 2 * dx, "alpha": {u: 1},
+                                            "control_bounds": {u: (0, 0)}},
                    {"F": (diffusion(y, v) - m * v) * dx, "J": y * dx, "control": m, "alpha": 0,
                     "control_bounds": (None, None)}]:
         with pytest.raises(ConvergenceError, match="is unbounded.*control_bounds"):

@@ -79,6 +79,10 @@ class AnsweringProblem(Problem):
         parts = []
         for name, value, place in zip(names, given, controls.places, strict=True):
             place.follow_coordinates()
+            if isinstance(value, fd.Function) and value.function_space().mesh() not in (
+                    controls.mesh, place.mesh):
+                raise ValueError(f"{name} lives on another mesh than the problem's control. For "
+                                 "that of a solution, give solution.control_on(mesh).")
             datum = Datum(name, value, (controls.mesh, place.mesh), place.shape)
             if isinstance(place, NumberSpace) and not is_number(datum.expression):
                 raise ValueError(f"{name} = {datum} varies in space, but that control is Real. "

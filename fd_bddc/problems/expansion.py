@@ -31,8 +31,8 @@ class Expansion:
     """The integrals of the Lagrangian J + Σ λ G + F(y, u; p) up to second order, about a point.
 
     The point is the values of `state`, `controls` and `adjoint`. The last appears only in second
-    derivatives. Setting it and the multipliers λ to zero gives the Gauss–Newton model. The methods
-    take any expressions of the right shapes, such as parts of trial and test functions.
+    derivatives. So setting it to zero gives the Gauss–Newton model. The methods take any
+    expressions of the right shapes, such as parts of trial and test functions.
     """
 
     def __init__(self, statement: Statement) -> None:

@@ -30,7 +30,7 @@ class InteriorPoint(Method):
                                        near.multiplier, self._stake * near.residual + lag)
         else:
             self.point = Inside.around(Point(model, near.state, model.idle_control(), near.adjoint,
-                                             near.mean), 0.0, 0.0, self._stake)
+                                             near.mean), _room(near), 0.0, self._stake)
 
     def line(self, linearisation: Linearisation, damping: Values) -> Line:
         system, gap = BarrierSystem(self.point, linearisation, damping), self.point.gap
@@ -69,6 +69,15 @@ class InteriorPoint(Method):
         # The whole step may cross a bound, but near a regular solution it is far nearer to it.
         whole = line.at(1).rounded(point)
         return whole if whole.residual < parameters.MARGIN * inside.residual else inside
+
+
+def _room(iterate: Iterate) -> Values:
+    """For each multiplier, by how much its constraint is met. A distant bound has a small one."""
+    model = iterate.model
+    if not model.has_constraints:
+        return 0.0
+    excess = iterate.mean - model.shift * iterate.control
+    return (excess - model.primal(excess)) * (model.control_law(excess) == 0)
 
 
 def _stake(iterate: Iterate) -> float:

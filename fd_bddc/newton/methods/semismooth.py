@@ -88,15 +88,17 @@ class Semismooth(Method):
 
     def _rule(self, start: Iterate) -> NumberRule | None:
         model, own = start.model, start.model.numbers
-        law = model.control_law
-        if self._changes is None and model.total(own.start):
-            # Sets that hold a whole field could leave no way to meet a constraint, and the first
-            # step has no search to stop at their end. So its multipliers stay.
-            lower, upper = np.array([law.lower, law.upper])
-            lower[model.multipliers] = upper[model.multipliers] = start.control[model.multipliers]
-            law = replace(law, lower=lower, upper=upper)
+        law, extra = model.control_law, np.zeros(len(start.control))
+        if model.total(own.start):
+            # Sets that hold a whole field leave no way to meet a constraint, and its multiplier
+            # would take any step. So that step has a cost, which vanishes with the residual. The
+            # first step has no search to stop it at the sets' end, so there the multipliers stay.
+            extra[model.multipliers] = parameters.LEAST_FIELD * min(start.residual, 1)
+            if self._changes is None:
+                extra[model.multipliers] = parameters.OUT_OF_REACH
         problem = model.comm.bcast(NumberProblem(
-            law.restricted(own), start.control[own], start.mean[own], start.argument[own]))
+            replace(law, alpha=law.alpha + extra).restricted(own), start.control[own],
+            *((values + extra * start.control)[own] for values in (start.mean, start.argument))))
         return problem.rule if (problem.law.lower < problem.law.upper).any() else None
 
     def _tolerance(self, held: Mask) -> float:

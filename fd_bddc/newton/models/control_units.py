@@ -142,7 +142,8 @@ def _multiplier_units(linearisation: "AssembledLinearisation", control: Floats,
     areas, zero = model.areas / old.weights, 0 * model.mass
     excess = controls.numbers_of(old.user_means(
         model.means(model.first_state, control, zero) - old.shift * control))
-    energy = scales.sizes(model.first_state, zero)[2]
+    energy = (scales.sizes(model.first_state, zero)[2]
+              + np.sum((model.first_pull * scales.units[0]) ** 2) / scales.stiffness)
     units = []
     for slot in range(controls.count - controls.multipliers, controls.count):
         probe = controls.with_numbers(0.0, np.eye(controls.count)[slot]) / old.units

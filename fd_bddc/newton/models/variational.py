@@ -90,7 +90,7 @@ class QuadraticModel(AssembledModel):
         # A sensor's pull has no norm in L², as the mesh is refined. Spread it out first.
         return self.by_field(abs(row)) / np.sqrt(self.by_field(self.mass))
 
-    def _move(self, state: Values, control: Values, adjoint: Values) -> None:
+    def _move(self, state: Values, adjoint: Values, control: Values) -> None:
         """Expand the forms about a point, whose control is in the user's units."""
         expansion = self.forms.expansion
         _firedrake.set_values(expansion.state, state)
@@ -202,11 +202,9 @@ class NonlinearModel(QuadraticModel):
 
     def expand(self, linearisation: AssembledLinearisation) -> None:
         if linearisation is not self._expanded:
-            control = linearisation.control
-            if not linearisation.plain and isinstance(control, np.ndarray):
-                control = self.primal(control)
-            self._point = linearisation.state, linearisation.adjoint, self.units.user_control(control)
-            self._move(self._point[0], self._point[2], self._point[1])
+            state, adjoint = linearisation.state, linearisation.adjoint
+            self._point = state, adjoint, self.units.user_control(linearisation.control)
+            self._move(*self._point)
             self._expanded, self._remainder = linearisation, linearisation.remainder
 
     def remainder(self) -> Remainder | None:
@@ -237,9 +235,9 @@ class NonlinearModel(QuadraticModel):
         return super().means(state, control, adjoint)
 
     def _visit(self, state: Values, control: Values) -> None:
-        """Expand about a point with its multipliers, but with no adjoint."""
+        """Expand about a point, with no adjoint."""
         values, self._expanded = self.units.user_control(control), None
-        self._move(state, values, 0.0)
+        self._move(state, 0.0, values)
         if not (self._visited and self._visited[0] is state and self._visited[1] is control):
             self._visited = state, control, self._remainders and Remainder(
                 self._remainders, state, 0.0, values)
