@@ -59,6 +59,9 @@ PROXIMAL = 1e-12
 ANCHOR = 1e-6
 #: The tolerance of the solves that precondition a system with numbers.
 INNER_TOLERANCE = 0.3
+#: The most iterations on such a system, while the numbers' effects are only estimated, and once
+#: they have been solved for.
+BORDER_ITERATIONS = 15, 100
 #: A step of this relative size is small: it needs no safeguard, and its share is added to the
 #: means rather than these being found anew.
 SMALL_STEP = 1e-4

@@ -10,7 +10,6 @@ from scipy import sparse
 from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.newton.models.interface import NumberRule, Rows
 
-_MOST_ITERATIONS = 100
 Operator = Callable[[Floats], Floats]
 
 
@@ -50,8 +49,11 @@ class BorderedSolver:
             comm.allreduce(np.array([effects @ response for response in responses]).T))
 
     def solve(self, multiply: Operator, invert: Operator, b: Floats, pull: Floats, rule: NumberRule,
-              rtol: float) -> tuple[Floats, Floats]:
-        """x and n. `multiply` is K, and `invert` is roughly its inverse. Both make new arrays."""
+              rtol: float, most: int) -> tuple[Floats, Floats] | None:
+        """x and n, or None if they take more than `most` iterations.
+
+        `multiply` is K, and `invert` is roughly its inverse. Both make new arrays.
+        """
         movable, effects = self.border.movable, self._effects
         x = invert(b)
         means = pull + self._means(x)
@@ -71,9 +73,8 @@ class BorderedSolver:
         goal = rtol * (self._norm(b) + self._norm(natural) or self._norm(residual))
         earlier: list[list[Floats]] = []
         while not (norm := self._norm(residual)) <= goal:
-            if len(earlier) == _MOST_ITERATIONS or not np.isfinite(norm):
-                raise ArithmeticError("The iteration on the Real controls and the constraints did "
-                                      "not converge. Some may have no effect that J can tell apart.")
+            if len(earlier) == most or not np.isfinite(norm):
+                return None
             step = completed(dx := invert(residual), derivative @ self._means(dx))
             for other in earlier:
                 weight = self._comm.allreduce(other[2] @ step[2])

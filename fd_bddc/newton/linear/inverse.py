@@ -38,6 +38,10 @@ class Inverse:
             raise Diverged
         return self._x.array_r.copy()
 
+    def each(self, loads: Floats, rtol: float) -> Floats:
+        """The same for a load in each row."""
+        return np.array([self.checked(load, rtol) for load in loads])
+
     def at_once(self, loads: Floats) -> Floats:
         """The preconditioner, for a load in each row."""
         solutions = np.empty_like(loads)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import partial
@@ -75,6 +75,8 @@ class LinearSolver:
         self._plan = Plan.of(given, forms.statement.V, chooses_tolerance)
         self._matrix: Matrix | None = None
         self._bordered: BorderedSolver | None = None
+        #: Whether a border's columns are solved for. It stays so while the matrices are stiff.
+        self._needs_solves = False
         self._create()
 
     def release(self) -> None:
@@ -118,6 +120,7 @@ class LinearSolver:
                     self._layout.set_units(matrix.scales, matrix.costs)
                 self._describe(self._layout, self._structure)
                 self._bordered = None
+                self._needs_solves &= matrix.is_stiff
             try:
                 iterations, found = self._solve(rows, rtol, anew, numbers)
             except Unsupported:
@@ -154,37 +157,40 @@ class LinearSolver:
             if not numbers:
                 inverse.solve(self._load(rows), rtol)
                 return inverse.iterations, 0.0
-            border, pull, rule = numbers
             if not self._chooses_tolerance:
                 rtol = float(str(self._plan.parameters["ksp_rtol"]))
-            inner = parameters.INNER_TOLERANCE if self._plan.bounds_residual else rtol
-            try:
-                if not (self._bordered and self._bordered.border is border):
-                    self._bordered = self._prepare(border, inverse, min(inner, parameters.NEAR_TOLERANCE))
-                x.array_w[:], found = self._bordered.solve(
-                    inverse.multiply, partial(inverse.checked, rtol=inner), self._load(rows), pull,
-                    rule, rtol)
-            except Diverged:
-                found = 0.0
+            found: Values = 0.0
+            with suppress(Diverged):
+                x.array_w[:], found = self._solve_bordered(inverse, self._load(rows), numbers, rtol)
             return inverse.iterations, found
 
-    def _prepare(self, border: Border, inverse: Inverse, rtol: float) -> BorderedSolver:
-        effects = [self._load([row.toarray().ravel() for row in rows])[None]
-                   for rows in border.effects]
-        # One application is enough to tell the numbers apart, unless bounds make the matrix stiff.
-        if self._plan.bounds_residual and not self._structure.is_stiff:
-            self._structure.applies_once = True
-            responses = inverse.at_once(np.vstack(effects))
-        else:
-            responses = np.array([inverse.checked(effect[0], rtol) for effect in effects])
-        return BorderedSolver(self._forms.mesh.comm, border,
-                              sparse.vstack(list(map(sparse.csr_array, effects)), "csr"),
-                              float(self._layout.factor), responses)
+    def _solve_bordered(self, inverse: Inverse, b: Floats, numbers: Numbers,
+                        rtol: float) -> tuple[Floats, Floats]:
+        """One application of BDDC mostly tells the numbers' effects apart. If not, solves do."""
+        (border, pull, rule), is_ours = numbers, self._plan.bounds_residual
+        invert = partial(inverse.checked, rtol=parameters.INNER_TOLERANCE if is_ours else rtol)
+        while True:
+            if not (self._bordered and self._bordered.border is border):
+                self._needs_solves |= not is_ours
+                effects = np.array([self._load([row.toarray().ravel() for row in rows])
+                                    for rows in border.effects])
+                self._bordered = BorderedSolver(
+                    self._forms.mesh.comm, border, sparse.csr_array(effects),
+                    float(self._layout.factor), inverse.each(
+                        effects, parameters.NEAR_TOLERANCE if is_ours else rtol)
+                    if self._needs_solves else inverse.at_once(effects))
+            most = parameters.BORDER_ITERATIONS[self._needs_solves]
+            if solved := self._bordered.solve(inverse.multiply, invert, b, pull, rule, rtol, most):
+                return solved
+            if self._needs_solves:
+                raise ArithmeticError("The iteration on the Real controls and the constraints did "
+                                      "not converge. Some may have effects that J cannot tell apart.")
+            self._bordered, self._needs_solves = None, True
 
     def _describe(self, layout: Layout, structure: Structure) -> None:
         """Tell the preconditioner what the form does not."""
         assert self._matrix
-        structure.is_stiff = self._matrix.is_stiff
+        structure.is_stiff, structure.applies_once = self._matrix.is_stiff, True
         structure.points = [layout.point_matrices(*term) for term in self._matrix.in_cells]
 
     def _operators(self, matrix: PETSc.Mat) -> list[PETSc.Mat]:

@@ -61,11 +61,14 @@ class ControlUnits:
                    controls.joined([1.0] * len(controls.places), -1.0))
 
     @classmethod
-    def calibrated(cls, linearisation: "AssembledLinearisation", control: Floats) -> "ControlUnits":
-        """From what a smooth change of each control costs, by itself and through the state."""
+    def calibrated(cls, linearisation: "AssembledLinearisation") -> "ControlUnits":
+        """From what a smooth change of each control costs, by itself and through the state.
+
+        The multipliers' units depend on these, and are left to `with_multipliers`.
+        """
         model, old = linearisation.model, linearisation.model.units
         controls, volume = model.statement.controls, model.volume
-        areas, alpha = model.areas / old.weights, model.data.control_law.alpha + 0 * model.areas
+        areas, alpha = model.user_areas, model.data.control_law.alpha + 0 * model.areas
         units, weights, shift = np.ones((3, controls.size))
         alphas = []
         for place in controls.places:
@@ -83,10 +86,27 @@ class ControlUnits:
                 rough = rough + natural * (alpha[part] == 0)
             shift[part] = rough * unit ** 2 / weight
             alphas.append((own or parameters.TINY_ALPHA * natural) * unit ** 2 / weight)
-        part = controls.multiplier_entries
-        found = _multiplier_units(linearisation, control, units ** 2 / (weights * areas))
-        units[part], weights[part] = found[:len(units[part])], volume
+        weights[controls.multiplier_entries] = volume
         return cls(units, weights, shift, old.signs, tuple(alphas))
+
+    def with_multipliers(self, linearisation: "AssembledLinearisation") -> "ControlUnits":
+        """A multiplier's curvature is how far G moves when it does. The model has these units."""
+        model, scales = linearisation.model, linearisation.scales
+        controls, zero, control = model.statement.controls, 0 * model.mass, model.idle_control()
+        excess = controls.numbers_of(model.means(model.first_state, control, zero))
+        energy = (scales.sizes(model.first_state, zero)[2]
+                  + np.sum((model.first_pull * scales.units[0]) ** 2) / scales.stiffness)
+        units = controls.numbers_of(self.units).copy()
+        for slot in range(controls.count - controls.multipliers, controls.count):
+            probe = controls.with_numbers(0.0, np.eye(controls.count)[slot])
+            pull = model.by_field(abs(linearisation.apply(0.0, 0.0, probe)[0])) @ scales.units[0]
+            curvature = (model.control_norm(model.primal(linearisation.means(0.0, 0.0, probe))) ** 2
+                         + pull ** 2 / (scales.stiffness * model.volume))
+            # A G such as ‖u‖² has no slope at zero. Its multiplier times its distance is an energy.
+            if energy and not curvature:
+                curvature = (model.volume * excess[slot]) ** 2 / energy
+            units[slot] = _power_of_two(model.volume / (curvature or 1))
+        return replace(self, units=controls.with_numbers(self.units, units))
 
 
 def _power_of_two(square: float) -> float:
@@ -116,7 +136,7 @@ def _curvatures(linearisation: "AssembledLinearisation", place: Place) -> tuple[
     smooth = abs(_hessian(linearisation, _probe(model, part, 1.0))[part])
     if not isinstance(place, VertexSpace):
         return smooth, smooth
-    w = (model.areas / model.units.weights)[part]
+    w = model.user_areas[part]
     model.expand(linearisation)
     rough = np.maximum(abs(model.forms.diagonal(place)) / w, smooth)
     roughness = (model.total(w) / place.components / w) ** (2 / max(place.dimension, 1)) / 5
@@ -130,29 +150,3 @@ def _through_state(linearisation: "AssembledLinearisation", place: Place) -> flo
     noise = np.random.default_rng(model.comm.rank).random(part.stop - part.start)
     force = linearisation.apply(0.0, 0.0, _probe(model, part, 1 + noise / 100))[1]
     return scales.curvature * scales.response(force) ** 2 * model.volume
-
-
-def _multiplier_units(linearisation: "AssembledLinearisation", control: Floats,
-                      mobility: Floats) -> Floats:
-    """A multiplier's curvature is how far G moves when it does. `mobility` is the controls'."""
-    model, scales = linearisation.model, linearisation.scales
-    controls, old = model.statement.controls, model.units
-    if not controls.multipliers:
-        return np.empty(0)
-    areas, zero = model.areas / old.weights, 0 * model.mass
-    excess = controls.numbers_of(old.user_means(
-        model.means(model.first_state, control, zero) - old.shift * control))
-    energy = (scales.sizes(model.first_state, zero)[2]
-              + np.sum((model.first_pull * scales.units[0]) ** 2) / scales.stiffness)
-    units = []
-    for slot in range(controls.count - controls.multipliers, controls.count):
-        probe = controls.with_numbers(0.0, np.eye(controls.count)[slot]) / old.units
-        slopes = model.primal(_hessian(linearisation, probe)) * areas
-        pull = model.by_field(abs(linearisation.apply(0.0, 0.0, probe)[0])) @ scales.units[0]
-        curvature = (model.total(slopes ** 2 @ mobility)
-                     + pull ** 2 / (scales.stiffness * model.volume))
-        # A G such as ‖u‖² has no slope at zero. Its multiplier times its distance is an energy.
-        if energy and not curvature:
-            curvature = excess[slot] ** 2 / energy
-        units.append(_power_of_two(model.volume / (curvature or 1)))
-    return np.array(units)

@@ -117,11 +117,13 @@ class QuadraticModel(AssembledModel):
 
     def _calibrate(self) -> None:
         """Choose the controls' units, from their effects at the first guess."""
-        control, first = self.idle_control(), self.first_control
-        units = ControlUnits.calibrated(self.linearise(self.first_state, control), control)
-        if first is not None:
-            self.first_control = first * self.units.units / units.units
+        units = ControlUnits.calibrated(self.linearise(self.first_state, self.idle_control()))
+        if self.first_control is not None:
+            self.first_control = self.first_control * self.units.units / units.units
         self._measure_in(units)
+        if self.has_constraints:
+            self._measure_in(
+                units.with_multipliers(self.linearise(self.first_state, self.idle_control())))
 
     def _begin(self) -> AssembledLinearisation:
         """The linearisation at the first guess."""
