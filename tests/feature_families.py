@@ -117,8 +117,8 @@ def heaters(s):
                for P, corner in zip(powers, corners, strict=True))
     s.constrain(sum(powers) / 8)
     s.constrain(sum(P ** 2 for P in powers) / 16, linear=False)
-    return (s.dx(s.diffusion(y, v) - heat * v) + s.ds(s.number(s.power(0, 1)) * y * v, "everywhere"),
-            s.dx(s.misfit()))
+    return (s.dx(s.diffusion(y, v) - heat * v)
+            + s.ds(s.number(s.power(0, 1)) * y * v, "everywhere"), s.dx(s.misfit()))
 
 
 @family("2D")
