@@ -63,9 +63,9 @@ def scaled(function, factor):
     return copy
 
 
-@pytest.mark.parametrize("name, reachable", [("wall_and_patch", False), ("point_sources", True)])
-def test_the_certificate_refuses_what_is_slightly_off(name, reachable):
-    drawn = plain(name, reachable=reachable)
+@pytest.mark.parametrize("name", ["wall_and_patch", "point_sources"])
+def test_the_certificate_refuses_what_is_slightly_off(name):
+    drawn = plain(name)
     solution = answer(drawn)
 
     def refused_with(**changes):
