@@ -63,7 +63,7 @@ class Run:
         before, least = self.iterate, self._best.residual if self._best else np.inf
         if move.iterate and (move.iterate.is_finite or not self._options.globalised):
             self.iterate = move.iterate
-            if not self._best:
+            if not (self._best or self._is_forced(before)):
                 self._anchor = self.iterate
             if self.iterate.residual <= least:
                 self._best = self.iterate
@@ -79,6 +79,14 @@ class Run:
         if self.iterate is not before and (final is None or self._model.is_implicit):
             require_hope(self.iterate, before)
         return final
+
+    def _is_forced(self, start: Iterate) -> bool:
+        """Whether a step from here must hold the state at its bounds with what may be few controls.
+
+        Where they cannot, its multipliers come out at any size, which would mislead a new start.
+        """
+        model = self._model
+        return model.is_implicit and model.total(model.state_law.active(start.state_sets)) > 0
 
     def _attempts(self, start: Iterate) -> Iterator[tuple[Globalisation, float]]:
         """The methods in their order, each with the patience that it deserves."""

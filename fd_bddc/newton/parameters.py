@@ -51,7 +51,7 @@ LEAST_GRID_GAMMA = 1e-9
 #: Below this share of the natural α, the entries 1/α can make a regular matrix look singular.
 TINY_ALPHA = 1e-6
 #: The freedom of a continuous control that is held. It is the relative error of the step.
-LEAST_FREEDOM = 1e-8
+LEAST_FREEDOM = 1e-6
 #: A step of a control with α = 0, or of a multiplier, costs this share of its natural α. That leaves
 #: the solution alone, and the system regular where two of them do the same.
 PROXIMAL = 1e-12

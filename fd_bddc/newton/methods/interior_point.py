@@ -24,6 +24,8 @@ class InteriorPoint(Method):
     def __init__(self, near: Iterate, is_warm: bool) -> None:
         model, law = near.model, near.model.control_law
         self._stake = _stake(near)
+        #: How many long steps in a row have not lowered the gap.
+        self._idle = 0
         if is_warm and near.residual < 1:
             lag = model.total(model.areas @ abs((near.mean - near.argument) * near.control))
             self.point = Inside.around(near, near.argument - law.alpha * near.control,
@@ -39,6 +41,9 @@ class InteriorPoint(Method):
             return system.solve(aims, None, parameters.NEAR_TOLERANCE)
         # The predictor aims at a gap of zero. The nearer it gets, the lower the corrector aims.
         line = system.solve(aims, None, parameters.ROUGH_TOLERANCE)
+        if self._idle > 1:  # A point leaps from bound to bound. Steer for the central path.
+            return system.solve([change.corrected_aim(0, parameters.CENTRAL * gap)
+                                 for change in line.changes], line, parameters.NEAR_TOLERANCE)
         left = self.point.mean_of([change.gap(line.longest) for change in line.changes]) / gap
         goal = gap * min(left, 1) ** parameters.CENTRING_POWER
         line = system.solve([change.corrected_aim(line.longest, goal) for change in line.changes],
@@ -59,6 +64,8 @@ class InteriorPoint(Method):
 
     def go(self, line: Line, length: float, point: Point) -> Iterate:
         assert isinstance(point, Inside) and isinstance(line, BarrierLine)
+        is_idle = length > parameters.LONG_STEP and point.gap > parameters.LONG_STEP * self.point.gap
+        self._idle = (self._idle + 1) * is_idle
         self.point, alpha = point, point.model.control_law.alpha
         if line.length < parameters.JAMMED:
             self.point = Inside.around(point, point.mean - alpha * point.control, point.multiplier,

@@ -108,6 +108,8 @@ class Semismooth(Method):
             return parameters.FINEST_TOLERANCE  # 1/γ amplifies the error.
         # A nonlinear step is dearer, and can at best square the residual.
         caution, least = (1, 0) if model.is_quadratic else (parameters.CAUTION, residual)
+        if model.is_implicit:  # No search makes up for an error in the sets of such a control.
+            caution = parameters.CAUTION
         if self._changes is None or not 0 < residual <= parameters.NEAR:
             return caution * parameters.FAR_TOLERANCE
         if self._changes > parameters.MANY_CHANGES:

@@ -102,10 +102,11 @@ class ControlUnits:
             pull = model.by_field(abs(linearisation.apply(0.0, 0.0, probe)[0])) @ scales.units[0]
             curvature = (model.control_norm(model.primal(linearisation.means(0.0, 0.0, probe))) ** 2
                          + pull ** 2 / (scales.stiffness * model.volume))
-            # A G such as ‖u‖² has no slope at zero. Its multiplier times its distance is an energy.
-            if energy and not curvature:
-                curvature = (model.volume * excess[slot]) ** 2 / energy
-            units[slot] = _power_of_two(model.volume / (curvature or 1))
+            # A G such as ‖u‖² has no slope at zero, but gains one on the way to its bound.
+            if not model.has_affine_constraints and (distance := model.volume * abs(excess[slot])):
+                multiplier = (energy or model.volume) / distance
+                curvature += 2 * distance / multiplier * _bend(linearisation, multiplier * probe)
+            units[slot] = _power_of_two(model.volume / float(curvature or 1))
         return replace(self, units=controls.with_numbers(self.units, units))
 
 
@@ -141,6 +142,18 @@ def _curvatures(linearisation: "AssembledLinearisation", place: Place) -> tuple[
     rough = np.maximum(abs(model.forms.diagonal(place)) / w, smooth)
     roughness = (model.total(w) / place.components / w) ** (2 / max(place.dimension, 1)) / 5
     return np.maximum(smooth, rough / np.maximum(roughness, 1)), rough
+
+
+def _bend(linearisation: "AssembledLinearisation", multipliers: Floats) -> float:
+    """What they add to the curvature along a smooth state and control, over what that is now."""
+    model, scales = linearisation.model, linearisation.scales
+    other = model.linearise(model.first_state, model.idle_control() + multipliers)
+    dy = (1 + np.random.default_rng(model.comm.rank).random(len(model.mass)) / 100)
+    for field, unit in zip(model.fields, scales.units[0], strict=True):
+        dy[field] *= unit / np.sqrt(scales.stiffness)
+    du = np.ones(len(model.areas))
+    return sum(abs(other.curvature(*step) - linearisation.curvature(*step))
+               for step in ((dy, 0 * du), (0 * dy, du))) / model.volume
 
 
 def _through_state(linearisation: "AssembledLinearisation", place: Place) -> float:
