@@ -5,7 +5,7 @@ The objectives belong to the default sizes. They come from a separate reduced-sp
 
 import firedrake as fd
 import numpy as np
-from firedrake import DirichletBC, Function, cos, div, exp, grad, inner, pi, sin
+from firedrake import DirichletBC, Function, cos, div, exp, inner, pi, sin
 from ufl.domain import extract_unique_domain
 from variational_problems import (
     diffusion,
@@ -123,7 +123,7 @@ def smooth_suction(n=10):
     (w, pressure), (v, q) = fd.split(z), fd.split(test)
     g = Function(fd.VectorFunctionSpace(mesh, "CG", 1))
     error = w - fd.as_vector([6.75 * x[1] * (1 - x[1]) ** 2, sin(pi * x[0]) / 5])
-    F = (inner(grad(w), grad(v)) - pressure * div(v) - q * div(w)) * dx + 1e3 * inner(w - g, v) * ds(3)
+    F = (diffusion(w, v) - pressure * div(v) - q * div(w)) * dx + 1e3 * inner(w - g, v) * ds(3)
     inflow = fd.as_vector([4 * x[1] * (1 - x[1]), 0])
     return posed(z, g, F, error ** 2 / 2 * dx + 5e-4 * g.dx(0) ** 2 * ds(3), alpha=1e-2,
                  bcs=[DirichletBC(Z.sub(0), inflow, 1), DirichletBC(Z.sub(0), 0, 4)],

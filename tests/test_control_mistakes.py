@@ -1,4 +1,4 @@
-"""Each mistake with controls, sensors or constraints names its cause and a remedy, on every rank."""
+"""Each mistake with controls, sensors or constraints names cause and remedy, on every rank."""
 
 import firedrake as fd
 import pytest
@@ -96,6 +96,6 @@ def test_no_beta_is_large_enough():
     y, u, power, v, x, good = heated()
     for change, words in [({"control_bounds": (1, 2)}, "control_bounds exclude zero"),
                           ({"constraints": [(y * dx, 0.1, None)]}, r"break constraints\[0\]"),
-                          ({"state_bounds": (0.1 * x[0], None), "gamma": 0}, "breaks state_bounds")]:
+                          ({"state_bounds": (x[0] / 9, None), "gamma": 0}, "breaks state_bounds")]:
         with pytest.raises(ValueError, match=words):
             VariationalControlProblem(**good | change).largest_beta()

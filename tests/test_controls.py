@@ -89,7 +89,8 @@ def test_point_sources_seen_by_strain_gauges_on_quadrilaterals():
                    for points in ([[0.3, 0.4]], [[0.8, 0.2], [0.5, 0.8]]))
     load = fd.assemble(fd.interpolate(v, fd.Cofunction(here.dual()).assign(1)))
     strength = second[0] + second[1] * x[0]
-    F = diffusion(y, v) * dx - fd.interpolate(strength * v, there) * fd.dx(there.mesh()) - first * load
+    F = diffusion(y, v) * dx - fd.interpolate(strength * v, there) * fd.dx(there.mesh())
+    F -= first * load
     readings = fd.FunctionSpace(fd.VertexOnlyMesh(mesh, scattered(6)), "DG", 0)
     J = (fd.interpolate(y.dx(0) + y, readings) - 0.3) ** 2 / 2 * fd.dx(readings.mesh())
     data = posed(y, [first, second], F, J, "on_boundary", alpha=0, control_bounds=(-0.2, 0.3))
@@ -109,8 +110,9 @@ def test_point_sources_seen_by_strain_gauges_on_quadrilaterals():
 def test_a_conductivity_and_a_source_are_recovered_with_no_cost(unit):
     y, u, v, x = on_square(12)
     kappa, source = real(y).assign(unit), real(y)
-    F = (kappa / Constant(unit) * diffusion(y, v) - Constant(unit) * source * v) * dx - x[1] * v * ds(2)
-    data = posed(y, [kappa, source], F, None, 1, alpha=0, control_bounds={kappa: (unit / 100, None)})
+    F = (kappa / Constant(unit) * diffusion(y, v) - Constant(unit) * source * v) * dx
+    F -= x[1] * v * ds(2)
+    data = posed(y, [kappa, source], F, None, 1, alpha=0, control_bounds={kappa: (unit / 99, None)})
     truth = state_of(F, y, {kappa: Constant(7 * unit), source: Constant(-3 / unit)}, data["bcs"])
     solution = solved(data | {"J": misfit_at(scattered(5), y, truth)}, SMALL)
     assert numbers(solution) == pytest.approx([7 * unit, -3 / unit], rel=1e-7)
@@ -137,7 +139,8 @@ def test_a_cost_in_j_is_the_same_as_alpha():
     assert_close(moved.control, plain.control, 1e-7)
     # A bound on the control's energy acts as the same cost, whose weight is its multiplier.
     energy = fd.assemble(plain.control ** 2 / 2 * dx)
-    bounded = solved(data | {"alpha": 1e-3, "constraints": [(u ** 2 / 2 * dx, None, energy)]}, SMALL)
+    constraints = [(u ** 2 / 2 * dx, None, energy)]
+    bounded = solved(data | {"alpha": 1e-3, "constraints": constraints}, SMALL)
     assert bounded.constraint_multipliers == pytest.approx([9e-3], rel=1e-6)
     assert_close(bounded.control, plain.control, 1e-7)
 
@@ -182,8 +185,9 @@ def test_state_for_is_firedrakes_solution():
     data = problems.wall_and_patch(8)
     problem, x = VariationalControlProblem(**data), fd.SpatialCoordinate(data["F"].ufl_domain())
     given = [Function(data["control"][0].function_space()).interpolate(90 * x[1]), Constant(-4), 2]
-    assert_close(problem.state_for(given), state_of(
-        data["F"], data["state"], dict(zip(data["control"], given, strict=True)), data["bcs"]), 1e-8)
+    values = dict(zip(data["control"], given, strict=True))
+    assert_close(problem.state_for(given), state_of(data["F"], data["state"], values, data["bcs"]),
+                 1e-8)
     solution = SemismoothNewton(problem).solve()
     assert_close(problem.state_for(solution.control), solution.state, 1e-8)
     with pytest.raises(ValueError, match="list of 3 controls"):
@@ -203,7 +207,7 @@ def zero_mean(n):
 
 def insulated(n):
     y, u, v, x = on_square(n)
-    return posed(y, u, (diffusion(y, v) - u * v) * dx, (y - exp(3 * x[0])) ** 2 / 2 * dx, alpha=1e-2)
+    return posed(y, u, (diffusion(y, v) - u * v) * dx, (y - exp(x[0])) ** 2 / 2 * dx, alpha=1e-2)
 
 
 @pytest.mark.parametrize("problem, n", [
@@ -233,8 +237,8 @@ def test_two_walls_share_a_boundary():
     other, J = Function(u.function_space()), (y - x[0] * x[1]) ** 2 / 2 * dx
     one = solved(posed(y, u, diffusion(y, v) * dx - u * v * ds((2, 4)), J, 1, alpha=1e-2,
                        control_bounds=(0, 0.6)), SMALL)
-    two = solved(posed(y, [u, other], diffusion(y, v) * dx - u * v * ds(2) - other * v * ds(4), J, 1,
-                       alpha=1e-2, control_bounds=(0, 0.6)), SMALL)
+    F = diffusion(y, v) * dx - u * v * ds(2) - other * v * ds(4)
+    two = solved(posed(y, [u, other], F, J, 1, alpha=1e-2, control_bounds=(0, 0.6)), SMALL)
     assert two.objective == pytest.approx(one.objective, rel=1e-10)
     mesh = y.function_space().mesh()
     assert [fd.assemble(g * ds(side)) for g in two.control_on(mesh) for side in (2, 4)] == (

@@ -18,7 +18,7 @@ def poisson(n=8, **changes):
 @pytest.mark.parallel([1, 2])
 def test_bad_arguments():
     y, u, v, x, good = poisson()
-    V, mesh, F, J = y.function_space(), u.function_space().mesh(), good["F"], good["J"]
+    V, mesh, F = y.function_space(), u.function_space().mesh(), good["F"]
     other = Function(FunctionSpace(fd.UnitSquareMesh(2, 2), "DG", 0))
     z, quadratic = Function(V * V), Function(FunctionSpace(mesh, "CG", 2))
     laplace = diffusion(y, v) * dx

@@ -54,7 +54,7 @@ def _rounds(nodes: op2.Map, first: int, last: int) -> list[list[_Run]]:
     for start in range(first, last, _RUN):
         run = start, min(start + _RUN, last)
         written = map_values(nodes)[slice(*run)]
-        low, high = written.min(), written.max()
+        low, high = int(written.min()), int(written.max())
         free = [spans for spans in rounds if all(high < a or b < low for a, b in spans.values())]
         if free:
             free[0][run] = low, high

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Floats = NDArray[np.floating[Any]]
 Indices = NDArray[np.integer[Any]]
@@ -28,6 +29,12 @@ def interleave(nodes: Indices, fields: int) -> Indices:
     """The unknowns of some nodes, in a numbering with the fields of a node adjacent."""
     unknowns = np.stack([nodes * fields + field for field in range(fields)], axis=-1)
     return unknowns.reshape(*nodes.shape[:-1], nodes.shape[-1] * fields)
+
+
+def sparse_row(values: Floats) -> sparse.csr_array:
+    """A matrix of one row. SciPy's own conversion takes several times as long."""
+    kept = np.flatnonzero(values != 0)
+    return sparse.csr_array((values[kept], kept, [0, len(kept)]), (1, len(values)))
 
 
 def by_item(vectors: Floats, fields: int) -> Floats:

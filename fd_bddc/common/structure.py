@@ -12,7 +12,7 @@ STRUCTURE = "_fd_bddc_structure"
 
 @dataclass(frozen=True)
 class PointMatrices:
-    """Terms of a matrix that its form lacks, each of which belongs to one cell, as a sensor's does."""
+    """Terms of a matrix that its form lacks. Each belongs to one cell, as a sensor's does."""
 
     cells: Indices
     """The rank's own cell of each."""

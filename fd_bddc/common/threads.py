@@ -13,7 +13,7 @@ from contextvars import ContextVar
 from fractions import Fraction
 from functools import cache
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -60,7 +60,7 @@ def for_each(work: Callable[[Iterator[_Item]], None], items: Iterable[_Item]) ->
             while True:
                 yield waiting.pop()
 
-    def serve(errors: dict[str, str]) -> None:
+    def serve(errors: Any) -> None:
         try:
             with np.errstate(**errors), using(1):  # type: ignore[arg-type]
                 work(take())
@@ -69,9 +69,9 @@ def for_each(work: Callable[[Iterator[_Item]], None], items: Iterable[_Item]) ->
 
     if (helpers := min(count(), len(waiting)) - 1) < 1:
         return work(take())
-    futures = [_pool(os.getpid()).submit(serve, dict(np.geterr())) for _ in range(helpers)]
+    futures = [_pool(os.getpid()).submit(serve, np.geterr()) for _ in range(helpers)]
     try:
-        serve(dict(np.geterr()))
+        serve(np.geterr())
     finally:
         wait(futures)
     for future in futures:

@@ -61,12 +61,14 @@ class AnsweringProblem(Problem):
                              "Widen them, or shift the control by its least value in F.")
         # An exact bound that the state meets anyway needs no multiplier.
         exact = np.asarray(bounds.gamma) == 0
-        state = self._held.solve(0.0, StateLaw(*(np.where(exact, none, given)[()] for none, given in (
-            (1.0, bounds.gamma), (-np.inf, bounds.lower), (np.inf, bounds.upper))))).state
+        state = self._held.solve(0.0, StateLaw(
+            np.where(exact, 1.0, bounds.gamma)[()], np.where(exact, -np.inf, bounds.lower)[()],
+            np.where(exact, np.inf, bounds.upper)[()])).state
         if anywhere(comm, exact * bounds.excess(_firedrake.values_of(state))):
             raise ValueError("With no control the state breaks state_bounds, so no beta makes the "
                              "controls vanish. Widen them, or make them a penalty with gamma > 0.")
-        return least_beta(*self._held.solver._end(), law)
+        model, idle = self._held.solver._end()
+        return least_beta(model, idle, law)
 
     def _values_of(self, control: object) -> Values:
         controls = self._statement.controls
@@ -74,7 +76,7 @@ class AnsweringProblem(Problem):
         if controls.is_list and not (is_number(control) or isinstance(control, int | float)):
             if not (isinstance(control, list | tuple | np.ndarray) and len(control) == len(given)):
                 raise ValueError(f"control = {describe(control)} does not match the problem's list "
-                                 f"of {len(given)} controls. Give one value for each, in its order.")
+                                 f"of {len(given)} controls. Give a value for each, in its order.")
             given, names = list(control), [f"control[{i}]" for i in range(len(given))]
         parts = []
         for name, value, place in zip(names, given, controls.places, strict=True):

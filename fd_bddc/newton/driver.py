@@ -149,7 +149,8 @@ class Run:
         if not model.is_quadratic:
             cause += (". That does not show that the state equation has no solution, but it may "
                       "help to widen control_bounds, or to give state and control better values")
-        if names := ["state_bounds"] * model.has_exact_bounds + ["constraints"] * model.has_constraints:
+        names = ["state_bounds"] * model.has_exact_bounds + ["constraints"] * model.has_constraints
+        if names:
             cause += f". It may also be that no control can meet {' and '.join(names)}"
         if model.is_implicit:
             cause += ". With alpha = 0 and no control_bounds, the problem may be unbounded"

@@ -52,10 +52,10 @@ LEAST_GRID_GAMMA = 1e-9
 TINY_ALPHA = 1e-6
 #: The freedom of a continuous control that is held. It is the relative error of the step.
 LEAST_FREEDOM = 1e-6
-#: A step of a control with α = 0, or of a multiplier, costs this share of its natural α. That leaves
-#: the solution alone, and the system regular where two of them do the same.
+#: A step of a control with α = 0, or of a multiplier, costs this share of its natural α. That
+#: leaves the solution alone, and the system regular where two of them do the same.
 PROXIMAL = 1e-12
-#: A floating state is held by a control in each cell that is this much cheaper to leave alone.
+#: A control in each cell, with this share of the natural 1/α, holds a floating state .
 ANCHOR = 1e-6
 #: The tolerance of the solves that precondition a system with numbers.
 INNER_TOLERANCE = 0.3
@@ -109,6 +109,8 @@ JAMMED = 0.05
 
 #: A step must keep this share of Gauss–Newton's curvature.
 LEAST_CURVATURE = 0.2
+#: Damping keeps this share of α in each cell of a DG0 control. It must exceed the share above.
+LEAST_CELL_CURVATURE = 0.3
 #: The Lagrangian may be above its model by this share of the gain that the model predicts,
 WORSE = 0.5
 #: and below it by this share. Further below, the model says nothing about the new point.

@@ -48,9 +48,9 @@ def solution_of(model: AssembledModel, iterate: Iterate, history: list[Step],
 
     return Solution(
         as_function(V, y, "state"), as_function(V, iterate.adjoint, "adjoint"),
-        functions("control", u), functions("multiplier", multiplier), sum(costs.values()), violation,
-        by_control([ActiveSets(place.space, sets, vertices, state_sets) for place, sets
-                    in zip(controls.places, controls.parts(control_sets), strict=True)]),
+        functions("control", u), functions("multiplier", multiplier), sum(costs.values()),
+        violation, by_control([ActiveSets(place.space, sets, vertices, state_sets) for place, sets
+                               in zip(controls.places, controls.parts(control_sets), strict=True)]),
         tuple(history), as_function(vertices, iterate.multiplier, "state_multiplier"),
         constraint_multipliers=tuple(np.bincount(
             np.array(model.statement.owners, int),

@@ -17,8 +17,9 @@ from fd_bddc.newton.linear.solver import LinearSolver
 from fd_bddc.newton.methods.iterate import Iterate
 from fd_bddc.newton.models.assembled import AssembledModel
 from fd_bddc.newton.models.forms import OptimalityForms
+from fd_bddc.newton.models.nonlinear import NonlinearModel
 from fd_bddc.newton.models.tracking import TrackingModel
-from fd_bddc.newton.models.variational import NonlinearModel, QuadraticModel
+from fd_bddc.newton.models.variational import QuadraticModel
 from fd_bddc.newton.options import NewtonOptions
 from fd_bddc.newton.results import set_sizes, solution_of, verified_misfit
 from fd_bddc.newton.warm_start import iterate_of

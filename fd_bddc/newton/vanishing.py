@@ -23,7 +23,7 @@ def least_beta(model: AssembledModel, idle: Iterate, law: ControlLaw) -> float:
     controls, units, linearisation = model.statement.controls, model.units, idle.linearisation
     changes = [means for _, means in linearisation.nullspace.floating]
     ranges: list[tuple[float, float]] = [(-np.inf, np.inf)] * len(changes)
-    excess, lower, upper = (controls.numbers_of(values) for values in (idle.mean, law.lower, law.upper))
+    excess, lower, upper = map(controls.numbers_of, (idle.mean, law.lower, law.upper))
     for slot, owner in enumerate(model.statement.owners, controls.count - controls.multipliers):
         if abs(excess[slot]) * model.volume ** 0.5 <= parameters.NULL_GIVEN * idle.pull_size:
             unit = controls.with_numbers(0.0, np.eye(controls.count)[slot])
@@ -54,11 +54,12 @@ def _minimax(comm: MPI.Comm, law: ControlLaw, mean: Floats, directions: list[Flo
         best = min(best, value)
         if not (value and ranges):
             break
-        worst = law.sums(np.arange(len(mean)) == norms.argmax()) > 0 if rank == comm.rank else []
+        worst = law.sums(np.arange(len(mean)) == (norms.argmax() if rank == comm.rank else -1)) > 0
         slope = comm.allreduce(scaled[:, worst] @ pull[worst] / value)
         cuts.append(np.array([*slope, -1, slope @ weights - value]))
         found = linprog([0] * len(ranges) + [1], np.array(cuts)[:, :-1], np.array(cuts)[:, -1],
-                        bounds=[*ranges, (0, np.inf)], options={"primal_feasibility_tolerance": 1e-10})
+                        bounds=[*ranges, (0, np.inf)],
+                        options={"primal_feasibility_tolerance": parameters.NULL_GIVEN / 100})
         weights, bound = comm.bcast((found.x[:-1], found.fun))
         if best - bound <= parameters.NULL_GIVEN * best:
             break

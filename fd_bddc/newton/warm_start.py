@@ -1,5 +1,6 @@
 """Turns an earlier solution into an iterate."""
 
+import firedrake as fd
 import numpy as np
 
 from fd_bddc.common.arrays import Floats
@@ -14,7 +15,8 @@ def iterate_of(model: AssembledModel, guess: Solution | Guess) -> Iterate:
     """A control that follows from the adjoint is taken over only if it has the very same space."""
     spaces, is_alike = [place.space for place in model.statement.controls.places], False
     if isinstance(guess, Solution):
-        is_alike = [u.function_space() for u in each(guess.control)] == spaces
+        controls: tuple[fd.Function, ...] = each(guess.control)
+        is_alike = [u.function_space() for u in controls] == spaces
         guess = Guess.of(guess)
     control = _control_of(model, guess) if is_alike or model.is_implicit else None
     state, adjoint, *multiplier = guess.on(model.statement.V)
@@ -23,7 +25,8 @@ def iterate_of(model: AssembledModel, guess: Solution | Guess) -> Iterate:
     if not (model.has_state_bounds and (model.has_exact_bounds or not guess.penalised)):
         multiplier = []
     first = model.idle_control() if model.is_implicit else np.zeros(len(model.areas))
-    state, adjoint = model.linearise(model.first_state, first).nullspace.orthogonalised(state, adjoint)
+    nullspace = model.linearise(model.first_state, first).nullspace
+    state, adjoint = nullspace.orthogonalised(state, adjoint)
     iterate = Iterate.guessed(model, state, adjoint, multiplier[0] if multiplier else None, control)
     return iterate.with_control(control) if is_alike and control is not None else iterate
 

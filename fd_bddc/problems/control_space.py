@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral
 
 import firedrake as fd
-import numpy as np
 import ufl
 
 from fd_bddc import _firedrake

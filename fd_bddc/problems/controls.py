@@ -69,7 +69,7 @@ class Controls:
         own = values[self.number_entries]
         return self.comm.bcast(own) if self.count else own
 
-    def with_numbers(self, values: Values, numbers: Floats) -> Floats:
+    def with_numbers(self, values: Values, numbers: Values) -> Floats:
         """A copy of an array, with other numbers."""
         result = np.full(self.size, values, float)
         if not self.comm.rank:
@@ -80,8 +80,8 @@ class Controls:
         """The entries at which a control acts, unless they are all."""
         if all(place.region is None for place in self.places):
             return None
-        return np.asarray(self.joined(
-            [1.0 if place.region is None else 1.0 * place.region for place in self.places], 1.0)) > 0
+        parts = [1.0 if place.region is None else 1.0 * place.region for place in self.places]
+        return np.asarray(self.joined(parts, 1.0)) > 0
 
     def areas(self) -> Floats:
         return np.asarray(self.joined([place.areas() for place in self.places], 1.0))

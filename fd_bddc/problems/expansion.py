@@ -1,6 +1,6 @@
 """The derivatives of a problem's forms, which UFL finds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -154,14 +154,17 @@ class FieldExpansion:
 
     def coupling(self, du: Expression, dy: Expression | None, v: Expression | None) -> ufl.Form:
         """F_u(v) du + L_uy[du, dy], where L is the Lagrangian. For Ay − Bu it is −(B du, v)."""
-        terms = (self.control_term, self._v, v), (self.cross, self._dy, dy)
-        return total(substitute(form, {self._du: du, symbol: value})
-                     for form, symbol, value in terms if value is not None)
+        return self._along(du, [(self.control_term, self._v, v), (self.cross, self._dy, dy)])
 
     def curvature(self, du: Expression, changes: Sequence[Expression | None]) -> ufl.Form:
         """L_uu[du, changes], for a change of each field."""
-        return total(substitute(form, {self._du: du, symbol: value}) for form, symbol, value
-                     in zip(self.curvatures, self._others, changes, strict=True) if value is not None)
+        return self._along(du, zip(self.curvatures, self._others, changes, strict=True))
+
+    def _along(self, du: Expression,
+               terms: Iterable[tuple[ufl.Form, fd.Function, Expression | None]]) -> ufl.Form:
+        """The sum of some forms, each with a value for its own symbol."""
+        return total(substitute(form, {self._du: du, symbol: value})
+                     for form, symbol, value in terms if value is not None)
 
     @cached_property
     def reducible(self) -> bool:
@@ -171,11 +174,12 @@ class FieldExpansion:
         integrals = (self.control_term + self.cross).integrals()
         places = {integral.subdomain_id() for integral in integrals}
         own = {integral.subdomain_id() for integral in self.control_term.integrals()}
+        if (self.place.overlapping or "everywhere" in places and len(places) > 1 or places != own
+                or len({integral.integral_type() for integral in integrals}) > 1):
+            return False
         # Every named scheme is exact for degree 1. Points and weights that are given need not be.
-        return not (self.place.overlapping or "everywhere" in places and len(places) > 1) and (
-            places == own and len({integral.integral_type() for integral in integrals}) == 1) and all(
-            polynomial_degree(integral) in (0, 1) and isinstance(integral.metadata()[SCHEME], str)
-            for integral in integrals)
+        return all(polynomial_degree(integral) in (0, 1)
+                   and isinstance(integral.metadata()[SCHEME], str) for integral in integrals)
 
     def reduced(self, slopes: list[tuple[Expression, Expression]], trial: Pair,
                 test: Pair) -> ufl.Form:

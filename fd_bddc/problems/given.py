@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import firedrake as fd
 import ufl
@@ -21,7 +22,7 @@ class Given:
     A load is a term with no integrand: a Cofunction, or whatever else assembles to one.
     """
 
-    def __init__(self, name: str, given: object, may_be_number: bool = False) -> None:
+    def __init__(self, name: str, given: Any, may_be_number: bool = False) -> None:
         self.name = name
         if isinstance(given, ufl.form.BaseForm) and not isinstance(given, ufl.Form) and not all(
                 isinstance(part, ufl.Form | fd.Cofunction) for part, _ in _summands(given)):
@@ -38,8 +39,8 @@ class Given:
         self.integrals: ufl.Form = given
         #: Those over a VertexOnlyMesh.
         self.points: list[ufl.Integral] = [
-            i for i in given.integrals() if _firedrake.parent_of_points(i.ufl_domain())
-        ] if isinstance(given, ufl.Form) else []
+            i for i in (self.integrals.integrals() if isinstance(given, ufl.Form) else ())
+            if _firedrake.parent_of_points(i.ufl_domain())]
         if self.points:
             self.integrals = ufl.Form([i for i in self.integrals.integrals()
                                        if not _firedrake.parent_of_points(i.ufl_domain())])

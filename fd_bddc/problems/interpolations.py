@@ -37,11 +37,13 @@ class Interpolations:
         There an interpolation is just its operand's value. So one that holds an unknown or a test
         function gives way to that operand.
         """
+        operands = {symbolic: symbolic.ufl_operands[0]
+                    for symbolic in extract_base_form_operators(integrand)
+                    if isinstance(symbolic, ufl.Interpolate)
+                    and _firedrake.parent_of_points(symbolic.target_space.mesh())}
         return self.replace(substitute_in(integrand, {
-            symbolic: operand for symbolic in extract_base_form_operators(integrand)
-            for operand in symbolic.ufl_operands[:1] if isinstance(symbolic, ufl.Interpolate)
-            and _firedrake.parent_of_points(symbolic.target_space.mesh())
-            and (extract_arguments(operand) or set(unknowns) & set(extract_coefficients(operand)))}))
+            symbolic: operand for symbolic, operand in operands.items()
+            if extract_arguments(operand) or set(unknowns) & set(extract_coefficients(operand))}))
 
     def operands(self) -> list[fd.Function]:
         """The Functions that the interpolations read."""

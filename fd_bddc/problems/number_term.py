@@ -12,6 +12,7 @@ from fd_bddc._firedrake import Expression
 from fd_bddc.common.arrays import Floats
 from fd_bddc.problems.controls import Symbols
 from fd_bddc.problems.form_analysis import substitute_in
+from fd_bddc.problems.given import Load
 from fd_bddc.problems.sampling import number_values
 from fd_bddc.problems.stacking import Stacking
 from fd_bddc.problems.terms import Gauge, Kind, Term
@@ -20,8 +21,8 @@ from fd_bddc.problems.terms import Gauge, Kind, Term
 class NumberTerm(Term):
     """It has one z, on the first rank: each load times the adjoint, and then the numbers."""
 
-    def __init__(self, constraints: Expression, loads: Sequence[tuple[ufl.form.BaseForm, Expression]],
-                 symbols: Symbols, stacking: Stacking) -> None:
+    def __init__(self, constraints: Expression, loads: Sequence[Load], symbols: Symbols,
+                 stacking: Stacking) -> None:
         """`constraints` is the sum of each G times its multipliers. Each load has its weight."""
         self._loads, self._stacking = [load for load, _ in loads], stacking
         held = {f for e in (constraints, *(weight for _, weight in loads))
@@ -33,7 +34,7 @@ class NumberTerm(Term):
         lagrangian = constraints + sum(
             weight * variable for (_, weight), variable in zip(loads, variables, strict=False))
         kinds = [Kind.ADJOINT] * len(loads) + [
-            Kind.MULTIPLIER if number in symbols.multipliers else Kind.CONTROL for number in numbers]
+            Kind.MULTIPLIER if n in symbols.multipliers else Kind.CONTROL for n in numbers]
         super().__init__(list(zip(kinds, variables, strict=True)), ufl.zero(), substitute_in(
             lagrangian, dict(zip(numbers, variables[len(loads):], strict=True))))
 

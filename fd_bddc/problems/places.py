@@ -67,15 +67,16 @@ class VertexSpace(Place):
         self._weights = fd.TestFunction(self.scalars) * fd.Measure(kind, self.mesh)
         everywhere = any(isinstance(place, str) for place in places)
         if not everywhere:
-            inside = np.any([_firedrake.covered(self.mesh, kind, place) for place in places], axis=0)
+            inside = np.any([_firedrake.covered(self.mesh, kind, place) for place in places], 0)
             self._weights = (_firedrake.entity_values(self.mesh, kind, inside)
                              * fd.TestFunction(self.scalars) * fd.Measure(kind, self.mesh))
         if self.on_boundary or not everywhere:
             self.region = self._spread(fd.assemble(self._weights).dat.data_ro) > self._least()
 
     def __str__(self) -> str:
-        return (f"the vertices{'' if self.region is None else ' of some '}"
-                + ("" if self.region is None else "facets" if self.on_boundary else "cells"))
+        if self.region is None:
+            return "the vertices"
+        return f"the vertices of some {'facets' if self.on_boundary else 'cells'}"
 
     def areas(self) -> Floats:
         areas = self._spread(fd.assemble(self._weights).dat.data_ro)

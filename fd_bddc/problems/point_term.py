@@ -23,7 +23,7 @@ class PointTerm(Term):
 
     def __init__(self, points: Mesh, objective: Expression, others: Expression, state: fd.Function,
                  symbols: Symbols, stacking: Stacking, interpolations: Interpolations) -> None:
-        """The integrands are J's and the rest of φ, with each interpolation replaced by its operand.
+        """The integrands are J's and the rest of φ, from `Interpolations.at_points`.
 
         Data on the state's mesh are interpolated one by one, by `interpolations`.
         """
@@ -70,14 +70,15 @@ class PointTerm(Term):
         entries, matrices, start = [np.empty((3, 0))], dict[int, Floats](), 0
         for index, gradients in self._runs:
             if gradients is None:
-                matrix = np.ones((count, 1, 1))
+                matrix: Floats = np.ones((count, 1, 1))
                 unknowns = np.full((count, 1), stacking.first_number + index)
             else:
                 matrix = _firedrake.basis_at_points(stacking.spaces[index], points, gradients)
                 unknowns = stacking.in_cells(index, cells)
             rows = slice(start, start := start + matrix.shape[1])
             if gradients is not None:
-                matrices.setdefault(index, np.zeros((count, width, matrix.shape[2])))[:, rows] = matrix
+                whole = matrices.setdefault(index, np.zeros((count, width, matrix.shape[2])))
+                whole[:, rows] = matrix
             entries.append(np.reshape(np.broadcast_arrays(
                 unknowns[:, None], numbers[:, rows, None], matrix), (3, -1)))
         unknowns, readings, values = np.hstack(entries)

@@ -52,7 +52,8 @@ class PointwiseData:
         self.has_groups = sparsity == "groups" and any(p.components > 1 for p in controls.places)
         given = {name: _by_control(name, value, keys, len(controls.places))
                  for name, value in of_controls.items()}
-        self.inputs = ([value for pairs in given.values() for _, value in pairs], state_bounds, gamma)
+        values = [value for pairs in given.values() for _, value in pairs]
+        self.inputs = values, state_bounds, gamma
         self._costs = [_Costs(on_mesh[0], place, self.has_groups,
                               **{name: pairs[i] for name, pairs in given.items()})
                        for i, place in enumerate(controls.places)]
@@ -101,7 +102,8 @@ class _Costs:
         self._place, meshes = place, (mesh, place.mesh)
         self.alpha, self._beta, self._target = (
             Datum(*given, meshes, place.shape) for given in (alpha, beta, control_target))
-        self._name, self._bounds = control_bounds[0], bounds_of(*control_bounds, meshes, place.shape)
+        self._name, pair = control_bounds
+        self._bounds = bounds_of(self._name, pair, meshes, place.shape)
         if has_groups and self._beta.expression.ufl_shape:
             raise ValueError(f'{beta[0]} = {self._beta} is a vector, but with sparsity="groups" it '
                              "weighs the norm of a whole vector. Give a scalar.")

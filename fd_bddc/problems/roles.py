@@ -119,9 +119,10 @@ def _check_reach(name: str, control: fd.Function, place: Place, forms: dict[str,
                 substitute(change, {direction: fd.TestFunction(place.space)})))))
             largest = max(comm.allgather(slopes.max(initial=0)))
             if anywhere(comm, slopes[beyond] > _NONE * largest):
-                raise _off_boundary(key, name, "by its normal derivative") if place.on_boundary else (
-                    ValueError(f"F holds {name} in some cells, and on a boundary beyond them. For "
-                               "both, give two controls."))
+                if place.on_boundary:
+                    raise _off_boundary(key, name, "by its normal derivative")
+                raise ValueError(f"F holds {name} in some cells, and on a boundary beyond them. "
+                                 "For both, give two controls.")
 
 
 def _noise(space: Space, random: np.random.Generator) -> fd.Function:

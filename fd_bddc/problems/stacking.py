@@ -10,7 +10,7 @@ from fd_bddc.problems.controls import Controls
 
 
 class Stacking:
-    """A rank's part of x holds its unknowns of the state, then the adjoint's, then the controls'."""
+    """A rank's part of x holds its unknowns of the state, the adjoint and the controls."""
 
     def __init__(self, V: Space, controls: Controls) -> None:
         self.comm, self.controls = V.comm, controls

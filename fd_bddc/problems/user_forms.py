@@ -34,7 +34,8 @@ class UserForms:
         self._symbols = {state: self._state} | {
             u: symbol for u, (symbol, _) in zip(given, stand_ins, strict=True)}
         self._loads, controlled = self.F.split_loads(given)
-        self._controlled = [(load, ufl.replace(weight, self._symbols)) for load, weight in controlled]
+        self._controlled = [(load, ufl.replace(weight, self._symbols))
+                            for load, weight in controlled]
 
     def move(self, state: Floats, control: Floats | None) -> None:
         _firedrake.set_values(self._state, state)
@@ -62,10 +63,11 @@ class UserForms:
             return sum(fd.assemble(form, form_compiler_parameters=self._parameters)
                        for form in self._disturbed(self._parts(given), size))
         # Loads and sources at points are sums of a few terms, which cancel only with others.
-        rest = [abs(load_values([load])) for load in self._controlled] + [
-            abs(_firedrake.values_of(assemble())) for assemble in self._sources]
-        return size * sum(rest) + sum(abs(_firedrake.values_of(self._assembler(form)()))
-                                      for form in self._disturbed(self._in_mesh(given), size))
+        rest = [load_values([load]) for load in self._controlled] + [
+            _firedrake.values_of(assemble()) for assemble in self._sources]
+        disturbed = [_firedrake.values_of(self._assembler(form)())
+                     for form in self._disturbed(self._in_mesh(given), size)]
+        return size * sum(map(np.abs, rest)) + sum(map(np.abs, disturbed))
 
     @staticmethod
     def _disturbed(forms: list[ufl.Form], size: float) -> list[ufl.Form]:
@@ -83,7 +85,7 @@ class UserForms:
 
         But it can assemble what multiplies that, and apply the adjoint interpolation to the result.
         """
-        sources = []
+        sources: list[Callable[[], fd.Cofunction]] = []
         for form in self._at_points(self.F):
             tests = [operator for operator in dict.fromkeys(extract_base_form_operators(form))
                      if extract_arguments(operator.ufl_operands[0])]

@@ -117,7 +117,7 @@ class UserProblem:
         # A macroelement in only some kernels would split the rules of all that is added to them.
         as_points = not all(_firedrake.is_macro(self._state)) and any(
             any(_firedrake.is_macro(f)) for form in forms for f in form.coefficients())
-        return [total(as_assembled(piece, self._parameters, as_points) for piece in part.forms(form))
+        return [total(as_assembled(one, self._parameters, as_points) for one in part.forms(form))
                 for part, form in zip(self._parts, forms, strict=True)]
 
     def _split(self, F: ufl.Form) -> tuple[ufl.Form, ufl.Form]:
@@ -154,8 +154,9 @@ class UserProblem:
         if not (integrands or loads or numbers != 0):
             return ()
         stacking = Stacking(self._V, self._controls)
-        terms: list[Term] = [PointTerm(points, *pair, self._state, symbols, stacking,
-                                       self._interpolations) for points, pair in integrands.items()]
+        terms: list[Term] = [
+            PointTerm(points, J, rest, self._state, symbols, stacking, self._interpolations)
+            for points, (J, rest) in integrands.items()]
         if loads or numbers != 0:
             terms.append(NumberTerm(numbers, loads, symbols, stacking))
         return tuple(terms)
@@ -195,7 +196,8 @@ def _warn_if_powerless(statement: Statement, data: Data) -> None:
     for place in places:
         change = fd.Function(place.space)
         effect = fd.assemble(substitute(derivative(statement.equation, symbols[place], change), {
-            statement.state: state, change: fd.TestFunction(place.space), fd.TestFunction(V): free}))
+            statement.state: state, fd.TestFunction(V): free,
+            change: fd.TestFunction(place.space)}))
         if not anywhere(V.comm, effect.dat.data_ro):
             warnings.warn(f"The control cannot act: F holds it on {place}, where its term is zero "
                           "or bcs fix the state. Change F or bcs.", stacklevel=6)

@@ -102,12 +102,12 @@ class Verifier:
         weights = np.bincount(owners, multipliers)
 
         def functionals() -> float:
-            return forms.value(forms.J) + sum(
-                weight * forms.value(G) for weight, G in zip(weights, forms.constraints, strict=False)
-                if weight)
+            return forms.value(forms.J) + sum(weight * forms.value(forms.constraints[k])
+                                              for k, weight in enumerate(weights) if weight)
 
         objective, integrals = forms.value(forms.J), forms.equation()
         start = functionals() if weights.any() else objective
+        size = abs(objective) + abs(start - objective)
         for owner, ours in dict(zip(owners, bounded, strict=True)).items():
             self._compare(forms.constraints[owner], forms.value(forms.constraints[owner]), ours)
         equation = integrals + forms.load()
@@ -176,9 +176,9 @@ class Verifier:
             name = "the state" if len(self._fields) == 1 else f"field {number} of the state"
             errors[f"the adjoint equation for {name}"] = slope_error(
                 comm, partial(in_state, dy, y_point), _STEP, y_point,
-                abs(objective) + abs(start - objective) + size_of_terms())
+                size + size_of_terms())
         if control_is_due:
-            value = size_of_terms() + (not rows.is_affine) * (abs(objective) + abs(start - objective))
+            value = size_of_terms() + (0 if rows.is_affine else size)
             errors["the derivative in the control"] = max(
                 slope_error(comm, partial(in_control, du, point), first_step, point, value)
                 for du, point in directions)

@@ -58,7 +58,7 @@ class Assembly:
         halves = self._halves or [np.arange(self.size)] * 2
         blocks = [(1, 0), (0, 0), (1, 1)] if self._halves else [(0, 0)]
         for elements, (test, trial) in zip(self._parts.values(), blocks, strict=True):
-            terms = []
+            terms: list[tuple[Indices, Floats]] = []
             for term in points:
                 whole = np.zeros((len(term.cells), self.size, self.size))
                 whole[:, term.rows[:, None], term.rows] = term.matrices

@@ -50,6 +50,7 @@ class ElementMatrices:
             targets.append(self.submesh_fields.parents)
         self._facet_cells = np.concatenate([np.empty(0, int), *targets])
         self._points: list[tuple[Indices, Floats]] = []
+        self._stored: Floats
         self._store_in(self._facet_cells)
         #: What the cell integrals read. It must be current on the ghosts when they are evaluated.
         self.inputs = [source for kernel in self._cell_kernels for source in kernel.inputs]

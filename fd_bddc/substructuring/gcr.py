@@ -82,7 +82,9 @@ class GCR:
             if not square > 0:
                 ksp.reason = ksp.ConvergedReason.DIVERGED_BREAKDOWN
                 break
-            columns.append(column), squares.append(square), lengths.append(product / square)
+            columns.append(column)
+            squares.append(square)
+            lengths.append(product / square)
             ksp.its, before = ksp.its + 1, ksp.norm
             self._record(ksp, self._comm.allreduce(
                 self._kernels.add_combination(-np.array(lengths[-1:]), image[None], r, r)[0]))
@@ -114,6 +116,9 @@ class GCR:
 
     @staticmethod
     def _record(ksp: PETSc.KSP, square: float) -> None:
+        if not np.isfinite(square):  # PETSc would raise an error of its own.
+            ksp.reason = ksp.ConvergedReason.DIVERGED_NANORINF
+            return
         ksp.norm = np.sqrt(square)
         ksp.monitor(ksp.its, ksp.norm)
         ksp.reason = ksp.callConvergenceTest(ksp.its, ksp.norm) or (

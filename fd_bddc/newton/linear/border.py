@@ -2,14 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from fd_bddc.common.arrays import Floats, Indices
+from fd_bddc.common.arrays import Floats, Indices, sparse_row
+from fd_bddc.newton import parameters
+from fd_bddc.newton.linear.inverse import Inverse
 from fd_bddc.newton.models.interface import NumberRule, Rows
 
+# So many loads share an application of BDDC. More would need fresh memory, which is slow.
+_BATCH = 6
 Operator = Callable[[Floats], Floats]
 
 
@@ -27,19 +32,71 @@ class Border:
 
     @staticmethod
     def packed(rows: Rows) -> list[sparse.csr_array]:
-        return [sparse.csr_array(row[None]) for row in rows]
+        return [sparse_row(row) for row in rows]
+
+
+#: A border, the numbers' own rows, and the rule that they follow.
+Numbers = tuple[Border, Floats, NumberRule]
 
 
 class BorderedSolver:
-    """Generalised conjugate residuals, with the exact inverse for an approximate K as preconditioner.
+    """Keeps each K⁻¹eₖ for as long as the matrix stays.
 
-    That needs K⁻¹eₖ only roughly, and once for each matrix. It meets the numbers' own equations
-    exactly, and so does every iterate. Only the residual of K's rows is left to be minimised.
+    One application of BDDC mostly finds them well enough. If it does not, they are solved for.
+    """
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm, self._needs_solves = comm, False
+        self._system: _System | None = None
+
+    def forget(self, is_stiff: bool) -> None:
+        """Take note of a new matrix. One that is stiff is as hard as the last."""
+        self._system, self._needs_solves = None, self._needs_solves and is_stiff
+
+    def solve(self, inverse: Inverse, load: Callable[[Rows], Floats], factor: float, rows: Rows,
+              numbers: Numbers, rtol: float) -> tuple[Floats, Floats]:
+        """x and n. `load` turns rows into a right-hand side, and multiplies them by `factor`."""
+        border, pull, rule = numbers
+        inner, outer = ((parameters.INNER_TOLERANCE, parameters.NEAR_TOLERANCE) if inverse.is_bddc
+                        else (rtol, rtol))
+        while True:
+            self._needs_solves |= not inverse.is_bddc
+            if not (self._system and self._system.border is border):
+                effects, responses = _responses(border, load, partial(inverse.each, rtol=outer)
+                                                if self._needs_solves else inverse.at_once)
+                self._system = _System(self._comm, border, effects, factor, responses)
+            if solved := self._system.solve(
+                    inverse.multiply, partial(inverse.checked, rtol=inner), load(rows), pull, rule,
+                    rtol, parameters.BORDER_ITERATIONS[self._needs_solves]):
+                return solved
+            if self._needs_solves:
+                raise ArithmeticError("The iteration on the Real controls and the constraints did "
+                                      "not converge. J may be unable to tell some of them apart.")
+            self._system, self._needs_solves = None, True
+
+
+def _responses(border: Border, load: Callable[[Rows], Floats],
+               respond: Operator) -> tuple[sparse.csr_array, Floats]:
+    """A row for each eₖ, and one for each K⁻¹eₖ."""
+    effects, responses, count = [], np.empty(0), len(border.effects)
+    for start in range(0, count, _BATCH):
+        loads = np.array([load([row.toarray().ravel() for row in rows])
+                          for rows in border.effects[start:start + _BATCH]])
+        effects += Border.packed(list(loads))
+        responses = responses if start else np.empty((count, loads.shape[1]))
+        responses[start:start + _BATCH] = respond(loads)
+    return sparse.vstack(effects, "csr"), responses
+
+
+class _System:
+    """Generalised conjugate residuals, preconditioned by the whole inverse for a rough K⁻¹.
+
+    That meets the numbers' own equations exactly, and so does every iterate. Only the residual of
+    K's rows is left to be minimised.
     """
 
     def __init__(self, comm: MPI.Comm, border: Border, effects: sparse.csr_array, factor: float,
                  responses: Floats) -> None:
-        """`effects` and `responses` have a row for each eₖ and K⁻¹eₖ. `factor` multiplies K and eₖ."""
         self.border, self._comm = border, comm
         self._effects, self._responses = effects, responses
         self._weights = border.weights[border.movable] / factor

@@ -13,9 +13,12 @@ class Diverged(Exception):
 class Inverse:
     """It counts the iterations of all its solves."""
 
-    def __init__(self, ksp: PETSc.KSP, x: PETSc.Vec, chooses_tolerance: bool) -> None:
+    def __init__(self, ksp: PETSc.KSP, x: PETSc.Vec, chooses_tolerance: bool,
+                 is_bddc: bool) -> None:
         """`x` takes the solutions. Unless it `chooses_tolerance`, the KSP keeps its own."""
         self._ksp, self._x, self._chooses_tolerance = ksp, x, chooses_tolerance
+        #: Whether it is the default solver, whose rough solves and single applications are cheap.
+        self.is_bddc = is_bddc
         # The KSP that iterates is this one, or one inside its Python preconditioner.
         inner = ksp.getType() == "preonly" and ksp.pc.getType() == "python"
         self._context = ksp.pc.getPythonContext() if inner else None
@@ -62,4 +65,5 @@ class Inverse:
         return product
 
     def _wrapped(self, array: Floats) -> PETSc.Vec:
-        return PETSc.Vec().createWithArray(array, self._x.sizes, self._x.getBlockSize(), self._x.comm)
+        x = self._x
+        return PETSc.Vec().createWithArray(array, x.sizes, x.getBlockSize(), x.comm)

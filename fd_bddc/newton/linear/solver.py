@@ -5,12 +5,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
-from functools import partial
 
 import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
-from scipy import sparse
 
 from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats, Indices, Values
@@ -21,13 +19,13 @@ from fd_bddc.common.petsc_failures import mumps_lacks_memory, mumps_needs_worksp
 from fd_bddc.common.structure import STRUCTURE, Structure
 from fd_bddc.newton import parameters
 from fd_bddc.newton.errors import LinearFailure
-from fd_bddc.newton.linear.border import Border, BorderedSolver
+from fd_bddc.newton.linear.border import BorderedSolver, Numbers
 from fd_bddc.newton.linear.defaults import Plan
 from fd_bddc.newton.linear.inverse import Diverged, Inverse
 from fd_bddc.newton.linear.layout import Layout
 from fd_bddc.newton.linear.points import with_points
 from fd_bddc.newton.models.forms import OptimalityForms
-from fd_bddc.newton.models.interface import NumberRule, Rows, Solved
+from fd_bddc.newton.models.interface import Rows, Solved
 from fd_bddc.newton.models.scales import Scales
 from fd_bddc.problems.places import Place
 
@@ -37,8 +35,6 @@ _COMMON_OPTIONS = {"mat_type", "ksp_type", "ksp_rtol", "ksp_atol", "ksp_max_it",
                    "pc_python_type", "pc_factor_mat_solver_type", "snes_rtol", "snes_max_it",
                    "snes_monitor", "fd_bddc_type", "fd_bddc_primal", "fd_bddc_subdomain_size"}
 _NO_PINS = [np.empty(0, int)] * 2
-#: A border, the numbers' own rows, and the rule that they follow.
-Numbers = tuple[Border, Floats, NumberRule]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,15 +70,13 @@ class LinearSolver:
         self._chooses_tolerance = chooses_tolerance
         self._plan = Plan.of(given, forms.statement.V, chooses_tolerance)
         self._matrix: Matrix | None = None
-        self._bordered: BorderedSolver | None = None
-        #: Whether a border's columns are solved for. It stays so while the matrices are stiff.
-        self._needs_solves = False
+        self._bordered = BorderedSolver(forms.mesh.comm)
         self._create()
 
     def release(self) -> None:
         """Let go of the factors. The next solve makes them again."""
         del self._solver
-        self._bordered = None
+        self._bordered.forget(is_stiff=False)
         self._sound = False
 
     def paper_system(self, parameters: Mapping[str, object]) -> PETSc.KSP:
@@ -97,7 +91,8 @@ class LinearSolver:
         return ksp
 
     @event("NewtonLinearSolve")
-    def solve(self, matrix: Matrix, rows: Rows, rtol: float, numbers: Numbers | None = None) -> Solved:
+    def solve(self, matrix: Matrix, rows: Rows, rtol: float,
+              numbers: Numbers | None = None) -> Solved:
         """Solve with the forms' Jacobian, in natural units and without the pinned unknowns.
 
         `rtol` is the Krylov tolerance, unless the user has fixed one. If `matrix` is that of the
@@ -119,8 +114,7 @@ class LinearSolver:
                 if self._plan.takes_units:
                     self._layout.set_units(matrix.scales, matrix.costs)
                 self._describe(self._layout, self._structure)
-                self._bordered = None
-                self._needs_solves &= matrix.is_stiff
+                self._bordered.forget(matrix.is_stiff)
             try:
                 iterations, found = self._solve(rows, rtol, anew, numbers)
             except Unsupported:
@@ -153,7 +147,7 @@ class LinearSolver:
         rtol, x = max(rtol, parameters.FINEST_TOLERANCE), self._solver.x
         with _unwrapped(), self._solver.assembled(anew, self._operators) as ksp:
             ksp.setUp()
-            inverse = Inverse(ksp, x, self._chooses_tolerance)
+            inverse = Inverse(ksp, x, self._chooses_tolerance, self._plan.bounds_residual)
             if not numbers:
                 inverse.solve(self._load(rows), rtol)
                 return inverse.iterations, 0.0
@@ -161,31 +155,9 @@ class LinearSolver:
                 rtol = float(str(self._plan.parameters["ksp_rtol"]))
             found: Values = 0.0
             with suppress(Diverged):
-                x.array_w[:], found = self._solve_bordered(inverse, self._load(rows), numbers, rtol)
+                x.array_w[:], found = self._bordered.solve(
+                    inverse, self._load, float(self._layout.factor), rows, numbers, rtol)
             return inverse.iterations, found
-
-    def _solve_bordered(self, inverse: Inverse, b: Floats, numbers: Numbers,
-                        rtol: float) -> tuple[Floats, Floats]:
-        """One application of BDDC mostly tells the numbers' effects apart. If not, solves do."""
-        (border, pull, rule), is_ours = numbers, self._plan.bounds_residual
-        invert = partial(inverse.checked, rtol=parameters.INNER_TOLERANCE if is_ours else rtol)
-        while True:
-            if not (self._bordered and self._bordered.border is border):
-                self._needs_solves |= not is_ours
-                effects = np.array([self._load([row.toarray().ravel() for row in rows])
-                                    for rows in border.effects])
-                self._bordered = BorderedSolver(
-                    self._forms.mesh.comm, border, sparse.csr_array(effects),
-                    float(self._layout.factor), inverse.each(
-                        effects, parameters.NEAR_TOLERANCE if is_ours else rtol)
-                    if self._needs_solves else inverse.at_once(effects))
-            most = parameters.BORDER_ITERATIONS[self._needs_solves]
-            if solved := self._bordered.solve(inverse.multiply, invert, b, pull, rule, rtol, most):
-                return solved
-            if self._needs_solves:
-                raise ArithmeticError("The iteration on the Real controls and the constraints did "
-                                      "not converge. Some may have effects that J cannot tell apart.")
-            self._bordered, self._needs_solves = None, True
 
     def _describe(self, layout: Layout, structure: Structure) -> None:
         """Tell the preconditioner what the form does not."""
@@ -198,7 +170,8 @@ class LinearSolver:
         if not self._structure.points:
             return [matrix]
         whole = with_points(matrix, self._structure.points, self._layout, self._bcs(self._layout))
-        return [whole, matrix if self._plan.name == "bddc" or whole.getType() == "python" else whole]
+        needs_form = self._plan.name == "bddc" or whole.getType() == "python"
+        return [whole, matrix if needs_form else whole]
 
     def _has_converged(self) -> bool:
         """False if MUMPS should try again with more workspace. Any other failure raises."""
@@ -230,7 +203,8 @@ class LinearSolver:
         return b
 
     def _bcs(self, layout: Layout) -> list[fd.DirichletBC]:
-        return (self._forms.statement.conditions.homogeneous(layout.copies) + layout.beyond_regions()
+        return (self._forms.statement.conditions.homogeneous(layout.copies)
+                + layout.beyond_regions()
                 + layout.pinned(*(self._matrix.pins if self._matrix else _NO_PINS)))
 
     def _create(self) -> None:

@@ -20,7 +20,7 @@ from fd_bddc.newton.methods.bounded import Bounded, Change, bound_kernels
 from fd_bddc.newton.methods.iterate import Iterate, Point, state_of
 from fd_bddc.newton.methods.method import Line, difference, solve_from
 from fd_bddc.newton.methods.sparsity import first_variable, smoothed
-from fd_bddc.newton.models.interface import Linearisation, Model, Slopes, Solved
+from fd_bddc.newton.models.interface import Linearisation, Slopes, Solved
 from fd_bddc.newton.models.scales import roughness_of
 
 
@@ -37,13 +37,13 @@ class Inside(Point):
     def around(cls, near: Point, pull: Values, multiplier: Values, gap: float) -> "Inside":
         """With this gap, near a point that has these ξ + the force on u's bounds, and this λ."""
         model, scales, law = near.model, near.linearisation.scales, near.model.control_law
-        on_cells, share = (model.areas, model.control_volume, gap), gap / model.control_volume
-        centred = partial(Bounded.centred, bound_kernels(model.comm))
+        share = gap / model.control_volume
+        centred = partial(Bounded.centred, bound_kernels(model.comm), gap=gap)
+        on_cells = partial(centred, weights=model.areas, volume=model.control_volume)
         size, xi = np.sqrt(share / scales.natural_alpha), np.clip(pull, -law.beta, law.beta)
-        u = centred(near.control, share / (abs(pull - xi) + share / size), law.lower, law.upper,
-                    *on_cells)
-        second, xi = first_variable(law, lambda *own: centred(*own, *on_cells),
-                                    near.control if law.is_entrywise else u.value, xi, size, share)
+        u = on_cells(near.control, share / (abs(pull - xi) + share / size), law.lower, law.upper)
+        second, xi = first_variable(law, on_cells, near.control if law.is_entrywise else u.value,
+                                    xi, size, share)
         variables = [u, second]
         share, gamma = gap / model.volume, model.state_law.gamma / model.curvature
         walls = []
@@ -56,7 +56,7 @@ class Inside(Point):
                     share * (1 / scales.stiffness + gamma))
                 lower, upper = (np.where(exists, end, 0) for end in sorted([0, sign * np.inf]))
                 variables.append(centred(multiplier, share / distance, lower, upper, model.mass,
-                                         model.volume, gap))
+                                         model.volume))
         mean = model.means(near.state, u.value, near.adjoint) if model.is_implicit else near.mean
         return cls(model, near.state, u.value, near.adjoint, mean, variables, xi, walls)
 

@@ -22,8 +22,9 @@ def residual_beyond_round_off(iterate: Iterate, goal: float) -> float:
         y, p, u = (values * (2 * random.random(len(values), np.float32) - 1)
                    for values in (iterate.state, iterate.adjoint, iterate.control))
         terms = iterate.linearisation.apply(y, p, u)
-        if not probe and lag is None and iterate.residual > goal + parameters.PROBES * unit / parameters.MARGIN * (
-                relative(model.dual_norms(*terms), iterate.references)):
+        if not probe and lag is None and iterate.residual > goal + (
+                parameters.PROBES * unit / parameters.MARGIN
+                * relative(model.dual_norms(*terms), iterate.references)):
             return iterate.residual
         excess = [np.maximum(row - unit * abs(term), 0)
                   for row, term in zip(excess, terms, strict=True)]

@@ -25,11 +25,12 @@ def balanced(iterate: Iterate) -> Iterate:
 
     Under an implicit law the Newton matrix holds it, by `Layout.anchor`.
     """
-    if iterate.model.is_implicit or is_held(iterate, ~iterate.model.control_law.active(iterate.control_sets)):
+    model = iterate.model
+    if model.is_implicit or is_held(iterate, ~model.control_law.active(iterate.control_sets)):
         return iterate
     for vector, means in iterate.linearisation.nullspace.floating:
         if shift := _shift(iterate, vector, means):
-            iterate = Iterate.of(iterate.model, iterate.z, iterate.adjoint + shift * vector,
+            iterate = Iterate.of(model, iterate.z, iterate.adjoint + shift * vector,
                                  iterate.mean + shift * means)
     return iterate
 

@@ -22,6 +22,7 @@ from fd_bddc.newton import parameters
 from fd_bddc.newton.errors import LinearFailure, Stall
 from fd_bddc.newton.methods.iterate import Iterate, Point
 from fd_bddc.newton.methods.method import Line, Method
+from fd_bddc.newton.models.interface import Linearisation
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,8 @@ class Globalisation:
                 abs(point.adjoint)):
             linearisation = linearisation.curved(point.adjoint)
         try:
-            line = self.method.line(linearisation, self._damping * shape)
+            line = self.method.line(linearisation,
+                                    self._damping * shape + self._convexity(linearisation))
         except LinearFailure as failure:
             if not (failure.is_avoidable and self._active):
                 raise
@@ -80,6 +82,15 @@ class Globalisation:
         self._damping = parameters.DAMPING_FACTOR * self._damping + min(max(2 * lack, 0), most)
         self._was_refused = True
         return Move(None, 0.0, iterations, solver)
+
+    def _convexity(self, linearisation: Linearisation) -> Values:
+        """Damping for the cells in which a control is hardly convex. A few would spoil any step."""
+        model = self._model
+        if not (self.method.takes_damping and model.total(model.bent)):
+            return 0.0
+        curvature = model.control_law.alpha - linearisation.means(0.0, 0.0, model.bent)
+        least = parameters.LEAST_CELL_CURVATURE * (model.control_law.alpha - model.shift)
+        return model.bent * np.maximum(least - curvature, 0)
 
     def _shape(self) -> Values:
         """Where to damp. If the control multiplies the state, its curvature goes with |F_u|."""
@@ -129,12 +140,12 @@ def _search(line: Line, shortest: float) -> tuple[float, Point]:
 def _misjudgement(line: Line, trial: Point, length: float) -> float:
     """The Lagrangian at a trial less its model, by the trapezoidal rule on their gradients."""
     model, start = line.model, line.start
-    dy, du = trial.state - start.state, trial.control - start.control
-    error = dy @ (trial.rows[0] - start.rows[0]
-                  + line.linearisation.apply(dy, trial.adjoint - start.adjoint, du)[0])
+    step = trial.state - start.state, trial.adjoint - start.adjoint, trial.control - start.control
+    dy, _, du = step
+    error = dy @ (trial.rows[0] - start.rows[0] + line.linearisation.apply(*step)[0])
     if model.is_implicit:
         error += (model.areas * model.primal(du)) @ (
-            trial.mean - start.mean - line.linearisation.means(dy, trial.adjoint - start.adjoint, du))
+            trial.mean - start.mean - line.linearisation.means(*step))
     elif model.is_bilinear:
         error += (model.areas * du) @ (trial.mean - start.mean - length * line.dmean)
     return -model.total(error) / 2

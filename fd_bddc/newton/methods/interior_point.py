@@ -64,7 +64,7 @@ class InteriorPoint(Method):
 
     def go(self, line: Line, length: float, point: Point) -> Iterate:
         assert isinstance(point, Inside) and isinstance(line, BarrierLine)
-        is_idle = length > parameters.LONG_STEP and point.gap > parameters.LONG_STEP * self.point.gap
+        is_idle = min(length, point.gap / (self.point.gap or 1)) > parameters.LONG_STEP
         self._idle = (self._idle + 1) * is_idle
         self.point, alpha = point, point.model.control_law.alpha
         if line.length < parameters.JAMMED:

@@ -152,7 +152,7 @@ class Iterate(Point):
         if not self.is_finite:
             return np.inf
         found = relative(self.model.dual_norms(*self.defects(self.multiplier)), self.references)
-        return float(np.hypot(found, self.relative_lag(self.lag))) if self.model.is_implicit else found
+        return float(np.hypot(found, self.relative_lag(self.lag) if self.model.is_implicit else 0))
 
     def changes_from(self, other: "Iterate") -> float:
         """How many points are in another set."""

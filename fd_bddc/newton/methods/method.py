@@ -101,7 +101,8 @@ def solve_from(linearisation: Linearisation, defects: Rows, slopes: Slopes, rtol
 
     That δu must be what the law makes of a change `dmean` of its argument.
     """
-    rows = [row - change for row, change in zip(defects, linearisation.apply(*guess), strict=True)]
+    rows: Rows = [row - change for row, change
+                  in zip(defects, linearisation.apply(*guess), strict=True)]
     if is_implicit := linearisation.model.is_implicit:
         rows.append(linearisation.means(*guess) - dmean)
     more = linearisation.solve(rows, slopes, rtol)

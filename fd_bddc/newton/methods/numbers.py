@@ -42,7 +42,8 @@ class NumberProblem:
         argument = self.argument + parameters.SMALL_STEP * size * np.random.default_rng(0).random(
             len(mean))
         for _ in range(_CHANGES * len(mean)):
-            if not (norm := np.linalg.norm(rest := residual(argument))) > parameters.NULL_GIVEN * size:
+            norm = np.linalg.norm(rest := residual(argument))
+            if not norm > parameters.NULL_GIVEN * size:
                 break
             step = np.linalg.solve(np.eye(len(mean)) - slopes @ self._derivative(argument), rest)
             if not np.linalg.norm(residual(argument + step)) < norm / 2:
@@ -65,5 +66,6 @@ class NumberProblem:
         bits = ends.view(np.int64)
         while bits[1] - bits[0] > 1 << 20:
             middle = bits[:1] + (bits[1] - bits[0]) // 2
-            bits[int((self.law.sets(argument + middle.view(float) * step) != sets).any())] = middle[0]
+            has_changed = (self.law.sets(argument + middle.view(float) * step) != sets).any()
+            bits[int(has_changed)] = middle[0]
         return float(ends[1])

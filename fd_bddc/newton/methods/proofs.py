@@ -11,10 +11,12 @@ from fd_bddc.newton.methods.iterate import Iterate
 def require_hope(iterate: Iterate, before: Iterate) -> None:
     """Raise if the step between the two proves that the problem is infeasible or unbounded."""
     model = iterate.model
+    if not (model.has_exact_bounds or model.is_implicit):
+        return
     dp, dlambda = iterate.adjoint - before.adjoint, iterate.multiplier - before.multiplier
-    du = iterate.control - before.control if model.is_implicit else 0.0
-    if model.has_exact_bounds and model.is_quadratic and not model.has_constraints and _is_infeasible(
-            iterate, dp, dlambda, 0.0):
+    du: Values = iterate.control - before.control if model.is_implicit else 0.0
+    if (model.has_exact_bounds and model.is_quadratic and not model.has_constraints
+            and _is_infeasible(iterate, dp, dlambda, 0.0)):
         raise NoSolution("No control within control_bounds can meet state_bounds. Widen either, or "
                          "make the state's bounds a penalty with gamma > 0.")
     if model.has_constraints and model.has_affine_constraints:
@@ -30,8 +32,9 @@ def require_hope(iterate: Iterate, before: Iterate) -> None:
                 "the signs and the units of their functionals.")
     if model.is_implicit and model.is_quadratic:
         assert isinstance(du, np.ndarray)
+        dy, du = iterate.state - before.state, model.primal(du)
         for sign in 1, -1:
-            if _is_unbounded(before, sign * (iterate.state - before.state), sign * model.primal(du)):
+            if _is_unbounded(before, sign * dy, sign * du):
                 raise NoSolution(
                     "The problem is unbounded: the objective falls without end as a control grows. "
                     "Give that control an alpha > 0 or control_bounds, and check the sign of J.")
@@ -87,8 +90,9 @@ def _is_unbounded(start: Iterate, dy: Floats, du: Floats) -> bool:
     gain = model.total(dy @ start.rows[0] - law.sparsity(du, model.areas)
                        + (model.areas * du) @ (start.mean - law.alpha * start.control))
     # A Newton step's curvature is its gain. One that only `PROXIMAL` has stopped has far less.
-    if not (curvature < -parameters.NULL_GIVEN * size ** 2 or curvature < parameters.LEAST_FIELD * gain
-            and size * tiny > model.control_norm(start.control) + start.pull_size):
+    is_flat = (curvature < parameters.LEAST_FIELD * gain
+               and size * tiny > model.control_norm(start.control) + start.pull_size)
+    if not (is_flat or curvature < -parameters.NULL_GIVEN * size ** 2):
         return False
     # The ray must solve the state equation, and leave the state's bounds and the constraints.
     bounds, rest = model.state_law, linearisation.apply(dy, 0.0, du)[1]

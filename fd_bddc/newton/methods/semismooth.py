@@ -72,9 +72,9 @@ class Semismooth(Method):
     def _softened(self, freedom: Values) -> tuple[Values, Floats]:
         """The freedom, and the argument at which the control stays, with springs for some bounds.
 
-        Where J ties neighbours together, a firm bound feels a wrong set only at that set's edge, and
-        lets go of one layer of vertices in a step. A spring feels it over many layers. It stiffens
-        with each step, and is firm once it outweighs the ties.
+        Where J ties neighbours together, a firm bound feels a wrong set only at its edge, and lets
+        go of one layer of vertices in a step. A spring feels it over many layers. It stiffens with
+        each step, and is firm once it outweighs the ties.
         """
         start, model = self.point, self.point.model
         law = model.control_law
@@ -142,15 +142,14 @@ class _DualLine(Line):
     def at(self, length: float) -> Iterate:
         start, model = self.start, self.model
         z = start.z + length * self._dz
+        adjoint = start.adjoint + length * self.step.adjoint
+        near = start.control + length * self.dcontrol if self.is_small else None
         if model.is_implicit:
-            return Iterate.of(model, z, start.adjoint + length * self.step.adjoint,
-                              self._argument_at(length),
-                              near=start.control + length * self.dcontrol if self.is_small else None)
+            return Iterate.of(model, z, adjoint, self._argument_at(length), near=near)
         lags = model.is_bilinear or start.argument is not start.mean and length < 1
-        return Iterate.of(model, z, start.adjoint + length * self.step.adjoint,
-                          self._mean_at(state_of(model, z) if model.is_bilinear else z, 0.0, length),
-                          start.argument + length * self._dargument if lags else None,
-                          start.control + length * self.dcontrol if self.is_small else None)
+        mean = self._mean_at(state_of(model, z) if model.is_bilinear else z, 0.0, length)
+        return Iterate.of(model, z, adjoint, mean,
+                          start.argument + length * self._dargument if lags else None, near)
 
     def _argument_at(self, length: float) -> Floats:
         """The numbers go straight towards the sets that were chosen for them."""

@@ -119,9 +119,11 @@ class AssembledModel(Model):
         self.control_volume = self.total(self.areas)
         self.typical_alpha = (1 / float(np.mean(np.reciprocal(units.alphas))) if units.alphas
                               else self.total(law.alpha) / self.total(np.size(law.alpha)))
-        self.pointwise, self.ties = 1.0, 0.0
+        self.pointwise, self.ties, self.bent = 1.0, 0.0, 0.0
         if self.is_implicit:
             self.pointwise = 1.0 * (np.asarray(units.shift) == 0)
+            self.bent = (1 - self.pointwise) * controls.joined(
+                [float(isinstance(place, ControlSpace)) for place in controls.places])
             self.ties = units.shift * np.less(law.lower, law.upper) * controls.joined(
                 [float(isinstance(place, VertexSpace)) for place in controls.places])
         vars(self).pop("_about_zero", None)

@@ -27,7 +27,8 @@ class ControlRows(ABC):
 
     def __init__(self, field: FieldExpansion, has_groups: bool) -> None:
         self.field, self._components = field, field.place.components
-        self._radial = fd.Function(field.place.space) if has_groups and self._components > 1 else None
+        is_group = has_groups and self._components > 1
+        self._radial = fd.Function(field.place.space) if is_group else None
 
     @abstractmethod
     def set(self, model: "AssembledModel", slopes: Slopes) -> bool:
@@ -130,7 +131,7 @@ class VertexRows(ControlRows):
         _firedrake.set_values(self._diagonal,
                               density * (stiffness - (1 - parameters.PROXIMAL) * shift))
         if self._radial is not None:
-            _firedrake.set_values(self._radial, np.sqrt(density) * self._inverted(stiffness, radial))
+            _firedrake.set_values(self._radial, density ** 0.5 * self._inverted(stiffness, radial))
         acts = True if place.region is None else place.region
         return anywhere(model.comm, acts & ((freedom < parameters.JAMMED) | (alpha == shift)))
 

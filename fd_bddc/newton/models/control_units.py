@@ -84,6 +84,8 @@ class ControlUnits:
                 own = rough = natural
             elif isinstance(place, VertexSpace):
                 rough = rough + natural * (alpha[part] == 0)
+            elif not model.forms.expansion.fields[controls.fields.index(place)].is_flat:
+                rough = rough + natural  # The adjoint and the multipliers may yet add curvature.
             shift[part] = rough * unit ** 2 / weight
             alphas.append((own or parameters.TINY_ALPHA * natural) * unit ** 2 / weight)
         weights[controls.multiplier_entries] = volume

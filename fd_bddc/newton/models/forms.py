@@ -93,8 +93,8 @@ class OptimalityForms:
     @cached_property
     def slopes(self) -> list[ufl.Form]:
         """Like `action`, for the same."""
-        return [field.coupling(w, self.state, self.adjoint) + field.curvature(w, self.controls.fields)
-                for field in self.expansion.fields for w in [fd.TestFunction(field.place.space)]]
+        return [field.coupling(w := fd.TestFunction(field.place.space), self.state, self.adjoint)
+                + field.curvature(w, self.controls.fields) for field in self.expansion.fields]
 
     @cached_property
     def objective(self) -> ufl.Form:
@@ -117,7 +117,8 @@ class OptimalityForms:
         (y, p, *trial), (v, q, *test) = (layout.in_units(argument(layout.space))
                                          for argument in (fd.TrialFunction, fd.TestFunction))
         us, ws = layout.by_control(trial), layout.by_control(test)
-        forms = [self._misfit(y, v), self._operators(y, p, v, q), self._anchor(layout, p, q, floats)]
+        forms = [self._misfit(y, v), self._operators(y, p, v, q),
+                 self._anchor(layout, p, q, floats)]
         for rows in self._rows:
             field, place = rows.field, rows.field.place
             if place in us:
@@ -143,7 +144,7 @@ class OptimalityForms:
         return total(rows.reduced(trial, test) for rows in self._rows if isinstance(rows, CellRows))
 
     def _anchor(self, layout: Layout, p: Expression, q: Expression, floats: bool) -> ufl.Form:
-        """A very dear control in every cell. Numbers alone would leave a floating matrix singular."""
+        """A very dear control in every cell. A floating state needs a field to hold it."""
         return -layout.anchor(p, q) * fd.dx(self.mesh) if floats else ufl.Form([])
 
     def _operators(self, y: Expression, p: Expression, v: Expression, q: Expression) -> ufl.Form:

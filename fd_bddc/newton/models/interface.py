@@ -1,7 +1,7 @@
 """All that the methods know of a problem: arrays, and maps between them.
 
-With the Lagrangian J(y, u) + F(y, u; p), the operator A = F_y and the Hessian H of the Lagrangian in
-y, a *Newton system* for the steps δy and δp is
+With the Lagrangian J(y, u) + F(y, u; p), its Hessian H in y, and the operator A = F_y, a *Newton
+system* for the steps δy and δp is
 
     (H + M stiffness) δy + Aᵀ δp + F_uy δu = the adjoint equation's row
                            A δy +  F_u δu  = the state equation's row
@@ -100,6 +100,8 @@ class Model(ABC):
     """Those among them that are multipliers."""
     has_numbers: bool
     has_constraints: bool
+    bent: Values
+    """1 for the unknowns of a DG0 control in which the Lagrangian is curved. Else 0."""
     ties: Values
     """How strongly J ties each value of a continuous control to its neighbours, as an α."""
     state_law: StateLaw

@@ -11,7 +11,7 @@ import ufl
 from scipy import sparse
 
 from fd_bddc import _firedrake
-from fd_bddc.common.arrays import Floats, Indices, Values
+from fd_bddc.common.arrays import Floats, Indices, Values, sparse_row
 from fd_bddc.newton.models.forms import OptimalityForms
 from fd_bddc.problems.expansion import NumberExpansion
 
@@ -53,17 +53,13 @@ class Remainders:
 
     def column(self, number: NumberExpansion) -> _Column:
         """At the point that the forms hold."""
-        starts = [0, self.states] + [2 * self.states + self.controls.entries[place].start
-                                     for place in self.controls.fields]
-        indices, values = [np.empty(0, int)], [np.empty(0)]
-        for start, form in zip(starts, number.columns, strict=True):
+        x = self.stacked(0.0, 0.0, 0.0)
+        state, adjoint, control = self.parts(x)
+        parts = [state, adjoint, *(control[self.controls.entries[p]] for p in self.controls.fields)]
+        for part, form in zip(parts, number.columns, strict=True):
             if form.integrals():
-                found = _firedrake.values_of(fd.assemble(form))
-                indices.append(start + (kept := np.flatnonzero(found)))
-                values.append(found[kept])
-        return _Column(sparse.csr_array(
-            (np.concatenate(values), np.concatenate(indices), [0, sum(map(len, indices))]),
-            (1, 2 * self.states + self.controls.size)), np.array(list(map(_value, number.corner))))
+                part[:] = _firedrake.values_of(fd.assemble(form))
+        return _Column(sparse_row(x), np.array(list(map(_value, number.corner))))
 
 
 class Remainder:
@@ -74,7 +70,8 @@ class Remainder:
         self._x = x = source.stacked(state, adjoint, control)
         columns = [source.affine[k][1] if k in source.affine else source.column(number)
                    for k, number in enumerate(source.numbers)]
-        self._columns = sparse.vstack([c.fields for c in columns], "csr") if columns else None
+        self._columns = sparse.vstack([sparse.csr_array((0, len(x))),
+                                       *(column.fields for column in columns)], "csr")
         self._corner = np.array([column.numbers for column in columns])
         self._terms = [(gauge, *term.derivatives(gauge.read(x))) for term, gauge in source.terms]
 
@@ -93,10 +90,8 @@ class Remainder:
     def product(self, state: Values, adjoint: Values, control: Values) -> list[Floats]:
         """Its second derivatives, times a change."""
         x = self._source.stacked(state, adjoint, control)
-        if self._columns is None:
-            result = np.zeros(len(x))
-        else:
-            result = self._numbers_of(x) @ self._columns
+        result = self._numbers_of(x) @ self._columns
+        if self._source.numbers:
             self._add_numbers(result, self._by_numbers(x))
         for gauge, _, second in self._terms:
             gauge.add_transpose(np.einsum("pij,pj->pi", second, gauge.read(x)), result)

@@ -132,7 +132,7 @@ class NewtonSystems:
             return load
 
         shift = controls.numbers_of(model.shift)
-        effects = [Border.packed(effect(number)) for number in movable]
+        effects = [Border.packed(effect(number)) for number in movable.tolist()]
         return Border(movable, effects, controls.numbers_of(model.units.signs / model.areas),
                       corner - np.diag(parameters.PROXIMAL * shift))
 

@@ -1,5 +1,6 @@
 """A problem that the user has written in UFL."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import firedrake as fd
@@ -8,13 +9,11 @@ import numpy as np
 from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats, Values
 from fd_bddc.common.collective import anywhere
-from fd_bddc.newton import parameters
-from fd_bddc.newton.errors import LinearFailure
 from fd_bddc.newton.linear.solver import LinearSolver
 from fd_bddc.newton.models.assembled import AssembledLinearisation, AssembledModel
 from fd_bddc.newton.models.control_units import ControlUnits
 from fd_bddc.newton.models.forms import OptimalityForms
-from fd_bddc.newton.models.interface import Rows, Slopes
+from fd_bddc.newton.models.interface import Rows
 from fd_bddc.newton.models.nullspace import require_balance
 from fd_bddc.newton.models.remainder import Remainder, Remainders
 from fd_bddc.newton.models.scales import Scales
@@ -30,7 +29,8 @@ class QuadraticModel(AssembledModel):
         self._assemble_pulls, self._assemble_slopes = (
             [_firedrake.assembler(form) if form.integrals() else None for form in some]
             for some in (forms.pulls, forms.slopes))
-        controls, self._remainders = self.statement.controls, None
+        controls = self.statement.controls
+        self._remainders: Remainders | None = None
         self._move(0.0, 0.0, 0.0)
         if controls.count or self.statement.terms:
             self._remainders = Remainders(forms, len(self.mass))
@@ -98,19 +98,33 @@ class QuadraticModel(AssembledModel):
         expansion.controls.set_fields(control)
         expansion.controls.set_numbers(control)
 
+    def _remainder_at(self, state: Values, adjoint: Values, control: Values) -> Remainder | None:
+        """The forms must have been moved there."""
+        return Remainder(self._remainders, state, adjoint, control) if self._remainders else None
+
     def _start(self) -> None:
         """Take the first guess, and check it."""
-        self._remainder = self._remainders and Remainder(self._remainders, 0.0, 0.0, 0.0)
-        self._at_zero = _require_finite(self, self._constant())
+        self._remainder = self._remainder_at(0.0, 0.0, 0.0)
+        self._at_zero = self._checked(self._constant())
         self._pull_at_zero = self._pull() if self.is_implicit else 0.0
         self._guess_control(None)
+
+    def _checked(self, rows: Rows) -> Rows:
+        """Those of the first guess, which also tell its pull."""
+        for name, row in zip(("The derivative of J", "F"), rows, strict=True):
+            if anywhere(self.comm, ~np.isfinite(row)):
+                raise ValueError(f"{name} is not finite at the first guess. Check its data for "
+                                 "NaNs, and give state and control values at which it is defined.")
+        self.first_pull = self.pull_norms(rows[0])
+        return rows
 
     def _guess_control(self, given: Floats | None) -> None:
         """Take the user's values where there are any, and else those that cost least."""
         if given is None and not self.is_implicit:
             return
         law = self.data.control_law
-        costs = replace(law, alpha=law.alpha + (law.alpha == 0) * 1.0, beta=law.beta * (law.alpha > 0))
+        is_free = np.equal(law.alpha, 0)
+        costs = replace(law, alpha=law.alpha + is_free, beta=law.beta * ~is_free)
         idle = costs(np.zeros(len(self.areas)) + costs.alpha * law.target)
         chosen = idle if given is None else np.where(np.isnan(given), idle, given)
         self.first_control = np.clip(chosen, law.lower, law.upper) / self.units.units
@@ -165,7 +179,7 @@ class QuadraticModel(AssembledModel):
         fields = control[:self.numbers.start] if isinstance(control, np.ndarray) else control
         return anywhere(self.comm, np.any(adjoint) or np.any(state) or np.any(fields))
 
-    def _by_control(self, assemblers: list) -> Floats:  # type: ignore[type-arg]
+    def _by_control(self, assemblers: Sequence[Callable[[], fd.Cofunction] | None]) -> Floats:
         controls = self.statement.controls
         values = np.zeros(controls.size)
         for place, assemble in zip(controls.fields, assemblers, strict=True):
@@ -189,131 +203,3 @@ class QuadraticModel(AssembledModel):
             linearisation.apply(self.with_conditions(0.0) - state, 0.0, 0.0), strict=True)]
         return linearisation.nullspace.imbalances(
             rows, linearisation.scales.references(state, zero))
-
-
-class NonlinearModel(QuadraticModel):
-    """Any other problem. Its rows are assembled anew at each point."""
-
-    _expanded: AssembledLinearisation | None = None
-    _probed: tuple[Floats, Scales] | None = None
-    #: The state and the control at which the rows were last found, and the remainder there.
-    _visited: tuple[Values, Values, Remainder | None] | None = None
-
-    def linearise(self, state: Floats, control: Floats) -> AssembledLinearisation:
-        return AssembledLinearisation(self._weak_self, state, control)
-
-    def expand(self, linearisation: AssembledLinearisation) -> None:
-        if linearisation is not self._expanded:
-            state, adjoint = linearisation.state, linearisation.adjoint
-            self._point = state, adjoint, self.units.user_control(linearisation.control)
-            self._move(*self._point)
-            self._expanded, self._remainder = linearisation, linearisation.remainder
-
-    def remainder(self) -> Remainder | None:
-        return self._remainders and Remainder(self._remainders, *self._point)
-
-    def scales_of(self, linearisation: AssembledLinearisation) -> Scales:
-        """Those that were probed last serve until the state has moved."""
-        state = np.asarray(linearisation.state)
-        if self._probed is None or self.is_bilinear or not (
-                self.norms(state - self._probed[0])
-                <= parameters.MOVED * self.norms(self.centred(state))).all():
-            self._probed = state, Scales.probed(linearisation)
-        return self._probed[1]
-
-    def rows(self, state: Floats, control: Floats, adjoint: Floats) -> Rows:
-        self._visit(state, control)
-        rows = self._constant()
-        rows[0] -= self.action(0.0, adjoint, 0.0)[0]
-        return rows
-
-    def control_slopes(self, state: Floats, control: Values, adjoint: Floats) -> Floats:
-        self._visit(state, control)
-        return self._pull() + self._change_of_slopes(0.0, adjoint, 0.0)
-
-    def means(self, state: Floats, control: Values, adjoint: Floats) -> Floats:
-        if self.is_bilinear and not self.is_implicit:
-            self._visit(state, 0.0)
-        return super().means(state, control, adjoint)
-
-    def _visit(self, state: Values, control: Values) -> None:
-        """Expand about a point, with no adjoint."""
-        values, self._expanded = self.units.user_control(control), None
-        self._move(state, 0.0, values)
-        if not (self._visited and self._visited[0] is state and self._visited[1] is control):
-            self._visited = state, control, self._remainders and Remainder(
-                self._remainders, state, 0.0, values)
-        self._remainder = self._visited[2]
-
-    def _measure_in(self, units: ControlUnits) -> None:
-        super()._measure_in(units)
-        self._expanded = self._probed = self._visited = None
-
-    def _start(self) -> None:
-        data = self.data
-        state = self.with_conditions(data.first_state)
-        self.first_state = state - data.state_law.excess(state) * (data.state_law.gamma == 0)
-        self._guess_control(data.first_control)
-        _require_finite(self, self.rows(self.first_state, self.idle_control(), 0 * state))
-
-    def _calibrate(self) -> None:
-        """A control that multiplies the state has no effect on a state of zero. So find one first."""
-        super()._calibrate()
-        if self.is_bilinear and self.is_implicit:
-            self._improve_first_state()
-            super()._calibrate()
-
-    def _improve_first_state(self) -> None:
-        """One step of Newton's on the state equation alone, or as much of it as lowers F."""
-        control, state, zero = self.idle_control(), self.first_state, 0 * self.mass
-        first, load = self.linearise(state, control), self.rows(state, control, zero)[1]
-        if first.nullspace.left:
-            return
-        try:
-            step = first.solve([zero, load], Slopes(0.0, 0.0, is_stiff=True),
-                               parameters.NEAR_TOLERANCE * parameters.CAUTION).state
-        except LinearFailure:
-            return
-        before, law = self.dual_norms(load)[0] @ first.scales.units[1], self.data.state_law
-        for size in (size for size in parameters.SIZES if 1 <= size < 1 / parameters.SMALL_STEP):
-            rows = self.rows(trial := state + step / size, control, zero)
-            if self.dual_norms(rows[1])[0] @ first.scales.units[1] < before:
-                self.first_state = trial - law.excess(trial) * (law.gamma == 0)
-                self.first_pull = np.fmax(self.first_pull, self.pull_norms(rows[0]))
-                return
-
-    def _begin(self) -> AssembledLinearisation:
-        control = self.idle_control()
-        first = self.linearise(self.first_state, control)
-        # A may be singular at the first guess alone, as that of −Δy + y³ is at zero.
-        is_unbalanced = max(self._imbalances(first, control)) > parameters.NULL_GIVEN
-        if is_unbalanced or first.nullspace.floating:
-            for vector in first.nullspace.left:
-                first = self._balanced(first, vector, control)
-            require_balance(self._imbalances(first, control))
-        return first
-
-    def _balanced(self, first: AssembledLinearisation, vector: Floats,
-                  control: Floats) -> AssembledLinearisation:
-        """Move the first state along a null vector, if that balances its load and mends A."""
-        def load(state: Floats) -> float:
-            return self.total(vector @ self.rows(state, control, 0 * state)[1])
-
-        sign = np.sign(load(self.first_state))
-        for size in np.outer(parameters.SIZES, [sign, -sign]).ravel() if sign else ():
-            if sign * load(state := self.first_state + size * vector) < 0:
-                moved = self.linearise(state, control)
-                if len(moved.nullspace.left) == len(first.nullspace.left):
-                    break
-                self.first_state = state
-                return moved
-        return first
-
-
-def _require_finite(model: AssembledModel, rows: Rows) -> Rows:
-    for name, row in zip(("The derivative of J", "F"), rows, strict=True):
-        if anywhere(model.comm, ~np.isfinite(row)):
-            raise ValueError(f"{name} is not finite at the first guess. Check its data for "
-                             "NaNs, and give state and control values at which it is defined.")
-    model.first_pull = model.pull_norms(rows[0])
-    return rows

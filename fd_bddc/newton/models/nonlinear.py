@@ -1,0 +1,133 @@
+"""A problem in UFL whose equation is not affine, or whose objective is not quadratic."""
+
+
+import numpy as np
+
+from fd_bddc.common.arrays import Floats, Values
+from fd_bddc.newton import parameters
+from fd_bddc.newton.errors import LinearFailure
+from fd_bddc.newton.models.assembled import AssembledLinearisation
+from fd_bddc.newton.models.control_units import ControlUnits
+from fd_bddc.newton.models.interface import Rows, Slopes
+from fd_bddc.newton.models.nullspace import require_balance
+from fd_bddc.newton.models.remainder import Remainder
+from fd_bddc.newton.models.scales import Scales
+from fd_bddc.newton.models.variational import QuadraticModel
+
+
+class NonlinearModel(QuadraticModel):
+    """Its rows are assembled anew at each point."""
+
+    _expanded: AssembledLinearisation | None = None
+    _probed: tuple[Floats, Scales] | None = None
+    #: The state and the control at which the rows were last found, and the remainder there.
+    _visited: tuple[Values, Values, Remainder | None] | None = None
+
+    def linearise(self, state: Floats, control: Floats) -> AssembledLinearisation:
+        return AssembledLinearisation(self._weak_self, state, control)
+
+    def expand(self, linearisation: AssembledLinearisation) -> None:
+        if linearisation is not self._expanded:
+            state, adjoint = linearisation.state, linearisation.adjoint
+            self._point = state, adjoint, self.units.user_control(linearisation.control)
+            self._move(*self._point)
+            self._expanded, self._remainder = linearisation, linearisation.remainder
+
+    def remainder(self) -> Remainder | None:
+        return self._remainder_at(*self._point)
+
+    def scales_of(self, linearisation: AssembledLinearisation) -> Scales:
+        """Those that were probed last serve until the state has moved."""
+        state = np.asarray(linearisation.state)
+        if self._probed is None or self.is_bilinear or not (
+                self.norms(state - self._probed[0])
+                <= parameters.MOVED * self.norms(self.centred(state))).all():
+            self._probed = state, Scales.probed(linearisation)
+        return self._probed[1]
+
+    def rows(self, state: Floats, control: Floats, adjoint: Floats) -> Rows:
+        self._visit(state, control)
+        rows = self._constant()
+        rows[0] -= self.action(0.0, adjoint, 0.0)[0]
+        return rows
+
+    def control_slopes(self, state: Floats, control: Values, adjoint: Floats) -> Floats:
+        self._visit(state, control)
+        return self._pull() + self._change_of_slopes(0.0, adjoint, 0.0)
+
+    def means(self, state: Floats, control: Values, adjoint: Floats) -> Floats:
+        if self.is_bilinear and not self.is_implicit:
+            self._visit(state, 0.0)
+        return super().means(state, control, adjoint)
+
+    def _visit(self, state: Values, control: Values) -> None:
+        """Expand about a point, with no adjoint."""
+        values, self._expanded = self.units.user_control(control), None
+        self._move(state, 0.0, values)
+        if not (self._visited and self._visited[0] is state and self._visited[1] is control):
+            self._visited = state, control, self._remainder_at(state, 0.0, values)
+        self._remainder = self._visited[2]
+
+    def _measure_in(self, units: ControlUnits) -> None:
+        super()._measure_in(units)
+        self._expanded = self._probed = self._visited = None
+
+    def _start(self) -> None:
+        data = self.data
+        state = self.with_conditions(data.first_state)
+        self.first_state = state - data.state_law.excess(state) * (data.state_law.gamma == 0)
+        self._guess_control(data.first_control)
+        self._checked(self.rows(self.first_state, self.idle_control(), 0 * state))
+
+    def _calibrate(self) -> None:
+        """A control that multiplies the state has no effect while that is zero. So find a state."""
+        super()._calibrate()
+        if self.is_bilinear and self.is_implicit:
+            self._improve_first_state()
+            super()._calibrate()
+
+    def _improve_first_state(self) -> None:
+        """One step of Newton's on the state equation alone, or as much of it as lowers F."""
+        control, state, zero = self.idle_control(), self.first_state, 0 * self.mass
+        first, load = self.linearise(state, control), self.rows(state, control, zero)[1]
+        if first.nullspace.left:
+            return
+        try:
+            step = first.solve([zero, load], Slopes(0.0, 0.0, is_stiff=True),
+                               parameters.NEAR_TOLERANCE * parameters.CAUTION).state
+        except LinearFailure:
+            return
+        before, law = self.dual_norms(load)[0] @ first.scales.units[1], self.data.state_law
+        for size in (size for size in parameters.SIZES if 1 <= size < 1 / parameters.SMALL_STEP):
+            rows = self.rows(trial := state + step / size, control, zero)
+            if self.dual_norms(rows[1])[0] @ first.scales.units[1] < before:
+                self.first_state = trial - law.excess(trial) * (law.gamma == 0)
+                self.first_pull = np.fmax(self.first_pull, self.pull_norms(rows[0]))
+                return
+
+    def _begin(self) -> AssembledLinearisation:
+        control = self.idle_control()
+        first = self.linearise(self.first_state, control)
+        # A may be singular at the first guess alone, as that of −Δy + y³ is at zero.
+        is_unbalanced = max(self._imbalances(first, control)) > parameters.NULL_GIVEN
+        if is_unbalanced or first.nullspace.floating:
+            for vector in first.nullspace.left:
+                first = self._balanced(first, vector, control)
+            require_balance(self._imbalances(first, control))
+        return first
+
+    def _balanced(self, first: AssembledLinearisation, vector: Floats,
+                  control: Floats) -> AssembledLinearisation:
+        """Move the first state along a null vector, if that balances its load and mends A."""
+        def load(state: Floats) -> float:
+            return self.total(vector @ self.rows(state, control, 0 * state)[1])
+
+        sign = np.sign(load(self.first_state))
+        for size in np.outer(parameters.SIZES, [sign, -sign]).ravel() if sign else ():
+            if sign * load(state := self.first_state + size * vector) < 0:
+                moved = self.linearise(state, control)
+                if len(moved.nullspace.left) == len(first.nullspace.left):
+                    break
+                self.first_state = state
+                return moved
+        return first
