@@ -133,8 +133,9 @@ def test_a_cost_in_j_is_the_same_as_alpha():
     y, u, v, x = on_square(12)
     data = posed(y, u, (diffusion(y, v) - u * v) * dx, (y - x[0]) ** 2 / 2 * dx, 1, alpha=1e-2,
                  beta=1e-2, control_bounds=(-1, 1.5))
-    moved = solved(data | {"J": data["J"] + 9e-3 / 2 * u ** 2 * dx, "alpha": 1e-3}, SMALL)
-    plain = solved(data, SMALL)
+    tight = SMALL | {"snes_rtol": 1e-11}
+    moved = solved(data | {"J": data["J"] + 9e-3 / 2 * u ** 2 * dx, "alpha": 1e-3}, tight)
+    plain = solved(data, tight)
     assert moved.objective == pytest.approx(plain.objective, rel=1e-10)
     assert_close(moved.control, plain.control, 1e-7)
     # A bound on the control's energy acts as the same cost, whose weight is its multiplier.
@@ -143,6 +144,17 @@ def test_a_cost_in_j_is_the_same_as_alpha():
     bounded = solved(data | {"alpha": 1e-3, "constraints": constraints}, SMALL)
     assert bounded.constraint_multipliers == pytest.approx([9e-3], rel=1e-6)
     assert_close(bounded.control, plain.control, 1e-7)
+
+
+def test_the_cheapest_control_that_meets_a_constraint():
+    """J is zero, so only the constraint gives the problem a size. Its control is the adjoint's."""
+    y, u, v, x = on_square(12)
+    data = posed(y, u, (diffusion(y, v) - u * v) * dx, Constant(0) * y * dx, 1, alpha=1e-8,
+                 control_bounds=(0, None), constraints=[(y * ds(2), 300, None)])
+    fd.solve(diffusion(y, v) * dx - v * ds(2) == 0, y, data["bcs"])
+    shape = Function(u.function_space()).interpolate(y)
+    assert_close(solved(data, SMALL).control,
+                 shape.assign(300 / fd.assemble(shape ** 2 * dx) * shape), 1e-8)
 
 
 def test_a_constraints_bounds_are_read_by_each_solve():

@@ -26,6 +26,8 @@ class InteriorPoint(Method):
         self._stake = _stake(near)
         #: How many long steps in a row have not lowered the gap.
         self._idle = 0
+        #: The product of the lengths of the latest steps, as far back as they were short.
+        self._crawl = 1.0
         if is_warm and near.residual < 1:
             lag = model.total(model.areas @ abs((near.mean - near.argument) * near.control))
             self.point = Inside.around(near, near.argument - law.alpha * near.control,
@@ -39,8 +41,11 @@ class InteriorPoint(Method):
         aims = [NO_GAP] * len(self.point.variables)
         if not gap:  # Nothing is bounded.
             return system.solve(aims, None, parameters.NEAR_TOLERANCE)
+        # Under exact bounds rough solves would make the steps grow with the mesh.
+        rough = (parameters.NEAR_TOLERANCE if self.point.model.has_exact_bounds
+                 else parameters.ROUGH_TOLERANCE)
         # The predictor aims at a gap of zero. The nearer it gets, the lower the corrector aims.
-        line = system.solve(aims, None, parameters.ROUGH_TOLERANCE)
+        line = system.solve(aims, None, rough)
         if self._idle > 1:  # A point leaps from bound to bound. Steer for the central path.
             return system.solve([change.corrected_aim(0, parameters.CENTRAL * gap)
                                  for change in line.changes], line, parameters.NEAR_TOLERANCE)
@@ -55,7 +60,7 @@ class InteriorPoint(Method):
                 break
             ahead = min(1, 2 * line.longest + parameters.MARGIN)
             other = system.solve([change.centred_aim(ahead, low, high) for change in line.changes],
-                                 line, parameters.ROUGH_TOLERANCE)
+                                 line, rough)
             if other.longest <= line.longest:
                 line.iterations = other.iterations
                 break
@@ -67,7 +72,11 @@ class InteriorPoint(Method):
         is_idle = min(length, point.gap / (self.point.gap or 1)) > parameters.LONG_STEP
         self._idle = (self._idle + 1) * is_idle
         self.point, alpha = point, point.model.control_law.alpha
-        if line.length < parameters.JAMMED:
+        # A constraint that fights a penalty can put far more at stake than the start has shown.
+        is_short = point.model.has_constraints and line.length < parameters.CENTRAL
+        self._crawl = self._crawl * line.length if is_short else 1.0
+        if line.length < parameters.JAMMED or self._crawl < parameters.JAMMED ** 2:
+            self._crawl = 1.0
             self.point = Inside.around(point, point.mean - alpha * point.control, point.multiplier,
                                        point.gap / parameters.MARGIN)
         self.blur = float(np.sqrt(self.point.gap / self._stake))

@@ -144,7 +144,11 @@ class Iterate(Point):
                      + model.typical_alpha * model.control_norm(model.primal(self.control)))
 
     def relative_lag(self, lag: Floats) -> float:
-        return relative(np.array([self.model.control_norm(lag)]), np.array([self.pull_size]))
+        """Large multipliers make large terms in the controls' lag. They never excuse their own."""
+        model, size, primal = self.model, self.pull_size, self.model.primal
+        terms = model.typical_alpha ** 0.5 * model.control_norm(self.control - primal(self.control))
+        norms = [model.control_norm(part) for part in (primal(lag), lag - primal(lag))]
+        return relative(np.array(norms), np.array([size + terms, size]))
 
     @cached_property
     def residual(self) -> float:

@@ -72,10 +72,15 @@ def _is_infeasible(iterate: Iterate, dp: Floats, dlambda: Values, dmultipliers: 
         (model.state_law.gamma == 0) & (dlambda * iterate.multiplier > 0))
     force[model.fixed] = 0
     sizes, _, energy = linearisation.scales.sizes(iterate.state, iterate.adjoint)
+    noise = 0.0
+    if model.has_constraints:
+        # Their excess is at stake too, and may be all that is. Those just met leave round-off.
+        excess = model.control_norm(iterate.lag - model.primal(iterate.lag))
+        scales, energy = linearisation.scales, energy + excess ** 2
+        sizes = sizes + scales.units[0] * excess / np.sqrt(scales.stiffness)
+        noise = parameters.NULL_FOUND * iterate.pull_size * model.control_norm(
+            np.asarray(dmultipliers))
     unbounded = model.control_norm(dmean * ~bounded) * np.sqrt(energy / model.typical_alpha)
-    # Constraints that are just met leave a margin of round-off.
-    noise = model.has_constraints * parameters.NULL_FOUND * iterate.pull_size * model.control_norm(
-        dmultipliers + 0 * dmean)
     return bool(margin > parameters.OUT_OF_REACH * (
         model.dual_norms(force)[0] @ sizes + unbounded + noise))
 
