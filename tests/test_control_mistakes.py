@@ -2,11 +2,12 @@
 
 import firedrake as fd
 import pytest
-from control_problems import real
+from control_problems import misfit_at, real, scattered
 from firedrake import ConvergenceError, Function, grad, inner
 from variational_problems import diffusion, ds, dx, on_square, posed
 
-from fd_bddc import SemismoothNewton, VariationalControlProblem
+from fd_bddc import SemismoothNewton, VariationalControlProblem, _firedrake
+from fd_bddc.problems import variational
 
 
 def heated(n=8):
@@ -90,6 +91,22 @@ def test_unbounded_problems():
     # A budget is enough to end that.
     solution = solve(good | free | {"J": -y * dx, "constraints": [(power, None, 3)]})
     assert float(solution.control[1]) == pytest.approx(3, rel=1e-9)
+
+
+@pytest.mark.parametrize("spoilt, words", [("G", r"constraints\[0\]\[0\] is"),
+                                           ("sensors", "the adjoint equation")])
+def test_the_check_sees_an_error_in_a_constraint_or_a_sensor(spoilt, words, monkeypatch):
+    y, u, power, v, x, good = heated()
+    data = good | {"J": misfit_at(scattered(3), y, x[0]), "constraints": [(y * dx, None, 0.1)]}
+    solve(data)
+    addable, basis = variational.addable, _firedrake.basis_at_points
+    if spoilt == "G":
+        monkeypatch.setattr(variational, "addable", lambda *arguments: [
+            1.0001 * form if i == 3 else form for i, form in enumerate(addable(*arguments))])
+    else:
+        monkeypatch.setattr(_firedrake, "basis_at_points", lambda *given: 1.0001 * basis(*given))
+    with pytest.raises(RuntimeError, match=words):
+        solve(data)
 
 
 def test_no_beta_is_large_enough():

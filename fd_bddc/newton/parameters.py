@@ -52,9 +52,13 @@ LEAST_GRID_GAMMA = 1e-9
 TINY_ALPHA = 1e-6
 #: The freedom of a continuous control that is held. It is the relative error of the step.
 LEAST_FREEDOM = 1e-6
+#: Below this freedom, its diagonal can make a regular matrix look singular.
+STIFF_FREEDOM = 0.05
 #: A step of a control with α = 0, or of a multiplier, costs this share of its natural α. That
 #: leaves the solution alone, and the system regular where two of them do the same.
 PROXIMAL = 1e-12
+#: Far from the solution, a multiplier's step has this cost. The controls may all be held.
+MULTIPLIER_COST = 1e-3
 #: A control in each cell, with this share of the natural 1/α, holds a floating state .
 ANCHOR = 1e-6
 #: The tolerance of the solves that precondition a system with numbers.
@@ -104,6 +108,8 @@ CORRECTORS = 6
 CENTRAL = 0.3
 #: A shorter step shows that the gap is too small for the distance that is left.
 JAMMED = 0.05
+#: With constraints, so do steps shorter than the first number whose product is below the second.
+CRAWLING = 0.3, 2.5e-3
 
 # --- Nonlinear problems ---
 
@@ -136,3 +142,5 @@ PROBES = 6
 DEGENERATE = 50
 #: Bounds cannot be met if that would take a state or a control this many times its natural size.
 OUT_OF_REACH = 1e6
+#: A Newton step's curvature equals its gain. With less than this share, only `PROXIMAL` stopped it.
+FLAT = 1e-3

@@ -73,12 +73,12 @@ class Term(ABC):
         variables = [variable for _, variable in readings]
         self._objective = objective
         self._first = [expand_derivatives(ufl.diff(lagrangian, z)) for z in variables]
-        second = {(i, j): expand_derivatives(ufl.diff(first, z))
-                  for i, first in enumerate(self._first)
-                  for labels in [_labels(first)] for j, z in enumerate(variables[:i + 1])
-                  if z.label() in labels}
-        self._second = {pair: entry for pair, entry in second.items()
-                        if not isinstance(entry, ufl.classes.Zero)}
+        #: The entries of φ″ on and below its diagonal that are not zero.
+        self._second: dict[tuple[int, int], Expression] = {}
+        for i, (first, held) in enumerate(zip(self._first, map(_labels, self._first), strict=True)):
+            for j, z in enumerate(variables[:i + 1]):
+                if z.label() in held and (entry := expand_derivatives(ufl.diff(first, z))) != 0:
+                    self._second[i, j] = entry
         kinds = [kind for kind, _ in readings]
         third = [{kinds[i], kinds[j], kind} for (i, j), entry in self._second.items()
                  for kind in self._kinds_in(entry)]
@@ -87,7 +87,6 @@ class Term(ABC):
         self.nonlinear: set[Kind] = set(kinds) if switches else set().union(*third)
         #: Whether F's part has a second derivative in a control.
         self.is_bilinear = any({Kind.ADJOINT, Kind.CONTROL} <= found for found in third)
-        self.kinds = set(kinds)
 
     @abstractmethod
     def gauge(self) -> Gauge:

@@ -191,7 +191,8 @@ class LinearSolver:
             f"Newton's linear solve ended with {reason_name(reason)} after "
             f"{ksp.getIterationNumber()} iterations. Check the ksp_ and pc_ options"
             + ("." if self._forms.statement.tracks else ", and that F has a regular derivative "
-               "at the first guess, or a nullspace. That guess is the values of state and control."), self._plan.name)
+               "at the first guess, or a nullspace. That guess is the values of state and "
+               "control."), self._plan.name)
 
     def _load(self, rows: Rows) -> Floats:
         assert self._matrix

@@ -73,9 +73,10 @@ class InteriorPoint(Method):
         self._idle = (self._idle + 1) * is_idle
         self.point, alpha = point, point.model.control_law.alpha
         # A constraint that fights a penalty can put far more at stake than the start has shown.
-        is_short = point.model.has_constraints and line.length < parameters.CENTRAL
+        short, least = parameters.CRAWLING
+        is_short = point.model.has_constraints and line.length < short
         self._crawl = self._crawl * line.length if is_short else 1.0
-        if line.length < parameters.JAMMED or self._crawl < parameters.JAMMED ** 2:
+        if line.length < parameters.JAMMED or self._crawl < least:
             self._crawl = 1.0
             self.point = Inside.around(point, point.mean - alpha * point.control, point.multiplier,
                                        point.gap / parameters.MARGIN)

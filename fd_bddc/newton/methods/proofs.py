@@ -94,8 +94,7 @@ def _is_unbounded(start: Iterate, dy: Floats, du: Floats) -> bool:
     curvature = linearisation.curvature(dy, du) + model.total((model.areas * du) @ (law.alpha * du))
     gain = model.total(dy @ start.rows[0] - law.sparsity(du, model.areas)
                        + (model.areas * du) @ (start.mean - law.alpha * start.control))
-    # A Newton step's curvature is its gain. One that only `PROXIMAL` has stopped has far less.
-    is_flat = (curvature < parameters.LEAST_FIELD * gain
+    is_flat = (curvature < parameters.FLAT * gain
                and size * tiny > model.control_norm(start.control) + start.pull_size)
     if not (is_flat or curvature < -parameters.NULL_GIVEN * size ** 2):
         return False

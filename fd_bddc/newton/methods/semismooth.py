@@ -93,7 +93,7 @@ class Semismooth(Method):
             # Sets that hold a whole field leave no way to meet a constraint, and its multiplier
             # would take any step. So that step has a cost, which vanishes with the residual. The
             # first step has no search to stop it at the sets' end, so there the multipliers stay.
-            extra[model.multipliers] = parameters.LEAST_FIELD * min(start.residual, 1)
+            extra[model.multipliers] = parameters.MULTIPLIER_COST * min(start.residual, 1)
             if self._changes is None:
                 extra[model.multipliers] = parameters.OUT_OF_REACH
         problem = model.comm.bcast(NumberProblem(

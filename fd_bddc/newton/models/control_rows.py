@@ -133,7 +133,8 @@ class VertexRows(ControlRows):
         if self._radial is not None:
             _firedrake.set_values(self._radial, density ** 0.5 * self._inverted(stiffness, radial))
         acts = True if place.region is None else place.region
-        return anywhere(model.comm, acts & ((freedom < parameters.JAMMED) | (alpha == shift)))
+        return anywhere(model.comm,
+                        acts & ((freedom < parameters.STIFF_FREEDOM) | (alpha == shift)))
 
     def form(self, trial: list[Expression], test: list[Expression]) -> ufl.Form:
         (u,), (w,) = trial, test

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fd_bddc.common.arrays import Floats
+from fd_bddc.common.arrays import Floats, Values
 from fd_bddc.common.collective import anywhere
 from fd_bddc.newton import parameters
 from fd_bddc.newton.linear.border import Border
@@ -90,12 +90,13 @@ class NewtonSystems:
     def _only_numbers_differ(self, last: Slopes, slopes: Slopes) -> bool:
         model, fields = self._model, slice(self._model.numbers.start)
 
-        def parts(of: Slopes) -> list[object]:
-            return [np.broadcast_to(values, model.areas.shape)[fields] for values in (
-                of.freedom, 0.0 if of.radial is None else of.radial)] + [of.stiffness, of.is_stiff]
+        def parts(of: Slopes) -> list[Values]:
+            freedom, radial = (np.broadcast_to(values, model.areas.shape)[fields] for values in (
+                of.freedom, 0.0 if of.radial is None else of.radial))
+            return [freedom, radial, of.stiffness, of.is_stiff]
 
         return model.is_implicit and model.is_quadratic and not anywhere(
-            model.comm, not all(map(np.array_equal, parts(last), parts(slopes))))  # type: ignore[arg-type]
+            model.comm, not all(map(np.array_equal, parts(last), parts(slopes))))
 
     @cached_property
     def _flat(self) -> Floats:
