@@ -234,6 +234,12 @@ def test_the_controls_vanish_from_the_largest_beta_on(problem, n):
         assert (solver.solve().costs["sparsity"] > 1e-12 * largest) == (share < 1)
 
 
+@pytest.mark.parallel(2)
+def test_the_largest_beta_in_parallel():
+    for problem in problems.five_heaters, zero_mean:
+        test_the_controls_vanish_from_the_largest_beta_on(problem, 10)
+
+
 def test_the_papers_problem_answers_too():
     problem = distributed(fd.UnitSquareMesh(12, 12))
     solution = SemismoothNewton(problem).solve()

@@ -32,6 +32,14 @@ def test_a_draw(name):
     assert_pass(name)
 
 
+@pytest.mark.parametrize("seed", [4, 51, 118, 136, 189])
+def test_hard_draws(seed):
+    """A quadratic constraint, a start beyond an exact bound, a control that is concave in some
+    cells, and two constraints that fight a penalty."""
+    verdict = judge(draw(seed))
+    assert not verdict.faults, str(verdict)
+
+
 @pytest.mark.parallel(2)
 def test_draws_in_parallel():
     for name in "wall_and_patch", "point_sources":

@@ -61,6 +61,8 @@ PROXIMAL = 1e-12
 MULTIPLIER_COST = 1e-3
 #: A control in each cell, with this share of the natural 1/α, holds a floating state .
 ANCHOR = 1e-6
+#: A smaller share would drown in round-off.
+LEAST_ANCHOR = 1e-10
 #: The tolerance of the solves that precondition a system with numbers.
 INNER_TOLERANCE = 0.3
 #: The most iterations on such a system, while the numbers' effects are only estimated, and once
@@ -108,8 +110,6 @@ CORRECTORS = 6
 CENTRAL = 0.3
 #: A shorter step shows that the gap is too small for the distance that is left.
 JAMMED = 0.05
-#: With constraints, so do steps shorter than the first number whose product is below the second.
-CRAWLING = 0.3, 2.5e-3
 
 # --- Nonlinear problems ---
 

@@ -10,7 +10,6 @@ from fd_bddc._firedrake import Expression, Space
 from fd_bddc.common.arrays import Floats, Indices, offsets
 from fd_bddc.common.collective import anywhere
 from fd_bddc.common.structure import PointMatrices
-from fd_bddc.newton import parameters
 from fd_bddc.newton.models.scales import Scales
 from fd_bddc.problems.conditions import Path
 from fd_bddc.problems.controls import Controls
@@ -68,7 +67,6 @@ class Layout:
             unit = np.sqrt(lagrangian / alpha * scales.model.volume / volume)
             units.append(unit if len(units) == self._first[place][0] else alpha * unit)
         self.units.assign(np.array(units))
-        self._anchors.assign(parameters.ANCHOR * lagrangian / adjoint ** 2)
         # A's factor is a power of two, so that its local factors outlive a change of α.
         factor = 2 ** np.round(np.log2(state[0] * adjoint[0] / (lagrangian * scales.model.volume)))
         self.factor.assign(factor / (state[0] * adjoint[0]))
@@ -76,6 +74,11 @@ class Layout:
         values = [state / state[0], adjoint / adjoint[0], factor, factor * ratio, factor / ratio]
         for constant, value in zip(self._relative_units + self.block_factors, values, strict=True):
             constant.assign(value)
+
+    def set_anchor(self, scales: Scales, weight: float) -> None:
+        """That of `anchor`, in natural units."""
+        _, adjoint, lagrangian = scales.units
+        self._anchors.assign(weight * lagrangian / adjoint ** 2)
 
     def in_relative_units(self, argument: fd.Argument) -> list[Expression]:
         """An argument of the state's space, as y and as p in a block."""

@@ -46,8 +46,8 @@ class Matrix:
     """For `Layout.set_units`."""
     pins: list[Indices]
     """The unknowns of state and adjoint that are held at zero."""
-    floats: bool
-    """Whether a floating state needs `Layout.anchor`."""
+    anchor: float
+    """The weight of `Layout.anchor`. It is zero unless a floating state needs that."""
     is_stiff: bool
     is_avoidable: bool
     """Whether a more careful step could do without it, should it prove too hard."""
@@ -99,8 +99,8 @@ class LinearSolver:
         last call, its factors serve again. The solution's control has the `numbers` too.
         """
         last, self._matrix = self._matrix, matrix
-        pins, floats = (last.pins, last.floats) if last else (_NO_PINS, False)
-        if anywhere(self._forms.mesh.comm, floats != matrix.floats
+        pins, anchor = (last.pins, last.anchor) if last else (_NO_PINS, 0)
+        if anywhere(self._forms.mesh.comm, bool(anchor) != bool(matrix.anchor)
                     or not all(map(np.array_equal, pins, matrix.pins))):
             self._sound = False
         anew = matrix is not last
@@ -113,6 +113,7 @@ class LinearSolver:
             if anew:
                 if self._plan.takes_units:
                     self._layout.set_units(matrix.scales, matrix.costs)
+                self._layout.set_anchor(matrix.scales, matrix.anchor)
                 self._describe(self._layout, self._structure)
                 self._bordered.forget(matrix.is_stiff)
             try:
@@ -215,7 +216,7 @@ class LinearSolver:
 
     def _make(self, reduced: bool,
               options: dict[str, object]) -> tuple[_firedrake.FormKSP, Layout, Structure]:
-        forms, floats = self._forms, bool(self._matrix and self._matrix.floats)
+        forms, floats = self._forms, bool(self._matrix and self._matrix.anchor)
         layout = forms.layout(reduced)
         jacobian, bcs = forms.jacobian(layout, floats), self._bcs(layout)
         structure = Structure(forms.blocks(layout, floats) if layout is forms.pair else None)

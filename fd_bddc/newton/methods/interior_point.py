@@ -26,8 +26,6 @@ class InteriorPoint(Method):
         self._stake = _stake(near)
         #: How many long steps in a row have not lowered the gap.
         self._idle = 0
-        #: The product of the lengths of the latest steps, as far back as they were short.
-        self._crawl = 1.0
         if is_warm and near.residual < 1:
             lag = model.total(model.areas @ abs((near.mean - near.argument) * near.control))
             self.point = Inside.around(near, near.argument - law.alpha * near.control,
@@ -72,12 +70,7 @@ class InteriorPoint(Method):
         is_idle = min(length, point.gap / (self.point.gap or 1)) > parameters.LONG_STEP
         self._idle = (self._idle + 1) * is_idle
         self.point, alpha = point, point.model.control_law.alpha
-        # A constraint that fights a penalty can put far more at stake than the start has shown.
-        short, least = parameters.CRAWLING
-        is_short = point.model.has_constraints and line.length < short
-        self._crawl = self._crawl * line.length if is_short else 1.0
-        if line.length < parameters.JAMMED or self._crawl < least:
-            self._crawl = 1.0
+        if line.length < parameters.JAMMED:
             self.point = Inside.around(point, point.mean - alpha * point.control, point.multiplier,
                                        point.gap / parameters.MARGIN)
         self.blur = float(np.sqrt(self.point.gap / self._stake))
@@ -107,5 +100,7 @@ def _stake(iterate: Iterate) -> float:
     weights = np.maximum(scales.curvatures, scales.stiffness * model.has_state_bounds)
     # The same goes for the constraints, and for what J asks of the controls.
     lag = model.control_norm(iterate.lag) ** 2 / scales.natural_alpha if model.is_implicit else 0
+    if model.has_constraints:  # They may keep the state beyond its bounds, at the whole penalty.
+        lag += model.curvature * model.total(model.state_law.cost(iterate.state, model.mass))
     return float(np.sum((slopes * scales.units[0]) ** 2) / scales.stiffness
                  + weights @ squares + lag) or scales.stiffness * model.volume

@@ -65,10 +65,13 @@ class NewtonSystems:
         nullspace, scales = linearisation.nullspace, linearisation.scales
         model.expand(linearisation)
         is_stiff = model.forms.set_slopes(model, slopes) or slopes.is_stiff
-        floats = model.is_implicit and bool(nullspace.floating)
-        remainder = linearisation.remainder
+        remainder, anchor = linearisation.remainder, 0.0
+        if model.is_implicit and nullspace.floating:
+            # The error that it leaves in a step grows with the stiffness of the state's bounds.
+            stiffness = model.total(model.mass * slopes.stiffness) / model.volume / scales.stiffness
+            anchor = max(parameters.ANCHOR / (1 + stiffness), parameters.LEAST_ANCHOR)
         # Newton's own matrix may be hard because it is not convex, which its caller can mend.
-        self._matrix = Matrix(scales, self._costs(), nullspace.pins, floats, is_stiff or floats,
+        self._matrix = Matrix(scales, self._costs(), nullspace.pins, anchor, is_stiff or anchor > 0,
                               is_avoidable=bool(linearisation.plain) or slopes.is_stiff,
                               in_cells=remainder.in_cells() if remainder else [])
         self._border = None
