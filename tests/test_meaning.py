@@ -231,8 +231,9 @@ def test_the_check_refuses_a_lost_ds(parameters, monkeypatch):
 
 def test_the_check_refuses_an_overlap_that_counts_twice(monkeypatch):
     monkeypatch.setattr(variational, "addable", lambda forms, *_: forms)
+    # The default solver assembles its blocks apart, so it would not even converge.
     with pytest.raises(RuntimeError, match=REFUSAL):
-        solved(two_strips("markers"))
+        solved(two_strips("markers"), {"pc_type": "lu"})
 
 
 @pytest.mark.parametrize("spoilt, words", [(0, "the adjoint equation"), (1, "F differs"),

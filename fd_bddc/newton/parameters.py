@@ -50,7 +50,7 @@ LEAST_GAMMA = 1e-12
 LEAST_GRID_GAMMA = 1e-9
 #: Below this share of the natural α, the entries 1/α can make a regular matrix look singular.
 TINY_ALPHA = 1e-6
-#: The freedom of a continuous control that is held. It is the relative error of the step.
+#: A continuous control that is held keeps this share of its mobility. That is the step's error.
 LEAST_FREEDOM = 1e-6
 #: Below this freedom, its diagonal can make a regular matrix look singular.
 STIFF_FREEDOM = 0.05

@@ -49,8 +49,13 @@ class ControlRows(ABC):
         radial = 0.0 if slopes.radial is None else own(slopes.radial)
         if not np.ndim(units.units):
             return [alpha, 0.0, freedom, radial]
-        factor = own(units.weights) / own(units.units) ** 2
+        factor = self._natural_alpha(model)
         return [factor * alpha, factor * own(units.shift), freedom, radial / np.sqrt(factor)]
+
+    def _natural_alpha(self, model: "AssembledModel") -> Floats:
+        """What an α of one in the model's `ControlUnits` is in the user's."""
+        part, units = model.statement.controls.entries[self.field.place], model.units
+        return np.asarray(units.weights)[part] / np.asarray(units.units)[part] ** 2
 
     def _by_component(self, *expressions: Expression) -> list[list[Expression]]:
         """For each component of the control, that of each expression. A scalar serves for all."""
@@ -127,7 +132,8 @@ class VertexRows(ControlRows):
         # The form's rule has the weights of the whole mesh, and not those of the control's place.
         assert isinstance(place, VertexSpace)
         density = model.user_areas[model.statement.controls.entries[place]] / place.masses()
-        stiffness = alpha / np.maximum(freedom, parameters.LEAST_FREEDOM) + 0 * density
+        firm = (alpha + self._natural_alpha(model)) / parameters.LEAST_FREEDOM
+        stiffness = alpha / np.maximum(freedom, alpha / firm)
         _firedrake.set_values(self._diagonal,
                               density * (stiffness - (1 - parameters.PROXIMAL) * shift))
         if self._radial is not None:

@@ -140,6 +140,12 @@ class TestSolve {
   }
 };
 
+inline void symmetrise(std::vector<double>& matrix, size_t n) {
+  for (size_t i = 0; i < n; i++)
+    for (size_t j = 0; j < i; j++)
+      matrix[i * n + j] = matrix[j * n + i] = (matrix[i * n + j] + matrix[j * n + i]) / 2;
+}
+
 struct VerifiedFactors {
   std::unique_ptr<Factors> factors;
   Status status = ok;
@@ -184,6 +190,9 @@ struct VerifiedFactors {
       make(std::move(tree));
       accuracy = test(true, is_exact);
     }
+
+    // Real pivoting knows no symmetry, but the coarse problem is factorised as a symmetric one.
+    if (pivoted && symmetric) symmetrise(factors->coarse, basis.primal() * K.fields);
 
     if (accuracy.usable() && accuracy.regular()) return;
     const Accuracy inside = test(false, is_exact);
