@@ -58,8 +58,8 @@ def test_bad_arguments():
             VariationalControlProblem(**good | change)
 
 
-def solve(data):
-    return SemismoothNewton(VariationalControlProblem(**data)).solve()
+def solve(data, parameters=None):
+    return SemismoothNewton(VariationalControlProblem(**data), parameters).solve()
 
 
 @pytest.mark.parallel([1, 2])
@@ -70,10 +70,12 @@ def test_constraints_that_no_control_can_meet():
                    {"constraints": [(y * dx, None, 0.1), (y * dx, 0.2, None)],
                     "control_bounds": (None, None)},
                    {"constraints": [(y * dx, 0.3, None)], "state_bounds": (None, 0.2), "gamma": 0},
-                   cubic | {"constraints": [(u * dx, None, -1)]},
-                   cubic | {"constraints": [(y * dx, 50, None)]}]:
-        with pytest.raises(ConvergenceError, match="[Nn]o control .*can meet .*constraints"):
+                   cubic | {"constraints": [(u * dx, None, -1)]}]:
+        with pytest.raises(ConvergenceError, match="No control .*can meet constraints"):
             solve(good | change)
+    # Through a nonlinear equation nothing can be proved.
+    with pytest.raises(ConvergenceError, match="may also be that no control can meet constraints"):
+        solve(good | cubic | {"constraints": [(y * dx, 50, None)]}, {"snes_max_it": 10})
 
 
 @pytest.mark.parallel([1, 2])

@@ -231,9 +231,11 @@ def test_the_check_refuses_a_lost_ds(parameters, monkeypatch):
 
 def test_the_check_refuses_an_overlap_that_counts_twice(monkeypatch):
     monkeypatch.setattr(variational, "addable", lambda forms, *_: forms)
-    # The default solver assembles its blocks apart, so it would not even converge.
+    # With both markers in the state operator, Newton's matrix is as wrong as its residual.
+    data = two_strips("markers")
+    data["F"] += data["state"] * fd.TestFunction(data["state"].function_space()) * dx((1, 2))
     with pytest.raises(RuntimeError, match=REFUSAL):
-        solved(two_strips("markers"), {"pc_type": "lu"})
+        solved(data)
 
 
 @pytest.mark.parametrize("spoilt, words", [(0, "the adjoint equation"), (1, "F differs"),

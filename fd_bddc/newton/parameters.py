@@ -36,6 +36,8 @@ FAR_TOLERANCE = 5e-2
 NEAR_TOLERANCE = 1e-2
 #: That method's other solves, each of which mends the error of the one before.
 ROUGH_TOLERANCE = 1e-1
+#: All of its solves under exact bounds. With rougher ones its steps grow with the mesh.
+EXACT_TOLERANCE = 1e-3
 #: No tolerance is tighter. It is that where a bound holds the state, as 1/γ amplifies the error.
 FINEST_TOLERANCE = 1e-11
 #: A tolerance is tightened by this if it bounds only a preconditioned residual, or if the step is

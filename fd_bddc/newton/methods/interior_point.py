@@ -39,18 +39,18 @@ class InteriorPoint(Method):
         aims = [NO_GAP] * len(self.point.variables)
         if not gap:  # Nothing is bounded.
             return system.solve(aims, None, parameters.NEAR_TOLERANCE)
-        # Under exact bounds rough solves would make the steps grow with the mesh.
-        rough = (parameters.NEAR_TOLERANCE if self.point.model.has_exact_bounds
-                 else parameters.ROUGH_TOLERANCE)
+        rough, fine = parameters.ROUGH_TOLERANCE, parameters.NEAR_TOLERANCE
+        if self.point.model.has_exact_bounds:
+            rough = fine = parameters.EXACT_TOLERANCE
         # The predictor aims at a gap of zero. The nearer it gets, the lower the corrector aims.
         line = system.solve(aims, None, rough)
         if self._idle > 1:  # A point leaps from bound to bound. Steer for the central path.
             return system.solve([change.corrected_aim(0, parameters.CENTRAL * gap)
-                                 for change in line.changes], line, parameters.NEAR_TOLERANCE)
+                                 for change in line.changes], line, fine)
         left = self.point.mean_of([change.gap(line.longest) for change in line.changes]) / gap
         goal = gap * min(left, 1) ** parameters.CENTRING_POWER
         line = system.solve([change.corrected_aim(line.longest, goal) for change in line.changes],
-                            line, parameters.NEAR_TOLERANCE)
+                            line, fine)
         # Gondzio's correctors mend the few products that would cut a step of twice the length.
         low, high = parameters.CENTRAL * goal, goal / parameters.CENTRAL
         for _ in range(parameters.CORRECTORS):

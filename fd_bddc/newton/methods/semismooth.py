@@ -108,7 +108,9 @@ class Semismooth(Method):
             return parameters.FINEST_TOLERANCE  # 1/γ amplifies the error.
         # A nonlinear step is dearer, and can at best square the residual.
         caution, least = (1, 0) if model.is_quadratic else (parameters.CAUTION, residual)
-        if model.is_implicit:  # No search makes up for an error in the sets of such a control.
+        # No search makes up for an implicit law's wrong sets. And under exact bounds the
+        # interior-point method will start from here.
+        if model.is_implicit or model.has_exact_bounds:
             caution = parameters.CAUTION
         if self._changes is None or not 0 < residual <= parameters.NEAR:
             return caution * parameters.FAR_TOLERANCE
