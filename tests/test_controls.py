@@ -118,6 +118,18 @@ def test_a_conductivity_and_a_source_are_recovered_with_no_cost(unit):
     assert numbers(solution) == pytest.approx([7 * unit, -3 / unit], rel=1e-7)
 
 
+@pytest.mark.parametrize("unit", [1e-30, 1e30])
+def test_a_source_is_located_from_a_strength_of_zero(unit):
+    """At the first guess its place has no effect, and so nothing tells the unit of that."""
+    y, u, v, x = on_square(12)
+    place, strength = real(y).assign(0.5), real(y)
+    F = (diffusion(y, v) - strength * exp(-10 * (x[0] - place) ** 2) * v) * dx
+    data = posed(y, [place, strength], F, None, "on_boundary", alpha=0)
+    truth = state_of(F, y, {place: Constant(0.37), strength: Constant(40)}, data["bcs"])
+    solution = solved(data | {"J": Constant(unit) * (y - truth) ** 2 * dx}, SMALL)
+    assert numbers(solution) == pytest.approx([0.37, 40], rel=1e-7)
+
+
 @pytest.mark.parallel([1, 2])
 def test_numbers_alone_hold_a_floating_state():
     y, u, v, x = on_square(12)

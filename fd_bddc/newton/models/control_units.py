@@ -77,7 +77,8 @@ class ControlUnits:
             size = model.total(w) or 1
             smooth, rough = _curvatures(linearisation, place)
             own = model.total(w @ (alpha[part] + smooth)) / size
-            natural = own + _through_state(linearisation, place) / size or 1
+            natural = (own + _through_state(linearisation, place) / size
+                       or _if_decisive(linearisation, place) / size)
             units[part] = unit = _power_of_two(volume / (natural * size))
             weights[part] = weight = volume / size
             if isinstance(place, NumberSpace):
@@ -156,6 +157,18 @@ def _bend(linearisation: "AssembledLinearisation", multipliers: Floats) -> float
     du = np.ones(len(model.areas))
     return sum(abs(other.curvature(*step) - linearisation.curvature(*step))
                for step in ((dy, 0 * du), (0 * dy, du))) / model.volume
+
+
+def _if_decisive(linearisation: "AssembledLinearisation", place: Place) -> float:
+    """The same as `_through_state`, for a control that has no effect yet, such as the place of a
+    source whose strength is zero. A change by its own size is taken to put all of J at stake."""
+    model, scales = linearisation.model, linearisation.scales
+    law, part = model.data.control_law, model.statement.controls.entries[place]
+    sizes = abs(np.array(np.broadcast_arrays(
+        model.units.user_control(model.idle_control()), law.lower, law.upper))[:, part])
+    size = model.largest(sizes[0]) or model.largest(sizes[np.isfinite(sizes)]) or 1
+    pull = np.sum((model.first_pull * scales.units[0]) ** 2)
+    return float(scales.curvature and pull / scales.curvature or 1) / size ** 2
 
 
 def _through_state(linearisation: "AssembledLinearisation", place: Place) -> float:

@@ -1,6 +1,5 @@
 """A problem in UFL whose equation is not affine, or whose objective is not quadratic."""
 
-
 import numpy as np
 
 from fd_bddc.common.arrays import Floats, Values
