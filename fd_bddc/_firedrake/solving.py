@@ -28,9 +28,9 @@ def assembler(form: ufl.Form, **keywords: object) -> Callable[..., fd.Cofunction
     return get_assembler(form, **keywords).assemble
 
 
-def interpolator(expression: Expression, V: Space) -> Callable[[], fd.Function]:
-    """``assemble(interpolate(expression, V))``, without its set-up on each call."""
-    return get_interpolator(fd.interpolate(expression, V)).assemble
+def interpolator(expression: Expression, V: Space, **options: Any) -> Callable[[], fd.Function]:
+    """``assemble(interpolate(expression, V, **options))``, without its set-up on each call."""
+    return get_interpolator(fd.interpolate(expression, V, **options)).assemble
 
 
 def solver_context(pc: PETSc.PC) -> tuple[dict[str, Any], dict[str, Any] | None]:

@@ -1,5 +1,7 @@
 """Carries a solution's control to the space of another problem's control."""
 
+from collections.abc import Sequence
+
 import firedrake as fd
 import numpy as np
 
@@ -7,9 +9,9 @@ from fd_bddc import _firedrake
 from fd_bddc._firedrake import Mesh, Space
 from fd_bddc.common.arrays import Floats
 from fd_bddc.problems.laws import NO_SET
-from fd_bddc.solutions.active_sets import ActiveSets, as_function
+from fd_bddc.solutions.active_sets import as_function
 from fd_bddc.solutions.controls import is_continuous, is_real
-from fd_bddc.solutions.interpolation import PiecewiseLinear, interpolated
+from fd_bddc.solutions.interpolation import PiecewiseLinear, interpolated_rows
 
 _ROUND_OFF = 1e-6  # An interpolated indicator below this is zero but for round-off.
 
@@ -22,43 +24,50 @@ class ControlGuess:
     interpolated together with the indicator of the vertices where it acts, and divided by that.
     """
 
-    def __init__(self, control: fd.Function, sets: ActiveSets, state_mesh: Mesh,
-                 arrays_only: bool) -> None:
-        """With `arrays_only` no mesh is kept alive, and only numbers and P1 controls are kept."""
-        U = control.function_space()
+    def __init__(self, frames: Sequence[fd.Function], codes: np.ndarray, state_mesh: Mesh,
+                 arrays_only: bool = False) -> None:
+        """`frames` holds the control at one time or at several, and `codes` its active sets at one.
+
+        With `arrays_only` no mesh is kept alive, and only numbers and P1 controls are kept.
+        """
+        U = frames[0].function_space()
         self._kind = _kind(U)
         self._on_boundary = U.mesh() is not state_mesh
         # The cells of a periodic mesh's boundary are drawn out across the seam.
         self._distorted = self._on_boundary and (
             state_mesh.coordinates.function_space().finat_element.is_dg())
-        self._numbers = _firedrake.values_of(control).copy() if is_real(U) else None
-        self._source = None if arrays_only else (control, sets)
+        self._numbers = _rows(frames) if is_real(U) else None
+        self._source = None if arrays_only else (frames, codes)
         self._linear = None
         if arrays_only and is_continuous(U) and _has_simplices(U):
-            self._linear = PiecewiseLinear(_with_indicator(control, sets))
+            self._linear = PiecewiseLinear(_with_indicator(frames, codes))
 
     def on(self, U: Space) -> Floats | None:
-        """The rank's own unknowns in U, or None if the control cannot be carried there."""
+        """The rank's own unknowns in U for each frame, or None if they cannot be carried there."""
         if _kind(U) != self._kind:
             return None
         if self._numbers is not None:
             return self._numbers.copy()
         linear = self._linear
         if self._source:
-            control, sets = self._source
-            if control.function_space().mesh().topology is U.mesh().topology:
-                return _firedrake.values_of(control).copy()
+            frames, codes = self._source
+            source = frames[0].function_space()
+            if source.mesh().topology is U.mesh().topology:
+                return _rows(frames)
             if self._distorted:
                 return None
-            functions = _with_indicator(control, sets)
-            if _has_simplices(U) and _has_simplices(control.function_space()):
+            functions = _with_indicator(frames, codes)
+            if _has_simplices(U) and _has_simplices(source):
                 linear = PiecewiseLinear(functions)
             elif not self._on_boundary:
-                return _undiluted(*(interpolated(function, U) for function in functions))
+                return _undiluted(interpolated_rows(functions, U), U)
         if linear is None or not _has_simplices(U):
             return None
-        return _undiluted(*(part.flatten() for part in np.hsplit(
-            linear.on(U), 2 if is_continuous(U) else 1)))
+        return _undiluted(linear.rows_on(U), U)
+
+
+def _rows(frames: Sequence[fd.Function]) -> Floats:
+    return np.array([_firedrake.values_of(frame) for frame in frames])
 
 
 def _kind(U: Space) -> tuple[object, ...]:
@@ -73,15 +82,16 @@ def _has_simplices(U: Space) -> bool:
     return bool(U.mesh().ufl_cell().is_simplex)
 
 
-def _with_indicator(control: fd.Function, sets: ActiveSets) -> list[fd.Function]:
-    """The control and, if it is continuous, the indicator of where it acts."""
-    U = control.function_space()
+def _with_indicator(frames: Sequence[fd.Function], codes: np.ndarray) -> Sequence[fd.Function]:
+    """The frames and, if they are continuous, the indicator of where the control acts."""
+    U = frames[0].function_space()
     if not is_continuous(U):
-        return [control]
-    return [control, as_function(U, sets.codes != NO_SET, "indicator")]
+        return frames
+    return [*frames, as_function(U, codes != NO_SET, "indicator")]
 
 
-def _undiluted(values: Floats, indicator: Floats | None = None) -> Floats:
-    if indicator is None:
-        return values
+def _undiluted(rows: Floats, U: Space) -> Floats:
+    if not is_continuous(U):
+        return rows
+    values, indicator = rows[:-1], rows[-1]
     return np.divide(values, indicator, out=np.zeros_like(values), where=indicator > _ROUND_OFF)

@@ -18,11 +18,22 @@ def interpolated(function: fd.Function, V: Space) -> Floats:
     """Firedrake's interpolation. Nodes beyond the function's mesh get the mean of the others."""
     if function.function_space().mesh() is V.mesh() and function.ufl_element() == V.ufl_element():
         return _firedrake.values_of(function)
-    values = fd.assemble(fd.interpolate(function, V.collapse(), allow_missing_dofs=True,
-                                        default_missing_val=np.nan)).dat.data_ro
-    missing, total = np.isnan(values), V.comm.allreduce
-    mean = total(np.nansum(values, axis=0)) / np.maximum(total((~missing).sum(axis=0)), 1)
-    return np.where(missing, mean, values).reshape(-1)
+    return interpolated_rows([function], V)[0]
+
+
+def interpolated_rows(functions: Sequence[fd.Function], V: Space) -> Floats:
+    """A row for each of some functions of one space. The nodes of V are located only once."""
+    source = fd.Function(functions[0].function_space())
+    interpolate = _firedrake.interpolator(source, V.collapse(), allow_missing_dofs=True,
+                                          default_missing_val=np.nan)
+    rows = np.empty((len(functions), _firedrake.owned_nodes(V) * V.block_size))
+    for row, function in zip(rows, functions, strict=True):
+        _firedrake.set_values(source, _firedrake.values_of(function))
+        values = interpolate().dat.data_ro
+        missing, total = np.isnan(values), V.comm.allreduce
+        mean = total(np.nansum(values, axis=0)) / np.maximum(total((~missing).sum(axis=0)), 1)
+        row[:] = np.where(missing, mean, values).reshape(-1)
+    return rows
 
 
 class PiecewiseLinear:
@@ -31,6 +42,7 @@ class PiecewiseLinear:
     def __init__(self, functions: Sequence[fd.Function]) -> None:
         V = functions[0].function_space()
         self._topology = weakref.ref(V.mesh().topology)
+        self._shape = len(functions), V.block_size
         self._values = np.column_stack([f.dat.data_ro_with_halos for f in functions])
         self._nodes = _firedrake.cell_nodes(V)
         self._x, self._vertices = _geometry(V.mesh())
@@ -48,6 +60,11 @@ class PiecewiseLinear:
         Library(Path(__file__).with_name("transfer.cpp"), V.comm, "transfers").evaluate(
             x, vertices, nodes, values, points, result)
         return result
+
+    def rows_on(self, V: Space) -> Floats:
+        """The same values, in a row for each function."""
+        values = self.on(V)
+        return values.reshape(len(values), *self._shape).swapaxes(0, 1).reshape(self._shape[0], -1)
 
     def _cells_around(self, points: Floats,
                       comm: MPI.Comm) -> tuple[Floats, Indices, Floats, Indices]:

@@ -72,6 +72,8 @@ class Solution:
     costs: dict[str, float] | None = None
     """The terms whose sum is `objective`: "misfit" for J, "control" for α, "sparsity" for β, and
     "penalty" for γ. It is None only for a file of format 1 or 2."""
+    times: np.ndarray | None = None
+    """None, unless this is a `SolutionInTime`."""
 
     def _functions(self) -> dict[str, fd.Function]:
         functions = {"state": self.state, "adjoint": self.adjoint,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, NoReturn
 
 import firedrake as fd
@@ -15,6 +16,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from fd_bddc import _firedrake
 from fd_bddc.common.collective import anywhere
 from fd_bddc.solutions.controls import each
+from fd_bddc.solutions.frames import Frames
 
 if TYPE_CHECKING:
     from fd_bddc.solutions.solution import Solution
@@ -27,7 +29,7 @@ def recorded(solution: "Solution", inputs: Iterable[object]) -> "Solution":
     """
     if not annotate_tape():
         return solution
-    block = _OptimalControlBlock(solution.state.comm)
+    block = _OptimalControlBlock(solution.state.function_space().comm)
     for taped in (found for given in inputs for found in _taped_parts(given)):
         block.add_dependency(taped, no_duplicates=True)
     get_working_tape().add_block(block)
@@ -37,10 +39,14 @@ def recorded(solution: "Solution", inputs: Iterable[object]) -> "Solution":
         state_violation=AdjFloat(solution.state_violation),
         constraint_multipliers=tuple(map(AdjFloat, solution.constraint_multipliers)),
         costs=solution.costs and {name: AdjFloat(cost) for name, cost in solution.costs.items()})
-    for member in *vars(solution).values(), *(solution.costs or {}).values():
+    # Frames are made later, one by one. Each is then taped as a copy of this output.
+    witness = None if solution.times is None else solution.state[0]
+    for member in witness, *vars(solution).values(), *(solution.costs or {}).values():
         for output in each(member):
             if isinstance(output, OverloadedType):
                 block.add_output(output.create_block_variable())
+            elif isinstance(output, Frames):
+                output.on_making = partial(record_copy, witness)
     return solution
 
 

@@ -18,6 +18,8 @@ from fd_bddc.solutions.controls import each
 from fd_bddc.solutions.interpolation import PiecewiseLinear, interpolated
 from fd_bddc.solutions.solution import Solution
 
+Layout = tuple[tuple[int, int], list[tuple[int, ...]]]
+
 
 class Guess:
     """Functions of one space. The meshes need not be nested, nor distributed alike."""
@@ -25,8 +27,8 @@ class Guess:
     def __init__(self, *functions: fd.Function, arrays_only: bool = False) -> None:
         """With `arrays_only`, scalar P1 functions do not keep their mesh alive."""
         V = functions[0].function_space()
-        _require_finite(V.comm, map(_firedrake.values_of, functions))
-        self._layout = _layout(V)
+        require_finite(V.comm, map(_firedrake.values_of, functions))
+        self._layout = layout_of(V)
         self._linear = PiecewiseLinear(functions) if is_scalar_p1(V) else None
         self._functions = () if self._linear and arrays_only else functions
         self._controls: list[ControlGuess] = []
@@ -37,17 +39,21 @@ class Guess:
     @classmethod
     def of(cls, solution: Solution, arrays_only: bool = False) -> "Guess":
         """State and adjoint, and the state's multiplier unless that is zero."""
+        if solution.times is not None:
+            raise ValueError("initial_guess is a solution in time, and the problem is steady. Give "
+                             "one of its snapshots, such as initial_guess.snapshot(-1), or None.")
         functions, multiplier = [solution.state, solution.adjoint], solution.state_multiplier
         if multiplier is not None and anywhere(multiplier.comm, multiplier.dat.data_ro):
             functions.append(multiplier)
         guess = cls(*functions, arrays_only=arrays_only)
         guess.penalised = solution.state_violation > 0
         mesh = solution.state.function_space()[0].mesh()
-        guess._controls = [ControlGuess(control, sets, mesh, arrays_only) for control, sets
-                           in zip(each(solution.control), each(solution.active_sets), strict=True)]
+        guess._controls = [
+            ControlGuess([control], sets.codes, mesh, arrays_only) for control, sets
+            in zip(each(solution.control), each(solution.active_sets), strict=True)]
         if solution.constraint_multipliers:
             guess.constraint_multipliers = tuple(map(float, solution.constraint_multipliers))
-            _require_finite(mesh.comm, guess.constraint_multipliers)
+            require_finite(mesh.comm, guess.constraint_multipliers)
         return guess
 
     @event("NewtonTransfer")
@@ -61,8 +67,8 @@ class Guess:
         found = [self._controls[position].on(U) if position < len(self._controls) else None
                  for position, U in enumerate(spaces)]
         if spaces:
-            _require_finite(spaces[0].comm, [values for values in found if values is not None])
-        return found
+            require_finite(spaces[0].comm, [values for values in found if values is not None])
+        return [None if rows is None else rows[0] for rows in found]
 
     @event("NewtonTransfer")
     def on(self, V: Space) -> list[Floats]:
@@ -72,12 +78,7 @@ class Guess:
         """
         linear, functions, self._linear, self._functions = self._linear, self._functions, None, ()
         self._controls = []
-        if _layout(V)[0] != self._layout[0]:
-            raise ValueError("initial_guess lives on a mesh of another dimension. Give a solution "
-                             "on a mesh of the same domain.")
-        if _layout(V) != self._layout or not (functions or is_scalar_p1(V)):
-            raise ValueError("initial_guess has a state of another kind than the problem's. Give a "
-                             "solution with the same fields, or None.")
+        require_layout(V, self._layout, can_be_carried=bool(functions) or is_scalar_p1(V))
         if linear and is_scalar_p1(V):
             return list(linear.on(V).T)
         return [np.concatenate([interpolated(part, field) for part, field
@@ -85,13 +86,23 @@ class Guess:
                 for function in functions]
 
 
-def _layout(V: Space) -> tuple[tuple[int, int], list[tuple[int, ...]]]:
+def layout_of(V: Space) -> Layout:
     """The dimensions of a space's mesh, and the shapes of its fields."""
     mesh = V[0].mesh()
     return ((mesh.topological_dimension, mesh.geometric_dimension),
             [field.value_shape for field in V])
 
 
-def _require_finite(comm: MPI.Comm, arrays: Iterable[ArrayLike]) -> None:
+def require_layout(V: Space, of_guess: Layout, can_be_carried: bool = True) -> None:
+    """Refuse a guess whose state does not fit V."""
+    if layout_of(V)[0] != of_guess[0]:
+        raise ValueError("initial_guess lives on a mesh of another dimension. Give a solution "
+                         "on a mesh of the same domain.")
+    if layout_of(V) != of_guess or not can_be_carried:
+        raise ValueError("initial_guess has a state of another kind than the problem's. Give a "
+                         "solution with the same fields, or None.")
+
+
+def require_finite(comm: MPI.Comm, arrays: Iterable[ArrayLike]) -> None:
     if anywhere(comm, [not np.isfinite(values).all() for values in arrays]):
         raise ValueError("initial_guess holds a NaN or an infinity. Give another, or None.")
