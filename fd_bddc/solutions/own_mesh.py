@@ -1,25 +1,30 @@
 """Puts a solution's control on the mesh of the user's forms."""
 
+from collections.abc import Sequence
+from itertools import pairwise
+
 import firedrake as fd
 import numpy as np
-from pyadjoint import stop_annotating
+from pyadjoint import no_annotations, stop_annotating
 from scipy.spatial import KDTree
 
 from fd_bddc import _firedrake
-from fd_bddc._firedrake import Expression, Mesh
+from fd_bddc._firedrake import Expression, Mesh, Space
 from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.common.collective import anywhere
 from fd_bddc.problems.datum import describe
 from fd_bddc.solutions.active_sets import as_function
 from fd_bddc.solutions.controls import is_continuous, is_real
+from fd_bddc.solutions.frames import Frames
 from fd_bddc.solutions.tape import record_copy
 
 _REMEDY = "Give the mesh of the solution's state, or one that was made in the same way."
 
 
-def control_on(control: fd.Function, state_mesh: Mesh, mesh: Mesh) -> Expression:
+def control_on(control: fd.Function | Frames, state_mesh: Mesh,
+               mesh: Mesh) -> Expression | Sequence[Expression]:
     """See `Solution.control_on`."""
-    if not isinstance(mesh, fd.MeshGeometry) or mesh.comm.size != control.comm.size or (
+    if not isinstance(mesh, fd.MeshGeometry) or mesh.comm.size != state_mesh.comm.size or (
             (mesh.ufl_cell(), mesh.geometric_dimension)
             != (state_mesh.ufl_cell(), state_mesh.geometric_dimension)):
         raise ValueError(f"mesh = {describe(mesh)} is not a mesh of {state_mesh.ufl_cell()} cells "
@@ -27,33 +32,73 @@ def control_on(control: fd.Function, state_mesh: Mesh, mesh: Mesh) -> Expression
     U = control.function_space()
     if U.mesh() is mesh:
         return control
+    if not is_real(U) and U.mesh() is not state_mesh:
+        if isinstance(control, Frames):
+            return _on_facets(list(control), mesh)
+        return _on_facets([control], mesh)[0]
+    try:
+        return (_frames_on if isinstance(control, Frames) else _function_on)(control, mesh)
+    except fd.DofNotDefinedError:
+        raise ValueError(f"mesh has cells outside the solution's domain. {_REMEDY}") from None
+
+
+def _function_on(control: fd.Function, mesh: Mesh) -> fd.Function:
+    U = control.function_space().reconstruct(mesh=mesh)
     if is_real(U):
-        copy = as_function(U.reconstruct(mesh=mesh), _firedrake.values_of(control), control.name())
+        copy = as_function(U, _firedrake.values_of(control), control.name())
         record_copy(control, copy)
         return copy
-    if U.mesh() is state_mesh:
-        try:
-            return _interpolated(control, mesh)
-        except fd.DofNotDefinedError:
-            raise ValueError(f"mesh has cells outside the solution's domain. {_REMEDY}") from None
-    with stop_annotating():
-        on_facets = _firedrake.FacetValues(mesh, "exterior_facet", U.value_shape)
-        values = control.dat.data_ro[_firedrake.cell_nodes(U)[:, 0]]
-        facets = _firedrake.parent_facets(U.mesh(), mesh)
-        on_facets.set(*(_matched(U.mesh(), values, mesh) if facets is None else (facets, values)))
-    record_copy(control, on_facets.function)
-    return on_facets.expression
-
-
-def _interpolated(control: fd.Function, mesh: Mesh) -> fd.Function:
-    """A continuous control is read inside the cells, as a vertex on a slit lies on both sides."""
-    U = control.function_space().reconstruct(mesh=mesh)
     if is_continuous(U):
-        family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
-        broken = (fd.VectorFunctionSpace(mesh, family, 1, dim=U.value_size, variant="spectral")
-                  if U.value_shape else fd.FunctionSpace(mesh, family, 1, variant="spectral"))
-        control = fd.assemble(fd.interpolate(control, broken))
+        control = fd.assemble(fd.interpolate(control, _broken(U)))
     return fd.assemble(fd.interpolate(control, U))
+
+
+@no_annotations
+def _frames_on(control: Frames, mesh: Mesh) -> Frames:
+    """The nodes are located once for all frames."""
+    U = control.space.reconstruct(mesh=mesh)
+    rows = control.values
+    if not is_real(U):
+        for source, target in pairwise([control.space, *[_broken(U)] * is_continuous(U), U]):
+            rows = _interpolated(rows, source, target)
+    frames = Frames(U, rows, control.name)
+    frames.on_making = control.on_making
+    return frames
+
+
+def _interpolated(rows: Floats, source: Space, target: Space) -> Floats:
+    function = fd.Function(source)
+    interpolate = _firedrake.interpolator(function, target)
+    result = np.empty((len(rows), _firedrake.owned_nodes(target) * target.block_size))
+    for number, row in enumerate(rows):
+        _firedrake.set_values(function, row)
+        result[number] = _firedrake.values_of(interpolate())
+    return result
+
+
+def _broken(U: Space) -> Space:
+    """A continuous control is read inside the cells, as a vertex on a slit lies on both sides."""
+    mesh = U.mesh()
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    return (fd.VectorFunctionSpace(mesh, family, 1, dim=U.value_size, variant="spectral")
+            if U.value_shape else fd.FunctionSpace(mesh, family, 1, variant="spectral"))
+
+
+def _on_facets(controls: Sequence[fd.Function], mesh: Mesh) -> list[Expression]:
+    """An expression for each of some Functions of one DG0 space on the boundary."""
+    U = controls[0].function_space()
+    with stop_annotating():
+        cells = _firedrake.cell_nodes(U)[:, 0]
+        values = np.stack([control.dat.data_ro[cells] for control in controls], axis=1)
+        facets = _firedrake.parent_facets(U.mesh(), mesh)
+        if facets is None:
+            facets, values = _matched(U.mesh(), values, mesh)
+        copies = [_firedrake.FacetValues(mesh, "exterior_facet", U.value_shape) for _ in controls]
+        for number, copy in enumerate(copies):
+            copy.set(facets, values[:, number])
+    for control, copy in zip(controls, copies, strict=True):
+        record_copy(control, copy.function)
+    return [copy.expression for copy in copies]
 
 
 def _matched(boundary: Mesh, values: Floats, mesh: Mesh) -> tuple[Indices, Floats]:

@@ -1,7 +1,8 @@
 """Writes a solution's Functions for ParaView."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from functools import cached_property, partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -14,19 +15,34 @@ from fd_bddc.solutions.storage import on_first_rank
 _MOST_COMPONENTS = 3  # Of a vector that a VTKFile takes.
 
 
-def write_vtk(filename: str | os.PathLike[str], functions: Mapping[str, fd.Function],
-              controls: Iterable[str]) -> None:
-    """Write Functions under the given names, in a file for each place where they live.
+def write_vtk(filename: str | os.PathLike[str],
+              series: Iterable[tuple[float | None, Mapping[str, fd.Function]]],
+              controls: Collection[str]) -> None:
+    """For each time, write Functions under the given names, in a file for each place they live.
 
     Those on the mesh of "state" go to the file itself, and those on its boundary to
     ``<name>_boundary.pvd``. Real ones go to ``<name>_numbers.pvd``, which has a single cell. Only
     the `controls` among them are also written as constant fields, since these take much room.
     """
-    path, mesh = Path(filename), functions["state"].function_space()[0].mesh()
+    path = Path(filename)
     if path.suffix != ".pvd":
         raise ValueError(f"filename = {filename} does not end in .pvd. Give a name that does.")
     if find_spec("vtk") is None:
         raise ModuleNotFoundError("Writing for ParaView needs VTK: pip install vtk", name="vtk")
+    files = _Files(path)
+    for time, functions in series:
+        mesh = functions["state"].function_space()[0].mesh()
+        inside, boundary, numbers = _by_place(functions, mesh)
+        inside |= {name: _constant_on(mesh, numbers[name]) for name in controls if name in numbers}
+        files.write("", inside, time)
+        if boundary:
+            files.write("_boundary", boundary, time)
+        if numbers:
+            on_first_rank(mesh.comm, partial(files.write_numbers, numbers, time))
+
+
+def _by_place(functions: Mapping[str, fd.Function], mesh: Mesh) -> list[dict[str, fd.Function]]:
+    """Those on the mesh, those on its boundary, and the Real ones."""
     inside: dict[str, fd.Function] = {}
     boundary, numbers = {}, {}
     for name, function in functions.items():
@@ -39,18 +55,30 @@ def write_vtk(filename: str | os.PathLike[str], functions: Mapping[str, fd.Funct
             inside[name] = function
         else:
             boundary[name] = function
-    inside |= {name: _constant_on(mesh, numbers[name]) for name in controls if name in numbers}
-    _write(path, inside)
-    if boundary:
-        _write(path.with_stem(path.stem + "_boundary"), boundary)
-    if numbers:
-        on_first_rank(mesh.comm, lambda: _write_numbers(path, numbers))
+    return [inside, boundary, numbers]
 
 
-def _write_numbers(path: Path, numbers: Mapping[str, fd.Function]) -> None:
-    cell = fd.UnitIntervalMesh(1, comm=fd.COMM_SELF)
-    _write(path.with_stem(path.stem + "_numbers"),
-           {name: _constant_on(cell, number) for name, number in numbers.items()})
+class _Files:
+    """The files whose names differ in their ending. Each is begun when it is first written to."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._begun: dict[str, fd.VTKFile] = {}
+
+    @cached_property
+    def _cell(self) -> Mesh:
+        return fd.UnitIntervalMesh(1, comm=fd.COMM_SELF)
+
+    def write(self, ending: str, functions: Mapping[str, fd.Function], time: float | None) -> None:
+        fields = [field for name, function in functions.items() for field in _named(name, function)]
+        if ending not in self._begun:
+            self._begun[ending] = fd.VTKFile(str(self._path.with_stem(self._path.stem + ending)),
+                                             comm=fields[0].comm)
+        self._begun[ending].write(*fields, time=time)
+
+    def write_numbers(self, numbers: Mapping[str, fd.Function], time: float | None) -> None:
+        self.write("_numbers", {name: _constant_on(self._cell, number)
+                                for name, number in numbers.items()}, time)
 
 
 def _constant_on(mesh: Mesh, number: fd.Function) -> fd.Function:
@@ -59,11 +87,6 @@ def _constant_on(mesh: Mesh, number: fd.Function) -> fd.Function:
                         if number.ufl_shape else fd.FunctionSpace(mesh, "CG", 1))
     field.dat.data_wo[:] = number.dat.data_ro
     return field
-
-
-def _write(path: Path, functions: Mapping[str, fd.Function]) -> None:
-    fields = [field for name, function in functions.items() for field in _named(name, function)]
-    fd.VTKFile(str(path), comm=fields[0].comm).write(*fields)
 
 
 def _named(name: str, function: fd.Function) -> list[fd.Function]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fd_bddc._firedrake import Space
 from fd_bddc.problems.laws import CONTROL_SETS, STATE_SETS
-from fd_bddc.solutions.active_sets import ActiveSets, as_function
+from fd_bddc.solutions.active_sets import as_function
 from fd_bddc.solutions.frames import Frames
 
 
@@ -44,11 +44,6 @@ class SetsInTime(Mapping[str, Frames | fd.Function]):
     def numbered_state(self) -> Frames:
         """Each vertex's place in STATE_SETS, or NO_SET."""
         return Frames(self.state_space, self.state_codes, "state_sets")
-
-    def in_step(self, step: int) -> ActiveSets:
-        """The sets of the control in one step, and of the state at its end."""
-        return ActiveSets(self.control_space, self.codes[step] if self.codes.ndim > 1
-                          else self.codes, self.state_space, self.state_codes[step])
 
 
 def _field(space: Space, values: np.ndarray, name: str) -> Frames | fd.Function:

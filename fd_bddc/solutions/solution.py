@@ -1,19 +1,23 @@
 """The result of a solve."""
 
 import os
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from pyadjoint import stop_annotating
 
 from fd_bddc import _firedrake
-from fd_bddc._firedrake import Expression, Mesh
+from fd_bddc._firedrake import Expression, Mesh, Space
 from fd_bddc.common.collective import anywhere
 from fd_bddc.problems.laws import CONTROL_SETS, NO_SET, STATE_SETS
 from fd_bddc.solutions import own_mesh, paraview, storage
 from fd_bddc.solutions.active_sets import ActiveSets
 from fd_bddc.solutions.controls import by_name, each, is_real, list_length, names
+from fd_bddc.solutions.frames import Frames
 
 #: The keys of `Solution.costs`.
 COSTS = ("misfit", "control", "sparsity", "penalty")
@@ -87,7 +91,8 @@ class Solution:
         `mesh` is the state's, or one that was made in the same way, as is the original of a loaded
         solution's. A DG0 control on the boundary gives an expression for ``ds`` integrals, which is
         zero where the control does not act. Any other gives a Function with the control's element.
-        A list of controls gives a tuple. Collective.
+        A list of controls gives a tuple. A control that changes in time gives a sequence, with an
+        entry for each step. Collective.
         """
         state_mesh = self.state.function_space()[0].mesh()
         found = tuple(own_mesh.control_on(u, state_mesh, mesh) for u in each(self.control))
@@ -99,13 +104,19 @@ class Solution:
         Those of a DG0 control on the boundary go to ``<name>_boundary.pvd``. A Real control is
         written as a constant field, and with its multiplier and sets to ``<name>_numbers.pvd``.
         For a list of controls the names end in the position, as in "control_0" and "upper_0".
+        A solution in time gives a series, with its snapshot at each of its times.
         """
+        with stop_annotating():
+            paraview.write_vtk(filename, self._series(), by_name("control", self.control))
+
+    def _series(self) -> Iterator[tuple[float | None, dict[str, fd.Function]]]:
+        """Each time, or None, with the Functions that ParaView gets for it."""
         functions = self._functions()
         for stem in CONTROL_SETS:
             functions |= {name: sets[stem]
                           for name, sets in by_name(stem, self.active_sets).items()}
         functions |= {name: each(self.active_sets)[0][name] for name in STATE_SETS}
-        paraview.write_vtk(filename, functions, by_name("control", self.control))
+        yield None, functions
 
     def save(self, filename: str | os.PathLike[str]) -> None:
         """Save all of it, with its mesh, as a CheckpointFile. A failure spares an earlier file."""
@@ -117,45 +128,43 @@ class Solution:
                    for field in fields(Step)}
         history["method"] = [_METHODS.index(method) for method in history["method"]]
         solvers = "\n".join(history.pop("linear_solver"))
-        storage.save(filename, functions, {
+        attributes = {
             "objective": self.objective, "state_violation": self.state_violation, **history,
             "linear_solvers": solvers, "list_length": list_length(self.control),
             "constraint_multipliers": [float(value) for value in self.constraint_multipliers],
-            "costs": [float(self.costs[name]) for name in COSTS] if self.costs else []})
+            "costs": [float(self.costs[name]) for name in COSTS] if self.costs else []}
+        with stop_annotating():
+            storage.save(filename, functions, attributes, self._arrays())
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        """What a file keeps beside the fields and the numbers that every solution has."""
+        return {}
 
     @classmethod
     def load(cls, filename: str | os.PathLike[str], comm: MPI.Comm = fd.COMM_WORLD) -> "Solution":
-        """Read what `save` wrote, on any number of ranks. It can be an ``initial_guess``."""
+        """Read what `save` wrote, on any number of ranks. It can be an ``initial_guess``.
+
+        A solution in time comes back as a `SolutionInTime`.
+        """
+        from fd_bddc.solutions.in_time import SolutionInTime  # It imports this module.
+
         functions, saved = storage.load(filename, comm)
-        state_sets, length = functions["state_sets"], int(saved["list_length"])
+        if "times" in saved:
+            return SolutionInTime._restored(functions, saved)
+        state_sets = functions["state_sets"]
         if "state_multiplier" not in functions and not anywhere(
                 comm, state_sets.dat.data_ro != NO_SET):
             functions["state_multiplier"] = fd.Function(state_sets.function_space(),
                                                         name="state_multiplier")
-        columns = [saved[field.name].tolist() for field in fields(Step)[:-1]]
-        solvers = str(saved.get("linear_solvers", "")).splitlines()  # Older files lack them.
-        history = zip(*columns, solvers or [Step.linear_solver] * len(columns[0]), strict=True)
-        control, multiplier, control_sets = (tuple(functions[name] for name in names(stem, length))
-                                             for stem in ("control", "multiplier", "control_sets"))
-        active_sets = tuple(ActiveSets(sets.function_space(), _firedrake.values_of(sets),
-                                       state_sets.function_space(),
-                                       _firedrake.values_of(state_sets)) for sets in control_sets)
-        costs = [float(cost) for cost in saved["costs"]]
-        return cls(
-            state=functions["state"], adjoint=functions["adjoint"],
-            control=control if length else control[0],
-            multiplier=multiplier if length else multiplier[0],
-            objective=float(saved["objective"]), state_violation=float(saved["state_violation"]),
-            active_sets=active_sets if length else active_sets[0],
-            history=tuple(Step(residual, step_length, iterations, _METHODS[method], solver)
-                          for residual, step_length, iterations, method, solver in history),
-            state_multiplier=functions.get("state_multiplier"),
-            constraint_multipliers=tuple(map(float, saved["constraint_multipliers"])),
-            costs=dict(zip(COSTS, costs, strict=True)) if costs else None)
+        return (Solution if cls is SolutionInTime else cls)(
+            **restored_fields(functions, saved, ActiveSets))
 
     def __repr__(self) -> str:
         """A summary. It does not communicate, so one rank alone may print it."""
         lines = [f"Solution with objective {self.objective:.12g}"]
+        if self.times is not None:
+            lines[0] += (f", in {len(self.times) - 1} time step{'s' * (len(self.times) > 2)} from "
+                         f"t = {self.times[0]:.6g} to {self.times[-1]:.6g}")
         if self.history:
             mean = np.mean([step.linear_iterations for step in self.history])
             lines.append(f"  {len(self.history)} Newton steps of {mean:.1f} linear iterations each,"
@@ -171,15 +180,48 @@ class Solution:
         return "\n".join(lines)
 
     def _real_controls(self) -> str:
-        """Their values as text, which is empty if there is none."""
-        controls: tuple[fd.Function, ...] = each(self.control)
+        """Their values, or their ranges in time, as text. It is empty if there is none."""
+        controls: tuple[fd.Function | Frames, ...] = each(self.control)
         entries = []
         for position, control in enumerate(controls):
             if is_real(control.function_space()):
                 name = f"control[{position}]" if list_length(self.control) else "control"
+                if isinstance(control, Frames):
+                    entries.append(f"{name} between {control.values.min():.4g} and "
+                                   f"{control.values.max():.4g}")
+                    continue
                 row = _row([f"{value:.4g}" for value in _firedrake.values_of(control)])
                 entries.append(f"{name} = ({row})" if control.ufl_shape else f"{name} = {row}")
         return _row(entries)
+
+
+def restored_fields(functions: Mapping[str, Any], saved: Mapping[str, Any],
+                    make_sets: Callable[..., object]) -> dict[str, Any]:
+    """The keywords that all solutions take, from the contents of a file."""
+    length = int(saved["list_length"])
+
+    def by_control(stem: str, convert: Callable[[Any], object] = lambda item: item) -> object:
+        items = tuple(convert(functions[name]) for name in names(stem, length))
+        return items if length else items[0]
+
+    def codes(sets: fd.Function | Frames) -> tuple[Space, np.ndarray]:
+        return sets.function_space(), (sets.values.astype(np.int8) if isinstance(sets, Frames)
+                                       else _firedrake.values_of(sets))
+
+    columns = [saved[field.name].tolist() for field in fields(Step)[:-1]]
+    solvers = str(saved.get("linear_solvers", "")).splitlines()  # Older files lack them.
+    history = zip(*columns, solvers or [Step.linear_solver] * len(columns[0]), strict=True)
+    costs, state_codes = [float(cost) for cost in saved["costs"]], codes(functions["state_sets"])
+    return dict(
+        state=functions["state"], adjoint=functions["adjoint"],
+        control=by_control("control"), multiplier=by_control("multiplier"),
+        objective=float(saved["objective"]), state_violation=float(saved["state_violation"]),
+        active_sets=by_control("control_sets", lambda sets: make_sets(*codes(sets), *state_codes)),
+        history=tuple(Step(residual, step_length, iterations, _METHODS[method], solver)
+                      for residual, step_length, iterations, method, solver in history),
+        state_multiplier=functions.get("state_multiplier"),
+        constraint_multipliers=tuple(map(float, saved["constraint_multipliers"])),
+        costs=dict(zip(COSTS, costs, strict=True)) if costs else None)
 
 
 def _row(entries: list[str]) -> str:

@@ -15,10 +15,13 @@ from fd_bddc._firedrake import Mesh
 from fd_bddc.common.collective import raise_together
 from fd_bddc.solutions.active_sets import as_function
 from fd_bddc.solutions.controls import is_real, names
+from fd_bddc.solutions.frames import Frames
+from fd_bddc.solutions.stored_frames import load_frames, save_frames
 
 FORMAT_VERSION = 3
 _GROUP = "/fd_bddc"
 _CONTENTS = f"{_GROUP}/contents"  # Optional: not every file of format 2 has it.
+_ARRAYS = f"{_GROUP}/arrays"  # What grows with the steps in time, since an attribute must be small.
 # The attributes that every format has, beside those of the controls.
 _REQUIRED = ("objective", "state_violation", "residual", "step_length", "linear_iterations",
              "method", "mesh_of_state", "mesh_of_adjoint", "mesh_of_state_sets")
@@ -39,19 +42,26 @@ def on_first_rank(comm: MPI.Comm, action: Callable[[], _Result]) -> _Result:
     return comm.bcast(result)
 
 
-def save(filename: str | os.PathLike[str], functions: Mapping[str, fd.Function],
-         attributes: Mapping[str, object]) -> None:
+def save(filename: str | os.PathLike[str], functions: Mapping[str, fd.Function | Frames],
+         attributes: Mapping[str, object], arrays: Mapping[str, np.ndarray]) -> None:
     """Write beside the file, and replace it only when that has succeeded.
 
-    A Real Function becomes an attribute, since a CheckpointFile takes no vector of numbers.
+    A Real Function becomes an attribute, since a CheckpointFile takes no vector of numbers. The
+    first of some Frames is saved as a Function too, which keeps their space. All ranks have the
+    same `arrays`, and `load` returns them among the attributes.
     """
-    path, comm = Path(filename).resolve(), functions["state"].comm
+    path, comm = Path(filename).resolve(), functions["state"].function_space().comm
+    arrays = dict(arrays)
     draft = path.with_name(f".{path.name}.{comm.bcast(os.getpid())}.part")
     on_first_rank(comm, draft.touch)
     try:
         with fd.CheckpointFile(str(draft), "w", comm=comm) as file:
             file.require_group(_GROUP)
             for name, function in functions.items():
+                if isinstance(function, Frames):
+                    arrays |= save_frames(file, name, function)
+                    file.set_attr(_GROUP, f"frames_of_{name}", len(function))
+                    function = function[0]
                 space = function.function_space()[0]
                 if is_real(space):
                     file.set_attr(_GROUP, f"values_of_{name}",
@@ -61,7 +71,7 @@ def save(filename: str | os.PathLike[str], functions: Mapping[str, fd.Function],
                 file.set_attr(_GROUP, f"mesh_of_{name}", space.mesh().name)
             for name, value in {**attributes, "format_version": FORMAT_VERSION}.items():
                 file.set_attr(_GROUP, name, value)
-        on_first_rank(comm, lambda: _record_contents(draft))
+        on_first_rank(comm, lambda: _finish(draft, arrays))
         on_first_rank(comm, lambda: draft.replace(path))
     finally:
         with suppress(OSError):
@@ -75,15 +85,20 @@ def _contents(file: h5py.File) -> list[str]:
     return paths + [f"{path}@{name}" for path in paths for name in file[path].attrs]
 
 
-def _record_contents(path: Path) -> None:
-    """Let `load` tell that a part is missing. PETSc may crash on that, or pass over it."""
+def _finish(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    """Add the arrays, and a list of the contents.
+
+    That lets `load` tell that a part is missing. PETSc may crash on that, or pass over it.
+    """
     with open(path, "r+b") as stream, h5py.File(stream, "r+") as file:
+        for name, values in arrays.items():
+            file[f"{_ARRAYS}/{name}"] = values
         file[_CONTENTS] = np.char.encode(_contents(file), "utf-8")
 
 
 def load(filename: str | os.PathLike[str],
-         comm: MPI.Comm) -> tuple[dict[str, fd.Function], dict[str, Any]]:
-    """The Functions and attributes that `save` wrote."""
+         comm: MPI.Comm) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The Functions or Frames, and the attributes, that `save` wrote."""
     attributes = on_first_rank(comm, lambda: _read_attributes(filename))
     mesh_of = {key.removeprefix("mesh_of_"): attributes[key] for key in sorted(attributes)
                if key.startswith("mesh_of_")}
@@ -95,6 +110,9 @@ def load(filename: str | os.PathLike[str],
                 values = attributes.get(f"values_of_{name}")
                 functions[name] = (file.load_function(meshes[mesh], name) if values is None
                                    else _real_function(meshes[mesh], np.asarray(values), name))
+                if count := int(attributes.get(f"frames_of_{name}", 0)):
+                    functions[name] = load_frames(file, name, functions[name].function_space(),
+                                                  count, attributes)
             return functions, attributes
     except (LookupError, RuntimeError, ValueError) as error:
         raise _refusal(filename, "has a mesh or Function that cannot be read") from error
@@ -119,6 +137,7 @@ def _read_attributes(filename: str | os.PathLike[str]) -> dict[str, Any]:
             with h5py.File(stream) as file:
                 ours = _GROUP in file and "dmplex_storage_version" in file.attrs
                 attributes = dict(file[_GROUP].attrs) if ours else {}
+                attributes |= {name: data[()] for name, data in file.get(_ARRAYS, {}).items()}
                 recorded = file[_CONTENTS].asstr("utf-8")[:] if _CONTENTS in file else ()
                 lost = sorted(set(recorded).difference(_contents(file))) if ours else []
         except (OSError, LookupError, RuntimeError, ValueError) as error:
