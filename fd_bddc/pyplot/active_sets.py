@@ -10,7 +10,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from fd_bddc.pyplot.arguments import require_drawable, require_solution
+from fd_bddc.pyplot.arguments import require_drawable, require_steady
 from fd_bddc.pyplot.canvas import (
     Drawing,
     draw_borders,
@@ -62,7 +62,7 @@ def plot_active_sets(solution: Solution, *, axes: Axes | Sequence[Axes] | None =
     Any bars. Then a control's image, or its lines on the boundary, and the state's hatched
     regions. For several controls or components, these follow one another.
     """
-    require_solution(solution)
+    require_steady(solution, "plot_active_sets")
     require_drawable(mesh := mesh_of(solution.state))
     chosen = controls_of(solution, control)
     _check_component(chosen, component)

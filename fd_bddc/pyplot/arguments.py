@@ -11,6 +11,8 @@ from fd_bddc.diagnostics import Decomposition
 from fd_bddc.newton.solver import SemismoothNewton
 from fd_bddc.problems.datum import describe
 from fd_bddc.problems.problem import Problem
+from fd_bddc.solutions.frames import Frames
+from fd_bddc.solutions.in_time import SolutionInTime
 from fd_bddc.solutions.solution import Solution
 
 
@@ -23,9 +25,27 @@ def require_solution(given: object, name: str = "solution") -> None:
         kind, remedy = "a solver", "Give solver.solve(), or solver.last_iterate."
     elif isinstance(given, fd.Function):
         kind, remedy = "a Function", "Draw it with plot_field."
+    elif isinstance(given, Frames):
+        kind, remedy = "a field in time", "Give the whole solution."
     else:
         kind, remedy = describe(given), "Give the result of SemismoothNewton.solve."
     raise ValueError(f"{name} is {kind}, not a Solution. {remedy}")
+
+
+def require_steady(given: object, picture: str) -> None:
+    """For a picture that shows a single time."""
+    require_solution(given)
+    if isinstance(given, SolutionInTime):
+        raise ValueError(f"solution is in time, and {picture} shows a single time. Use {picture}("
+                         "solution.snapshot(n)) for solution.times[n], or plot_snapshots.")
+
+
+def in_time(given: object) -> SolutionInTime:
+    """The argument, if it is a solution in time."""
+    require_solution(given)
+    if not isinstance(given, SolutionInTime):
+        raise ValueError("solution is steady, so it has no times to show. Use plot_solution.")
+    return given
 
 
 def require_decomposition(given: object) -> None:

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from fd_bddc.common.arrays import Floats
 from fd_bddc.pyplot.arcs import Arc, arcs
-from fd_bddc.pyplot.arguments import require_drawable, require_solution
+from fd_bddc.pyplot.arguments import require_drawable, require_steady
 from fd_bddc.pyplot.canvas import draw_panels, given_or_new, next_colour
 from fd_bddc.pyplot.controls import Control, controls_of
 from fd_bddc.pyplot.geometry import corners, mesh_of, vertex_numbers
@@ -40,7 +40,7 @@ def plot_boundary_control(solution: Solution, *, axes: Axes | Sequence[Axes] | N
     -------
     A curve for each piece. These follow one another for each component of each control.
     """
-    require_solution(solution)
+    require_steady(solution, "plot_boundary_control")
     candidates = controls_of(solution, control)
     require_drawable(mesh_of(candidates[0].function))
     chosen = [candidate for candidate in candidates if candidate.wall is not None]

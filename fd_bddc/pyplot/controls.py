@@ -32,11 +32,7 @@ class Control:
         return int(np.prod(self.function.ufl_shape))
 
     def name(self, component: int | None = None) -> str:
-        """The paper's symbol for an only control, and else its place in the Solution."""
-        if component is None or not self.function.ufl_shape:
-            return "$u$" if self.position is None else f"control[{self.position}]"
-        return (f"$u_{{{component + 1}}}$" if self.position is None
-                else f"control[{self.position}][{component}]")
+        return name_of(self.position, component if self.function.ufl_shape else None)
 
     def title(self, component: int | None = None) -> str:
         return ("control " if self.position is None else "") + self.name(component)
@@ -88,6 +84,13 @@ class Control:
         if self.position is None and not is_continuous(self.function.function_space()):
             return np.ones(len(self.values), bool)
         return np.any(self.codes != NO_SET, axis=1)
+
+
+def name_of(position: int | None, component: int | None) -> str:
+    """The paper's symbol for an only control, and else its place in the Solution."""
+    if component is None:
+        return "$u$" if position is None else f"control[{position}]"
+    return f"$u_{{{component + 1}}}$" if position is None else f"control[{position}][{component}]"
 
 
 def controls_of(solution: Solution, control: object = None) -> list[Control]:

@@ -13,11 +13,12 @@ from matplotlib.lines import Line2D
 from fd_bddc.problems.datum import describe
 from fd_bddc.pyplot.arguments import require_drawable
 from fd_bddc.pyplot.canvas import draw_borders, given_or_new, next_colour, paint
-from fd_bddc.pyplot.geometry import is_curve, is_interval, mesh_of
+from fd_bddc.pyplot.geometry import components, is_curve, is_interval, mesh_of
 from fd_bddc.pyplot.pieces import Pieces, pieces_of
 from fd_bddc.pyplot.scale import extremes, scale_ends, signed_colours
 from fd_bddc.pyplot.vectors import paint_vectors
 from fd_bddc.solutions.controls import is_real
+from fd_bddc.solutions.frames import Frames
 from fd_bddc.solutions.solution import Solution
 
 
@@ -66,10 +67,24 @@ def is_plane_vector(function: fd.Function) -> bool:
     return function.ufl_shape == (2,) and mesh_of(function).geometric_dimension == 2
 
 
+def panel_parts(function: fd.Function, arrows: bool) -> list[fd.Function]:
+    """The parts of a function that take one panel each."""
+    return [part for field in function.subfunctions
+            for part in ([field] if arrows and is_plane_vector(field) else components(field))]
+
+
+def state_titles(count: int) -> list[str]:
+    """For the `panel_parts` of a state."""
+    return ["state $y$"] if count == 1 else [f"state $y_{{{i + 1}}}$" for i in range(count)]
+
+
 def _check(function: fd.Function, limit: float | None) -> None:
     if isinstance(function, Solution):
         raise ValueError("function is a Solution. Give one of its fields, such as solution.state, "
                          "or use plot_solution.")
+    if isinstance(function, Frames):
+        raise ValueError(f"function has {len(function)} frames in time. Give one of them, such as "
+                         "solution.state[-1], or use plot_snapshots(solution).")
     if isinstance(function, tuple):
         raise ValueError("function is a tuple. Give one Function, such as solution.control[0].")
     if not isinstance(function, fd.Function):

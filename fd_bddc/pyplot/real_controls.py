@@ -7,10 +7,12 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
+from fd_bddc.pyplot.amplitudes import amplitudes_of, draw_amplitudes
 from fd_bddc.pyplot.arguments import require_solution
 from fd_bddc.pyplot.canvas import given_or_new, legend_beside
 from fd_bddc.pyplot.controls import Control, controls_of
 from fd_bddc.pyplot.set_colours import COLOURS, classes_of, legend_patches
+from fd_bddc.solutions.in_time import SolutionInTime
 from fd_bddc.solutions.solution import Solution
 
 _MOST_VALUES = 8  # Above more bars their values would overlap.
@@ -22,18 +24,24 @@ def plot_real_controls(solution: Solution, *, axes: Axes | None = None, legend: 
                        **kwargs: Any) -> list[Artist]:
     """Draw a bar for each Real control, or for each of its components, in the colour of its set.
 
+    For a solution in time, draw each against time, with its bounds dashed, and a dot in each step
+    in which it is at one.
+
     This works in any dimension and on any rank, and does not communicate. `kwargs` go to
-    ``Axes.bar``.
+    ``Axes.bar``, or in time to ``Axes.stairs``.
 
     Returns
     -------
-    The bars.
+    The bars, or in time the curves.
     """
     require_solution(solution)
-    if not (controls := [control for control in controls_of(solution) if control.is_real]):
-        raise ValueError("solution has no Real control. Use plot_solution, or plot_field for one "
-                         "of its controls.")
-    return draw_bars(controls, given_or_new(axes), legend=legend, **kwargs)
+    if isinstance(solution, SolutionInTime):
+        if amplitudes := amplitudes_of(solution):
+            return draw_amplitudes(amplitudes, solution.times, given_or_new(axes), legend, **kwargs)
+    elif controls := [control for control in controls_of(solution) if control.is_real]:
+        return draw_bars(controls, given_or_new(axes), legend=legend, **kwargs)
+    raise ValueError("solution has no Real control. Use plot_solution, or plot_field for one of "
+                     "its controls.")
 
 
 def bars_title(controls: Sequence[Control]) -> str:

@@ -12,9 +12,10 @@ from fd_bddc.pyplot.arguments import require_drawable, require_solution
 from fd_bddc.pyplot.boundary import draw_curves
 from fd_bddc.pyplot.canvas import Drawing, draw_panels
 from fd_bddc.pyplot.controls import Control, controls_of
-from fd_bddc.pyplot.field import is_plane_vector, plot_field
-from fd_bddc.pyplot.geometry import components, mesh_of
+from fd_bddc.pyplot.field import panel_parts, plot_field, state_titles
+from fd_bddc.pyplot.geometry import mesh_of
 from fd_bddc.pyplot.real_controls import bars_title, draw_bars
+from fd_bddc.pyplot.snapshots import plot_snapshots
 from fd_bddc.solutions.solution import Solution
 
 
@@ -25,6 +26,8 @@ def plot_solution(solution: Solution, *, axes: Sequence[Axes] | None = None,
     A scalar problem takes three axes. A mixed state takes one for each of its fields. Each control
     takes one, and its sets one for each component. The Real controls share one, which shows their
     sets too. If there is no other control, the state's sets take the last.
+
+    A solution in time is drawn by `plot_snapshots`.
 
     Parameters
     ----------
@@ -39,11 +42,13 @@ def plot_solution(solution: Solution, *, axes: Sequence[Axes] | None = None,
     maps of `plot_active_sets`.
     """
     require_solution(solution)
+    if solution.times is not None:
+        return plot_snapshots(solution, axes=axes, arrows=arrows)
     require_drawable(mesh := mesh_of(solution.state))
-    controls, fields = controls_of(solution), _parts(solution.state, arrows)
+    controls, fields = controls_of(solution), panel_parts(solution.state, arrows)
     drawings: dict[str, Drawing] = {
-        "state $y$" if len(fields) == 1 else f"state $y_{{{number}}}$": partial(_draw_field, field)
-        for number, field in enumerate(fields, 1)}
+        title: partial(_draw_field, field)
+        for title, field in zip(state_titles(len(fields)), fields, strict=True)}
     for control in controls:
         if not control.is_real:
             drawings |= _drawings_of(control, arrows)
@@ -56,15 +61,9 @@ def plot_solution(solution: Solution, *, axes: Sequence[Axes] | None = None,
 def _drawings_of(control: Control, arrows: bool) -> dict[str, Drawing]:
     if control.wall is not None:
         return {control.title(): partial(draw_curves, control)}
-    parts = _parts(control.function, arrows)
+    parts = panel_parts(control.function, arrows)
     return {control.title(None if len(parts) == 1 else i): partial(_draw_field, part)
             for i, part in enumerate(parts)}
-
-
-def _parts(function: fd.Function, arrows: bool) -> list[fd.Function]:
-    """The parts of a function that take one panel each."""
-    return [part for field in function.subfunctions
-            for part in ([field] if arrows and is_plane_vector(field) else components(field))]
 
 
 def _draw_field(field: fd.Function, axes: Axes) -> list[Artist]:

@@ -5,7 +5,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 
-from fd_bddc.pyplot.arguments import require_drawable, require_solution
+from fd_bddc.pyplot.arguments import require_drawable, require_steady
 from fd_bddc.pyplot.canvas import BLUE, VERMILION, draw_borders, given_or_new
 from fd_bddc.pyplot.geometry import is_interval, mesh_of
 from fd_bddc.solutions.solution import Solution
@@ -24,7 +24,7 @@ def plot_state_multiplier(solution: Solution, *, axes: Axes | None = None) -> Pa
     -------
     The disks, or the heads of the stems.
     """
-    require_solution(solution)
+    require_steady(solution, "plot_state_multiplier")
     require_drawable(mesh := mesh_of(solution.state))
     if solution.state_multiplier is None:
         raise ValueError("solution comes from a file of format 1, which lacks the state's "
