@@ -12,9 +12,9 @@ from PIL import Image
 from pytest import approx
 from test_pyplot import figures  # noqa: F401
 from test_several_results import CELLS, FIELD, LEFT, NUMBER, NUMBERS, by_formula, only, square
-from test_solution_in_time import TIMES, flow, growing, in_time, middles, with_state
+from test_solution_in_time import TIMES, flow, growing, heated, in_time, middles, with_state
 
-from fd_bddc import pyplot
+from fd_bddc import SemismoothNewton, pyplot
 from fd_bddc.solutions.frames import Frames
 from fd_bddc.solutions.sets_in_time import SetsInTime
 
@@ -171,6 +171,14 @@ def test_a_snapshot_serves_the_steady_pictures(solution):
     assert steps.get_data().values.max() == approx(2 * 1.875)
     assert len(pyplot.plot_active_sets(solution.snapshot(2), control=CELLS)) == 2
     assert pyplot.plot_convergence(solution)[0].get_ydata() == approx([1e-12])
+
+
+def test_the_solvers_own_solution():
+    solved = SemismoothNewton(heated(square(6), 5)).solve()
+    *images, curve = pyplot.plot_solution(solved)
+    assert curve.get_data().values == approx(np.asarray(solved.control[1]))
+    assert np.nanmax(bounds_on(curve.axes)) == approx(0.5) == curve.get_data().values.max()
+    assert images[-1].get_array().max() == approx(solved.control[0].values[-1].max())
 
 
 def test_on_two_ranks_one_may_draw_the_amplitudes():

@@ -34,7 +34,7 @@ from test_several_results import (
 )
 from test_storage import DATA
 
-from fd_bddc import ControlProblem, SemismoothNewton, Solution
+from fd_bddc import ControlProblem, Dt, SemismoothNewton, Solution, TransientControlProblem
 from fd_bddc._firedrake import values_of
 from fd_bddc.problems.laws import NO_SET
 from fd_bddc.solutions.frames import Frames
@@ -152,6 +152,7 @@ def test_the_summary(solution):
     assert lines[0] == "Solution with objective 10, in 4 time steps from t = 0 to 4"
     assert lines[2] == "  control[5] between 0.3125 and 1, control[6] between -4 and 12"
     assert "control[5] = 0.25," in repr(in_time(square(), static=(NUMBER,)))
+    assert "control[5] = 0.375 throughout" in repr(in_time(square(), np.array([0.0, 1.0])))
 
 
 def check_whole(loaded, times=TIMES):
@@ -381,6 +382,45 @@ def test_no_gradient_passes_over_a_frame():
         adjoint.get_working_tape().clear_tape()
 
 
+def heated(mesh, steps):
+    """A source in the cells and a flux through one wall follow a ramp."""
+    V, x, t = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh), fd.Constant(0)
+    y, v = fd.Function(V), fd.TestFunction(V)
+    source, flux = (fd.Function(fd.FunctionSpace(mesh, family, 0)) for family in ("DG", "R"))
+    return TransientControlProblem(
+        F=(Dt(y) * v + fd.inner(fd.grad(y), fd.grad(v)) - source * v) * dx - flux * v * ds(2),
+        J=(y - t * x[0]) ** 2 / 2 * dx, state=y, control=[source, flux], time=t,
+        times=np.linspace(0, 1, steps + 1) ** 1.5, alpha=1e-3, beta={source: 1e-3},
+        control_bounds={source: (-1, 1), flux: (0, 0.5)})
+
+
+def check_a_real_solve(folder):
+    """The loaded controls give the state again, by backward Euler, and start other solves."""
+    solver = SemismoothNewton(heated(mesh := square(6), 5))
+    (solved := solver.solve()).save(folder / "heated.h5")
+    loaded = Solution.load(folder / "heated.h5")
+    assert repr(loaded) == repr(solved)
+    sources, fluxes = loaded.control_on(mesh)
+    y, before, v = solved.state[0], solved.state[0], fd.TestFunction(solved.state.space)
+    for n, length in enumerate(np.diff(loaded.times)):
+        fd.solve(((y - before) / fd.Constant(length) * v + fd.inner(fd.grad(y), fd.grad(v))
+                  - sources[n] * v) * dx - fluxes[n] * v * ds(2) == 0, y)
+        assert fd.errornorm(solved.state[n + 1], before.assign(y)) < 1e-7
+    assert len(solver.solve(solved).history) <= 1
+    finer = SemismoothNewton(heated(square(9), 8))
+    cold, warm = finer.solve(), finer.solve(loaded)
+    assert warm.objective == approx(cold.objective, rel=1e-8)
+    assert len(warm.history) < len(cold.history)
+    loaded.write_vtk(folder / "heated.pvd")
+    times, frames = read_series(folder / "heated.pvd")
+    assert times == solved.times.tolist()
+    assert [frame["control_1"].max() for frame in frames[1:]] == approx(np.asarray(fluxes))
+
+
+def test_the_solvers_own_solution(tmp_path):
+    check_a_real_solve(tmp_path)
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     check_whole(loaded := Solution.load(folder / "one.h5"))
@@ -394,3 +434,4 @@ if __name__ == "__main__":
     loaded.save(folder / "flow.h5")
     check_guess(square)
     check_mixed_guess()
+    check_a_real_solve(folder)

@@ -33,8 +33,8 @@ class SolutionInTime(Solution):
     times: np.ndarray = field()
     """t₀ < … < t_N."""
     real_bounds: tuple[tuple[Floats, Floats] | None, ...] = ()
-    """For each control, None or, if it is Real, its lower and upper bounds in each step. They have
-    the shape of its ``values``, and are infinite where there is no bound."""
+    """For each control, None or, if it is Real, its lower and upper bounds. These broadcast to a
+    row for each step and a column for each component, and are infinite where there is none."""
 
     def snapshot(self, index: int) -> Solution:
         """The fields at ``times[index]`` as a steady Solution, to draw or to start a solve from.

@@ -187,8 +187,9 @@ class Solution:
             if is_real(control.function_space()):
                 name = f"control[{position}]" if list_length(self.control) else "control"
                 if isinstance(control, Frames):
-                    entries.append(f"{name} between {control.values.min():.4g} and "
-                                   f"{control.values.max():.4g}")
+                    low, high = f"{control.values.min():.4g}", f"{control.values.max():.4g}"
+                    entries.append(f"{name} = {low} throughout" if low == high
+                                   else f"{name} between {low} and {high}")
                     continue
                 row = _row([f"{value:.4g}" for value in _firedrake.values_of(control)])
                 entries.append(f"{name} = ({row})" if control.ufl_shape else f"{name} = {row}")
