@@ -2,19 +2,19 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations, stop_annotating
 
-from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Values
 from fd_bddc.common.collective import anywhere
 from fd_bddc.newton.solver import SemismoothNewton
 from fd_bddc.newton.vanishing import least_beta
 from fd_bddc.problems.datum import Datum, describe
 from fd_bddc.problems.laws import StateLaw
-from fd_bddc.problems.places import NumberSpace
+from fd_bddc.problems.places import NumberSpace, Place
 from fd_bddc.problems.problem import Problem
 from fd_bddc.problems.sampling import is_number
 from fd_bddc.problems.statement import Data
@@ -23,16 +23,18 @@ from fd_bddc.solutions.tape import recorded
 
 
 class AnsweringProblem(Problem):
-    """The methods that both kinds of problem have."""
+    """The methods that all kinds of problem have."""
 
-    def state_for(self, control: object) -> fd.Function:
+    def state_for(self, control: object) -> Any:
         """The state that a control gives, whatever the bounds and the constraints. Collective.
 
         Parameters
         ----------
         control
             A Function such as ``solution.control``, a number or an expression. If the problem has
-            a list of controls, one for each in their order, or one number for all.
+            a list of controls, one for each in their order, or one number for all. In time, a
+            control may hold the time or be a list with a value for each step, and the result is
+            a sequence like ``solution.state``.
 
         Raises
         ------
@@ -61,14 +63,14 @@ class AnsweringProblem(Problem):
                              "Widen them, or shift the control by its least value in F.")
         # An exact bound that the state meets anyway needs no multiplier.
         exact = np.asarray(bounds.gamma) == 0
-        state = self._held.solve(0.0, StateLaw(
+        self._held.solve(0.0, StateLaw(
             np.where(exact, 1.0, bounds.gamma)[()], np.where(exact, -np.inf, bounds.lower)[()],
-            np.where(exact, np.inf, bounds.upper)[()])).state
-        if anywhere(comm, exact * bounds.excess(_firedrake.values_of(state))):
+            np.where(exact, np.inf, bounds.upper)[()]))
+        model, idle = self._held.solver._end()
+        if anywhere(comm, exact * bounds.excess(idle.state)):
             raise ValueError("With no control the state breaks state_bounds, so no beta makes the "
                              "controls vanish. Widen them, or make them a penalty with gamma > 0.")
-        model, idle = self._held.solver._end()
-        return least_beta(model, idle, law)
+        return least_beta(model, idle, law, self._statement.owners)
 
     def _values_of(self, control: object) -> Values:
         controls = self._statement.controls
@@ -78,20 +80,22 @@ class AnsweringProblem(Problem):
                 raise ValueError(f"control = {describe(control)} does not match the problem's list "
                                  f"of {len(given)} controls. Give a value for each, in its order.")
             given, names = list(control), [f"control[{i}]" for i in range(len(given))]
-        parts = []
-        for name, value, place in zip(names, given, controls.places, strict=True):
-            place.follow_coordinates()
-            if isinstance(value, fd.Function) and value.function_space().mesh() not in (
-                    controls.mesh, place.mesh):
-                raise ValueError(f"{name} lives on another mesh than the problem's control. For "
-                                 "that of a solution, give solution.control_on(mesh).")
-            datum = Datum(name, value, (controls.mesh, place.mesh), place.shape)
-            if isinstance(place, NumberSpace) and not is_number(datum.expression):
-                raise ValueError(f"{name} = {datum} varies in space, but that control is Real. "
-                                 "Give a number.")
-            values = datum.checked(place.sample)
-            parts.append(values if place.region is None else np.where(place.region, values, 0))
-        return controls.joined(parts)
+        return controls.joined(list(map(self._sampled, names, given, controls.places)))
+
+    def _sampled(self, name: str, value: object, place: Place) -> Values:
+        """One control's entries."""
+        mesh = self._statement.controls.mesh
+        place.follow_coordinates()
+        if isinstance(value, fd.Function) and value.function_space().mesh() not in (mesh,
+                                                                                    place.mesh):
+            raise ValueError(f"{name} lives on another mesh than the problem's control. For that "
+                             "of a solution, give solution.control_on(mesh).")
+        datum = Datum(name, value, (mesh, place.mesh), place.shape)
+        if isinstance(place, NumberSpace) and not is_number(datum.expression):
+            raise ValueError(f"{name} = {datum} varies in space, but that control is Real. Give a "
+                             "number.")
+        values = datum.checked(place.sample)
+        return values if place.region is None else np.where(place.region, values, 0)
 
     @cached_property
     def _held(self) -> "_Held":

@@ -40,14 +40,16 @@ def continuation(problem_on: Callable[[Mesh, float], Problem],
     The solution on the last mesh.
     """
     guess: Solution | Guess | None = initial_guess
-    solution = None
+    solution, comm = None, fd.COMM_WORLD
     for mesh in progress(meshes, "Continuation"):
         if solution is not None:
-            guess, comm = Guess.of(solution, arrays_only=True), solution.state.comm
+            # A solution in time holds arrays anyway.
+            guess = Guess.of(solution, arrays_only=True) if solution.times is None else solution
             solution = None
             collect_garbage(comm)
         if callable(mesh):
             mesh = mesh()
+        comm = mesh.comm
         solution = SemismoothNewton(problem_on(mesh, _mesh_size(mesh) ** 2), solver_parameters,
                                     options_prefix)._solve_once(guess)
         if callback:

@@ -146,3 +146,11 @@ DEGENERATE = 50
 OUT_OF_REACH = 1e6
 #: A Newton step's curvature equals its gain. With less than this share, only `PROXIMAL` stopped it.
 FLAT = 1e-3
+
+# --- Linear systems in time ---
+
+#: A control is cheap if its effect on J outweighs its α by this factor. Plain sweeps then take more
+#: iterations than factors for each step would cost.
+CHEAP = 100
+#: GMRES has failed after so many iterations. It never restarts, which would make it stall.
+MOST_IN_TIME = 400

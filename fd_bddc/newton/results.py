@@ -9,34 +9,55 @@ from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.newton.methods.iterate import Iterate
 from fd_bddc.newton.models.assembled import AssembledModel
+from fd_bddc.newton.models.stated import StatedModel
 from fd_bddc.newton.models.variational import QuadraticModel
 from fd_bddc.problems.laws import CONTROL_SETS, NO_SET, STATE_SETS, StateLaw, in_blocks, pointwise
 from fd_bddc.problems.sampling import is_scalar_p1
+from fd_bddc.problems.statement import Statement
 from fd_bddc.problems.verification import Rows
 from fd_bddc.solutions.active_sets import ActiveSets, as_function
 from fd_bddc.solutions.controls import names
 from fd_bddc.solutions.solution import Solution, Step
 
 
+class Outcome:
+    """An iterate in the user's units. `misfit` is J there, if that is known."""
+
+    def __init__(self, model: StatedModel, statement: Statement, iterate: Iterate,
+                 misfit: float | None) -> None:
+        V, controls, law = statement.V, model.controls, model.data.control_law
+        y, u = iterate.state, _user_control(model, iterate)
+        self.control, self.control_sets = u, _control_sets(model, iterate)
+        self.multiplier = model.units.user_means(pointwise(
+            lambda law, mean, u, sets: np.where(sets == NO_SET, 0, mean - law.alpha * u),
+            model.control_law, iterate.mean, iterate.control, self.control_sets))
+        #: The space of the state's sets and multiplier.
+        self.vertices = V if is_scalar_p1(V) else fd.FunctionSpace(V[0].mesh(), "CG", 1)
+        self.vertex_count = _firedrake.owned_nodes(self.vertices)
+        self.state_sets: Indices = np.full(self.vertex_count, NO_SET, np.int8)
+        violation = 0.0
+        if model.has_state_bounds:
+            self.state_sets = iterate.state_sets
+            violation = model.largest(abs(model.state_law.excess(y)))
+        costs = {
+            "misfit": model.objective(y, iterate.control) if misfit is None else misfit,
+            "control": model.total(sum(in_blocks(type(law).cost, law, u, model.user_areas))),
+            "sparsity": model.total(sum(in_blocks(type(law).sparsity, law, u, model.user_areas))),
+            "penalty": model.total(
+                model.curvature * sum(in_blocks(StateLaw.cost, model.state_law, y, model.mass)))}
+        #: Those keywords of a `Solution`.
+        self.numbers: dict[str, Any] = {
+            "objective": sum(costs.values()), "state_violation": violation, "costs": costs,
+            "constraint_multipliers": tuple(np.bincount(
+                np.array(statement.owners, int),
+                controls.numbers_of(u)[controls.count - controls.multipliers:],
+                len(statement.constraints)).astype(float).tolist())}
+
+
 def solution_of(model: AssembledModel, iterate: Iterate, history: list[Step],
                 misfit: float | None) -> Solution:
-    """`misfit` is J at the iterate, if that is known."""
-    V, controls, law = model.statement.V, model.statement.controls, model.data.control_law
-    y, u, control_sets = iterate.state, _user_control(model, iterate), _control_sets(model, iterate)
-    multiplier = model.units.user_means(pointwise(
-        lambda law, mean, u, sets: np.where(sets == NO_SET, 0, mean - law.alpha * u),
-        model.control_law, iterate.mean, iterate.control, control_sets))
-    vertices = V if is_scalar_p1(V) else fd.FunctionSpace(model.forms.mesh, "CG", 1)
-    state_sets: Indices = np.full(_firedrake.owned_nodes(vertices), NO_SET, np.int8)
-    violation = 0.0
-    if model.has_state_bounds:
-        state_sets, violation = iterate.state_sets, model.largest(abs(model.state_law.excess(y)))
-    costs = {
-        "misfit": model.objective(y, iterate.control) if misfit is None else misfit,
-        "control": model.total(sum(in_blocks(type(law).cost, law, u, model.user_areas))),
-        "sparsity": model.total(sum(in_blocks(type(law).sparsity, law, u, model.user_areas))),
-        "penalty": model.total(
-            model.curvature * sum(in_blocks(StateLaw.cost, model.state_law, y, model.mass)))}
+    V, controls = model.statement.V, model.controls
+    outcome = Outcome(model, model.statement, iterate, misfit)
 
     def by_control(items: list[Any]) -> Any:
         return tuple(items) if controls.is_list else items[0]
@@ -47,15 +68,15 @@ def solution_of(model: AssembledModel, iterate: Iterate, history: list[Step],
                                    names(stem, controls.is_list * len(controls.places)))))
 
     return Solution(
-        as_function(V, y, "state"), as_function(V, iterate.adjoint, "adjoint"),
-        functions("control", u), functions("multiplier", multiplier), sum(costs.values()),
-        violation, by_control([ActiveSets(place.space, sets, vertices, state_sets) for place, sets
-                               in zip(controls.places, controls.parts(control_sets), strict=True)]),
-        tuple(history), as_function(vertices, iterate.multiplier, "state_multiplier"),
-        constraint_multipliers=tuple(np.bincount(
-            np.array(model.statement.owners, int),
-            controls.numbers_of(u)[controls.count - controls.multipliers:],
-            len(model.statement.constraints)).astype(float).tolist()), costs=costs)
+        state=as_function(V, iterate.state, "state"),
+        adjoint=as_function(V, iterate.adjoint, "adjoint"),
+        control=functions("control", outcome.control),
+        multiplier=functions("multiplier", outcome.multiplier),
+        active_sets=by_control([
+            ActiveSets(place.space, sets, outcome.vertices, outcome.state_sets) for place, sets
+            in zip(controls.places, controls.parts(outcome.control_sets), strict=True)]),
+        state_multiplier=as_function(outcome.vertices, iterate.multiplier, "state_multiplier"),
+        history=tuple(history), **outcome.numbers)
 
 
 def verified_misfit(model: AssembledModel, iterate: Iterate) -> float | None:
@@ -72,7 +93,7 @@ def verified_misfit(model: AssembledModel, iterate: Iterate) -> float | None:
              is_affine=not model.is_implicit))
 
 
-def set_sizes(model: AssembledModel, iterate: Iterate) -> str:
+def set_sizes(model: StatedModel, iterate: Iterate) -> str:
     """How many points each set has, in words."""
     groups = [(_control_sets(model, iterate)[:model.multipliers.start], CONTROL_SETS),
               (iterate.state_sets, STATE_SETS)]
@@ -81,11 +102,11 @@ def set_sizes(model: AssembledModel, iterate: Iterate) -> str:
                      for code, name in enumerate(names))
 
 
-def _user_control(model: AssembledModel, iterate: Iterate) -> Floats:
+def _user_control(model: StatedModel, iterate: Iterate) -> Floats:
     return np.asarray(model.units.user_control(iterate.control))
 
 
-def _control_sets(model: AssembledModel, iterate: Iterate) -> Indices:
+def _control_sets(model: StatedModel, iterate: Iterate) -> Indices:
     """A cell or vertex at which a control does not act is in no set."""
-    region, sets = model.statement.controls.region(), iterate.control_sets
+    region, sets = model.controls.region(), iterate.control_sets
     return sets if region is None else np.where(region, sets, NO_SET)

@@ -12,17 +12,13 @@ from fd_bddc.common import threads
 from fd_bddc.common.collective import collect_garbage
 from fd_bddc.common.events import event
 from fd_bddc.newton.driver import Run
+from fd_bddc.newton.engines import engine_for
 from fd_bddc.newton.errors import Failure
 from fd_bddc.newton.linear.solver import LinearSolver
 from fd_bddc.newton.methods.iterate import Iterate
-from fd_bddc.newton.models.assembled import AssembledModel
-from fd_bddc.newton.models.forms import OptimalityForms
-from fd_bddc.newton.models.nonlinear import NonlinearModel
-from fd_bddc.newton.models.tracking import TrackingModel
-from fd_bddc.newton.models.variational import QuadraticModel
+from fd_bddc.newton.models.stated import StatedModel
 from fd_bddc.newton.options import NewtonOptions
-from fd_bddc.newton.results import set_sizes, solution_of, verified_misfit
-from fd_bddc.newton.warm_start import iterate_of
+from fd_bddc.newton.results import set_sizes
 from fd_bddc.options import Options
 from fd_bddc.problems.datum import describe
 from fd_bddc.problems.problem import Problem
@@ -32,7 +28,7 @@ from fd_bddc.solutions.transfer import Guess
 
 
 class SemismoothNewton:
-    """Solves a `ControlProblem` or a `VariationalControlProblem`, for any α, β and γ.
+    """Solves a control problem, steady or in time, for any α, β and γ.
 
     Parameters
     ----------
@@ -53,8 +49,9 @@ class SemismoothNewton:
                  options_prefix: str | None = None,
                  appctx: dict[str, object] | None = None) -> None:
         if not isinstance(problem, Problem):
-            raise ValueError(f"problem = {describe(problem)} is not a ControlProblem or a "
-                             "VariationalControlProblem. Create one first.")
+            raise ValueError(f"problem = {describe(problem)} is not a ControlProblem, a "
+                             "VariationalControlProblem or a TransientControlProblem. Create one "
+                             "first.")
         self.problem = problem
         given = petsctools.flatten_parameters(dict(solver_parameters or {}))
         if options_prefix is not None:
@@ -64,11 +61,11 @@ class SemismoothNewton:
         self._given = given
         self._options = NewtonOptions.parse(given)
         self._threads = threads.available(problem.V.comm, Options.parse(given).threads)
-        self._forms = OptimalityForms(problem._statement)
-        self._linear = LinearSolver(self._forms, given, options_prefix, appctx,
-                                    self._options.ksp_ew)
+        self._engine = engine_for(problem._statement, given, options_prefix, appctx,
+                                  self._options.ksp_ew)
+        self._linear = self._engine.linear
         #: The latest solve, and the user's J once that has ended well.
-        self._last: tuple[AssembledModel, Run, float | None] | None = None
+        self._last: tuple[StatedModel, Run, float | None] | None = None
 
     def __repr__(self) -> str:
         """A summary. It does not communicate, so one rank alone may print it."""
@@ -102,10 +99,10 @@ class SemismoothNewton:
             raise ValueError("There is no iterate yet. Call solve first.")
         model, run, misfit = self._last
         with stop_annotating():
-            solution = solution_of(model, run.iterate, run.history, misfit)
-        return recorded(solution, model.statement.inputs)
+            solution = self._engine.solution(model, run.iterate, run.history, misfit)
+        return recorded(solution, self.problem._statement.inputs)
 
-    def _end(self) -> tuple[AssembledModel, Iterate]:
+    def _end(self) -> tuple[StatedModel, Iterate]:
         """`last_iterate` as the methods see it."""
         assert self._last
         return self._last[0], self._last[1].iterate
@@ -116,6 +113,9 @@ class SemismoothNewton:
 
         It has this solver's options, with `parameters` laid over them. The solver is not changed.
         """
+        if not isinstance(self._linear, LinearSolver):
+            raise ValueError("solver has a problem in time, whose Newton systems are no single "
+                             "form. Give the solver of a steady problem.")
         return self._linear.paper_system(parameters or {})
 
     @event("NewtonSolve")
@@ -143,7 +143,8 @@ class SemismoothNewton:
                              "result of an earlier solve, or None.")
         try:
             model = self._model()
-            run = Run(model, self._options, partial(iterate_of, model, guess) if guess else None)
+            run = Run(model, self._options,
+                      partial(self._engine.iterate, model, guess) if guess else None)
             self._last = model, run, None
             self._monitor(f"residual {run.iterate.residual:.3e}")
             for step in run.steps():
@@ -151,18 +152,15 @@ class SemismoothNewton:
                 yield step
         except Failure as failure:
             raise ConvergenceError(str(failure)) from None
-        self._last = model, run, verified_misfit(model, run.iterate)
+        self._last = model, run, self._engine.verified_misfit(model, run.iterate)
         if self._options.converged_reason:
             residual = run.history[-1].residual if run.history else run.iterate.residual
             PETSc.Sys.Print(f"Semismooth Newton converged in {len(run.history)} steps, with the "
                             f"residual {residual:.3e}", comm=model.comm)
 
     @event("NewtonReadData")
-    def _model(self) -> AssembledModel:
-        forms, data = self._forms, self._forms.statement.read()
-        kind = (TrackingModel if data.tracking else QuadraticModel if forms.expansion.exact
-                else NonlinearModel)
-        return kind(forms, data, self._linear)
+    def _model(self) -> StatedModel:
+        return self._engine.model()
 
     def _monitor(self, text: str) -> None:
         if self._options.monitor and self._last:

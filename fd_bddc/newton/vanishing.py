@@ -1,5 +1,7 @@
 """The least β at which controls of zero are optimal."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from mpi4py import MPI
 from scipy.optimize import linprog
@@ -7,24 +9,25 @@ from scipy.optimize import linprog
 from fd_bddc.common.arrays import Floats
 from fd_bddc.newton import parameters
 from fd_bddc.newton.methods.iterate import Iterate
-from fd_bddc.newton.models.assembled import AssembledModel
+from fd_bddc.newton.models.stated import StatedModel
 from fd_bddc.newton.models.interface import Slopes
 from fd_bddc.problems.laws import ControlLaw
 
 _MOST_CUTS = 500
 
 
-def least_beta(model: AssembledModel, idle: Iterate, law: ControlLaw) -> float:
-    """`idle` is the solution with all controls held at zero. `law` is the user's.
+def least_beta(model: StatedModel, idle: Iterate, law: ControlLaw, owners: Sequence[int]) -> float:
+    """`idle` is the solution with all controls held at zero. `law` is the user's, and
+    `owners` names the constraint of each multiplier.
 
     Zero is optimal if no mean exceeds β. But the means are not unique where a constraint acts, or
     the state floats. The least of their largest values is then found by cutting planes.
     """
-    controls, units, linearisation = model.statement.controls, model.units, idle.linearisation
+    controls, units, linearisation = model.controls, model.units, idle.linearisation
     changes = [means for _, means in linearisation.nullspace.floating]
     ranges: list[tuple[float, float]] = [(-np.inf, np.inf)] * len(changes)
     excess, lower, upper = map(controls.numbers_of, (idle.mean, law.lower, law.upper))
-    for slot, owner in enumerate(model.statement.owners, controls.count - controls.multipliers):
+    for slot, owner in enumerate(owners, controls.count - controls.multipliers):
         if abs(excess[slot]) * model.volume ** 0.5 <= parameters.NULL_GIVEN * idle.pull_size:
             unit = controls.with_numbers(0.0, np.eye(controls.count)[slot])
             step = linearisation.solve([-row for row in linearisation.apply(0.0, 0.0, unit)],

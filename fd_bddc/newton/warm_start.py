@@ -1,28 +1,44 @@
 """Turns an earlier solution into an iterate."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 
 from fd_bddc.common.arrays import Floats
 from fd_bddc.newton.methods.iterate import Iterate
 from fd_bddc.newton.models.assembled import AssembledModel
+from fd_bddc.newton.models.stated import StatedModel
+from fd_bddc.problems.statement import Statement
 from fd_bddc.solutions.controls import each
 from fd_bddc.solutions.solution import Solution
 from fd_bddc.solutions.transfer import Guess
 
 
 def iterate_of(model: AssembledModel, guess: Solution | Guess) -> Iterate:
-    """A control that follows from the adjoint is taken over only if it has the very same space."""
     spaces, is_alike = [place.space for place in model.statement.controls.places], False
     if isinstance(guess, Solution):
         controls: tuple[fd.Function, ...] = each(guess.control)
         is_alike = [u.function_space() for u in controls] == spaces
         guess = Guess.of(guess)
-    control = _control_of(model, guess) if is_alike or model.is_implicit else None
-    state, adjoint, *multiplier = guess.on(model.statement.V)
+    return iterate_from(model, model.statement, guess.on(model.statement.V), guess.penalised,
+                        partial(guess.controls_on, spaces), guess.constraint_multipliers, is_alike)
+
+
+def iterate_from(model: StatedModel, statement: Statement, fields: Sequence[Floats],
+                 penalised: bool, controls: Callable[[], Sequence[Floats | None]],
+                 multipliers: Sequence[float], is_alike: bool) -> Iterate:
+    """`fields` are a state, an adjoint and perhaps a multiplier. The rest is as a `Guess` has it.
+
+    A control that follows from the adjoint is taken over only if it `is_alike`: in the same space.
+    """
+    control = _control_of(model, statement, controls(), multipliers) if (
+        is_alike or model.is_implicit) else None
+    state, adjoint, *multiplier = fields
     state, adjoint = model.with_conditions(state), adjoint.copy()
     adjoint[model.fixed] = 0
-    if not (model.has_state_bounds and (model.has_exact_bounds or not guess.penalised)):
+    if not (model.has_state_bounds and (model.has_exact_bounds or not penalised)):
         multiplier = []
     first = model.idle_control() if model.is_implicit else np.zeros(len(model.areas))
     nullspace = model.linearise(model.first_state, first).nullspace
@@ -31,15 +47,14 @@ def iterate_of(model: AssembledModel, guess: Solution | Guess) -> Iterate:
     return iterate.with_control(control) if is_alike and control is not None else iterate
 
 
-def _control_of(model: AssembledModel, guess: Guess) -> Floats:
+def _control_of(model: StatedModel, statement: Statement, found: Sequence[Floats | None],
+                given: Sequence[float]) -> Floats:
     """What the guess lacks is idle."""
-    statement, law = model.statement, model.control_law
-    found = guess.controls_on([place.space for place in statement.controls.places])
-    multipliers = np.zeros(len(statement.constraints))
-    if len(guess.constraint_multipliers) == len(multipliers):
-        multipliers[:] = guess.constraint_multipliers
+    law, multipliers = model.control_law, np.zeros(len(statement.constraints))
+    if len(given) == len(multipliers):
+        multipliers[:] = given
     # Of a constraint's two multipliers, the bounds keep the one that has the right sign.
-    control = np.asarray(statement.controls.joined(
+    control = np.asarray(model.controls.joined(
         [np.nan if values is None else values for values in found],
         multipliers[list(statement.owners)])) / model.units.units
     return np.clip(np.where(np.isnan(control), model.idle_control(), control), law.lower, law.upper)

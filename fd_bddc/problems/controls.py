@@ -1,6 +1,6 @@
 """All of a problem's controls, as one array and as Functions in forms."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 import firedrake as fd
@@ -20,14 +20,16 @@ class Controls:
     """
 
     def __init__(self, mesh: Mesh, places: Sequence[Place], multipliers: int = 0,
-                 is_list: bool = False) -> None:
+                 is_list: bool = False, repeats: Mapping[Place, int] | None = None) -> None:
+        """A control that has `repeats` has its entries so many times, and is never a number."""
+        repeats = repeats or {}
         #: In the user's order.
         self.places, self.is_list, self.multipliers = list(places), is_list, multipliers
-        self.fields = [place for place in places if not isinstance(place, NumberSpace)]
-        numbers = [place for place in places if isinstance(place, NumberSpace)]
+        numbers = [p for p in places if isinstance(p, NumberSpace) and p not in repeats]
+        self.fields = [place for place in places if place not in numbers]
         self.mesh, self.comm = mesh, mesh.comm
         ordered = self.fields + numbers
-        starts = offsets(np.array([place.size for place in ordered])).tolist()
+        starts = offsets(np.array([p.size * repeats.get(p, 1) for p in ordered])).tolist()
         #: The entries of each control on this rank.
         self.entries = {place: slice(*ends)
                         for place, ends in zip(ordered, pairwise(starts), strict=True)}
@@ -59,7 +61,7 @@ class Controls:
     def parts(self, values: np.ndarray) -> list[np.ndarray]:
         """The inverse of `joined`. All ranks get a ``Real`` control's values. Collective."""
         numbers = self.numbers_of(values)
-        return [numbers[self.among_numbers[place]] if isinstance(place, NumberSpace)
+        return [numbers[self.among_numbers[place]] if place in self.among_numbers
                 else values[self.entries[place]] for place in self.places]
 
     def numbers_of(self, values: np.ndarray | float) -> np.ndarray:
@@ -76,15 +78,19 @@ class Controls:
             result[self.number_entries] = numbers
         return result
 
+    def spread(self, place: Place, values: Values) -> Values:
+        """A value for each of a control's entries, from one for each unknown of its space."""
+        return values
+
     def region(self) -> Mask | None:
         """The entries at which a control acts, unless they are all."""
         if all(place.region is None for place in self.places):
             return None
-        parts = [1.0 if place.region is None else 1.0 * place.region for place in self.places]
+        parts = [1.0 if p.region is None else self.spread(p, 1.0 * p.region) for p in self.places]
         return np.asarray(self.joined(parts, 1.0)) > 0
 
     def areas(self) -> Floats:
-        return np.asarray(self.joined([place.areas() for place in self.places], 1.0))
+        return np.asarray(self.joined([self.spread(p, p.areas()) for p in self.places], 1.0))
 
 
 class Symbols:

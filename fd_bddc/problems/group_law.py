@@ -21,10 +21,15 @@ class GroupLaw(ControlLaw):
 
     leads: Mask = field(kw_only=True)
     """Whether each entry is the first of its group."""
+    weights: Values = field(default=1.0, kw_only=True)
+    """Each entry's weight in the norm of its group, and so in its area. In time it is τ."""
     is_entrywise = False
 
     def sums(self, values: np.ndarray) -> Floats:
         return np.bincount(self._group, values)[self._group].astype(float)
+
+    def products(self, first: Values, second: Floats) -> Floats:
+        return self.sums(self.weights * first * second)
 
     def __call__(self, mean: Floats) -> Floats:
         return self._at_norms(mean, self._norms_of_control(mean))
@@ -33,10 +38,10 @@ class GroupLaw(ControlLaw):
         return self.alpha * control + self.beta * _ratio(control, self.norms(control))
 
     def sparsity(self, control: Floats, areas: Floats) -> float:
-        return float(areas @ (self.leads * self.beta * self.norms(control)))
+        return float(areas @ (self.leads * self.beta / self.weights * self.norms(control)))
 
     def norms(self, values: Floats) -> Floats:
-        return np.sqrt(self.sums(values ** 2))
+        return np.sqrt(self.products(values, values))
 
     def sets(self, mean: Floats) -> Indices:
         norms = self._norms_of_control(mean)
@@ -60,10 +65,10 @@ class GroupLaw(ControlLaw):
         would be lost in round-off when `across` is large.
         """
         inverse = free / (diagonal + across)
-        rest = softness + self.sums(direction ** 2 * np.where(free, diagonal * inverse, 1))
+        rest = softness + self.products(np.where(free, diagonal * inverse, 1), direction ** 2)
         radial = inverse * direction * np.sqrt(_ratio(across, rest))
         alone = self.sums(np.ones(len(free))) == 1
-        return self.alpha * (inverse + alone * radial ** 2), radial * ~alone
+        return self.alpha * (inverse + alone * self.weights * radial ** 2), radial * ~alone
 
     @cached_property
     def _group(self) -> Indices:

@@ -1,6 +1,6 @@
 """Lets data and forms hold ``interpolate(...)``, which is symbolic until it is assembled."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
 
 import firedrake as fd
@@ -49,9 +49,15 @@ class Interpolations:
         """The Functions that the interpolations read."""
         return [f for symbolic in self._functions for f in symbolic.coefficients()]
 
-    def refresh(self) -> None:
+    def source_of(self, function: object) -> ufl.form.BaseForm | None:
+        """The interpolation for which a Function stands, if there is one."""
+        return next((symbolic for symbolic, own in self._functions.items() if own is function),
+                    None)
+
+    def refresh(self, is_stale: Callable[[object], bool] = lambda _: True) -> None:
         for symbolic, function in self._functions.items():
-            function.assign(fd.assemble(symbolic))
+            if is_stale(symbolic):
+                function.assign(fd.assemble(symbolic))
 
     def _function(self, symbolic: ufl.form.BaseForm) -> fd.Function:
         if symbolic not in self._functions:

@@ -70,8 +70,12 @@ class ControlLaw(Law):
         """For each entry, the sum over the entries that are on or off together with it."""
         return values
 
+    def products(self, first: Values, second: Floats) -> Floats:
+        """The same for the inner product."""
+        return first * second
+
     def norms(self, values: Floats) -> Floats:
-        """The same for the Euclidean norm."""
+        """The same for the norm."""
         return abs(values)
 
     def feasible_part(self, mean: Floats) -> Floats:
@@ -100,7 +104,7 @@ class ControlLaw(Law):
     def response(self, freedom: Values, radial: Floats | None, dmean: Values) -> Floats:
         """δu for a change of the mean."""
         change = np.asarray(freedom / self.alpha * dmean)
-        return change if radial is None else change + radial * self.sums(radial * dmean)
+        return change if radial is None else change + radial * self.products(dmean, radial)
 
     def matrix(self, freedom: Floats, radial: Floats | None) -> Floats:
         """The same as a matrix, for a few entries."""

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
@@ -20,6 +20,9 @@ from fd_bddc.problems.places import NumberSpace, Place
 from fd_bddc.problems.sampling import at_vertices, is_number
 from fd_bddc.problems.statement import Statement
 
+if TYPE_CHECKING:
+    from fd_bddc.problems.transient import StatementInTime
+
 Bounds = tuple[object, object]
 
 
@@ -28,7 +31,7 @@ class Problem:
 
     V: Space
     """The state's space."""
-    _statement: Statement
+    _statement: "Statement | StatementInTime"
     _pointwise: "PointwiseData"
 
     def __repr__(self) -> str:

@@ -22,8 +22,12 @@ _NONE = 1e-9
 
 
 def check_roles(parts: Sequence[Given], bcs: Sequence[fd.DirichletBC], state: fd.Function,
-                controls: dict[str, fd.Function]) -> None:
-    """`parts` are F, J and the constraints' G. `controls` have their names in messages."""
+                controls: dict[str, fd.Function], rate: fd.Function | None,
+                initial: object) -> None:
+    """`parts` are F, J and the constraints' G. `controls` have their names in messages.
+
+    In time, `rate` stands for the state too, and the `initial` control need not stand in F.
+    """
     F, _, *constraints = parts
     weakly = ("For a Dirichlet control u, drop the condition and add Nitsche's terms to F. For "
               "-div(grad(y)) they are (20 / h * (y - u) * v - dot(grad(y), n) * v - "
@@ -31,33 +35,35 @@ def check_roles(parts: Sequence[Given], bcs: Sequence[fd.DirichletBC], state: fd
               "n = FacetNormal(mesh).")
     values = [value for value in map(_firedrake.boundary_value, bcs)
               if isinstance(value, ufl.core.expr.Expr)]
-    if state not in F.integrals.coefficients():
+    if {state, rate}.isdisjoint(F.integrals.coefficients()):
         raise ValueError("F does not hold the state. Write it with the Function that you pass as "
                          "state.")
     for name, control in controls.items():
         if any(_firedrake.shares_values(f, control) for value in values
                for f in extract_coefficients(value)):
             raise ValueError(f"bcs hold {name}. {weakly}")
-        if control not in F.coefficients():
+        if control is not initial and control not in F.coefficients():
             raise ValueError(f"F does not hold {name}. Write it with the Function that you pass as "
                              f"control, as in F - u * v * dx, or remove it from control. {weakly}")
     for G in constraints:
-        if {state, *controls.values()}.isdisjoint(G.coefficients()):
+        if {state, rate, *controls.values()}.isdisjoint(G.coefficients()):
             raise ValueError(f"{G.name} holds neither the state nor a control. Write it with the "
                              "Functions that you pass as these.")
 
 
 def places_of(controls: dict[str, fd.Function], forms: dict[str, ufl.Form],
-              state: fd.Function) -> tuple[list[Place], ControlSpace | None]:
+              state: fd.Function, initial: object) -> tuple[list[Place], ControlSpace | None]:
     """The place of each control, and the boundary that the DG0 ones share if there is one.
 
-    `forms` are the integrals of F and of the functionals by name, from `as_assembled`.
+    `forms` are the integrals of F and of the functionals by name, from `as_assembled`. The
+    `initial` control acts everywhere.
     """
     mesh = state.function_space()[0].mesh()
     fields = {name: u for name, u in controls.items() if not is_real(u)}
     changes = {name: {key: derivative(form, u, fd.Function(u.function_space())).integrals()
                       for key, form in forms.items()} for name, u in fields.items()}
-    acts = {name: _acting(name, u, changes[name]["F"], forms["F"]) for name, u in fields.items()}
+    acts = {name: (fd.inner(u, u) * fd.dx(mesh)).integrals() if u is initial
+            else _acting(name, u, changes[name]["F"], forms["F"]) for name, u in fields.items()}
     on_boundary = [name for name in fields if acts[name][0].integral_type() == _BOUNDARY]
     for name in on_boundary:
         for key, integrals in changes[name].items():

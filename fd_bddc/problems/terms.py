@@ -50,6 +50,10 @@ class Gauge:
         matrix.setValuesCOO(values)
         self._z, self._x = matrix.createVecs()
 
+    @property
+    def transpose(self) -> PETSc.Mat:
+        return self._transpose
+
     def read(self, x: Floats) -> Floats:
         """Q x."""
         self._x.array_w[:] = x
@@ -87,6 +91,8 @@ class Term(ABC):
         self.nonlinear: set[Kind] = set(kinds) if switches else set().union(*third)
         #: Whether F's part has a second derivative in a control.
         self.is_bilinear = any({Kind.ADJOINT, Kind.CONTROL} <= found for found in third)
+        self.is_curved_in_controls = any(kinds[i] is kinds[j] is Kind.CONTROL
+                                         for i, j in self._second)
 
     @abstractmethod
     def gauge(self) -> Gauge:

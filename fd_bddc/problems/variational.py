@@ -3,17 +3,20 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms import extract_coefficients
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression, Mesh
-from fd_bddc.common.arrays import Floats
+from fd_bddc.common.arrays import Floats, Values
 from fd_bddc.common.collective import anywhere
 from fd_bddc.problems import form_checks
+from fd_bddc.problems.clock import series_in
 from fd_bddc.problems.conditions import Conditions
 from fd_bddc.problems.constraints import Constraints
 from fd_bddc.problems.control_space import ControlSpace
@@ -28,6 +31,7 @@ from fd_bddc.problems.form_analysis import (
 )
 from fd_bddc.problems.given import Given, load_values
 from fd_bddc.problems.interpolations import Interpolations
+from fd_bddc.problems.laws import ControlLaw
 from fd_bddc.problems.normal_form import addable, as_assembled
 from fd_bddc.problems.number_term import NumberTerm
 from fd_bddc.problems.point_term import PointTerm
@@ -37,14 +41,30 @@ from fd_bddc.problems.sampling import is_scalar_p1
 from fd_bddc.problems.stacking import Stacking
 from fd_bddc.problems.statement import Data, Statement
 from fd_bddc.problems.terms import Term
+from fd_bddc.problems.time_derivative import has_rate
 from fd_bddc.problems.verification import Verifier
 
 
+@dataclass(frozen=True)
+class InTime:
+    """What makes a `UserProblem` one step of a problem in time. Its J may then be None."""
+
+    rate: fd.Function
+    """It stands for Dt of the state, and is a datum to the step."""
+    final: object
+    initial: object
+    interpolations: Interpolations
+
+
 class UserProblem:
-    """The checked arguments of a `VariationalControlProblem`. Its *parts* are F, J and each G."""
+    """The checked arguments of a `VariationalControlProblem`, or of one step in time.
+
+    Its *parts* are F, J and each G.
+    """
 
     def __init__(self, F: object, J: object, state: fd.Function, control: object,
-                 constraints: object, bcs: object, **pointwise: Any) -> None:
+                 constraints: object, bcs: object, in_time: InTime | None = None,
+                 **pointwise: Any) -> None:
         form_checks.check_state(state)
         named = form_checks.checked_controls(control, state)
         self._state, self._given = state, list(named.values())
@@ -52,44 +72,52 @@ class UserProblem:
         self._mesh = V[0].mesh()
         for field in V:
             _firedrake.prepare_halo(field)
+        if not in_time:
+            _require_steady(F=F, J=J, constraints=constraints, bcs=bcs, **pointwise)
+        self._rate, final, initial = ((in_time.rate, in_time.final, in_time.initial) if in_time
+                                      else (None, None, None))
         self._constraints = Constraints(constraints, self._mesh)
-        self._parts = [Given("F", F), Given("J", J), *self._constraints.functionals]
-        self._interpolations = Interpolations()
+        self._absent = Given("J", ufl.Form([]))
+        self._parts = [Given("F", F), self._absent if in_time and J is None else Given("J", J),
+                       *self._constraints.functionals]
+        parts = self._parts + [Given("final", final) for _ in range(final is not None)]
+        self._interpolations = in_time.interpolations if in_time else Interpolations()
         self._parameters = _firedrake.quadrature_parameters()
         self._points: list[list[tuple[Mesh, Expression]]] = []
         self._forms = self._as_assembled([self._checked(part, {"the state": state} | named)
-                                          for part in self._parts])
+                                          for part in parts], parts)
         self._bcs, self._conditions = bcs, Conditions(bcs, V)
-        check_roles(self._parts, self._conditions.given, state, named)
+        check_roles(self._parts, self._conditions.given, state, named, self._rate, initial)
         places, self._boundary = places_of(
-            named, {part.name: form for part, form in zip(self._parts, self._forms, strict=True)},
-            state)
+            named, {part.name: form for part, form in zip(parts, self._forms, strict=True)},
+            state, initial)
         self._controls = Controls(self._mesh, places, len(self._constraints.owners),
                                   isinstance(control, list | tuple))
         self.pointwise = data = PointwiseData(V, self._controls, self._given, **pointwise)
         if not is_scalar_p1(V) and (data.bounds_state or data.gamma and not data.gamma.uniform):
             raise ValueError("state_bounds and gamma need a scalar P1 state on simplices. For "
                              "another, write a penalty into J, such as max_value(y - y_b, 0)**2.")
-        if not (data.bounds_state or any(state in part.coefficients() for part in self._parts[1:])):
+        if not data.bounds_state and all({state, self._rate}.isdisjoint(part.coefficients())
+                                         for part in parts[1:]):
             raise ValueError("J does not hold the state. Write it with the Function that you pass "
                              "as state.")
-        self._loads, self._controlled_loads = self._parts[0].split_loads(self._given)
+        self.loads, self.controlled_loads = self._parts[0].split_loads(self._given)
+        self._held = [f for part in parts for f in part.coefficients()
+                      if f not in {state, self._rate, *self._given}]
 
     def statement(self, nullspace: object) -> Statement:
         controls, symbols, pointwise = self._controls, Symbols(self._controls), self.pointwise
-        own = {u: symbols[place] for u, place in zip(self._given, controls.places, strict=True)}
-        F, J, *constraints = self._forms
+        own = self._own(symbols)
+        F, J, *constraints = self._forms[:len(self._parts)]
         objective, fixed, moved, *constraints = (
             self._on_own_cells(form, symbols) for form in addable(
                 [substitute(form, own) for form in (J, *self._split(F), *constraints)],
                 self._boundary, self._mesh))
-        unknowns = {self._state, *self._given}
         statement = Statement(
             self._V, controls, self._conditions, self._state, symbols, objective, fixed + moved,
             read=self._read, uniform_alpha=pointwise.uniform_alpha,
             uniform_gamma=pointwise.uniform_gamma, has_groups=pointwise.has_groups,
-            inputs=(self._mesh, [f for part in self._parts for f in part.coefficients()
-                                 if f not in unknowns], [load for load, _ in self._parts[0].loads],
+            inputs=(self._mesh, self._held, [load for load, _ in self._parts[0].loads],
                     self._bcs, *pointwise.inputs, self._constraints.inputs),
             constraints=tuple(constraints), owners=tuple(self._constraints.owners.tolist()),
             terms=self._terms(symbols, own), nullspace=form_checks.null_vectors(nullspace, self._V),
@@ -98,8 +126,34 @@ class UserProblem:
         _warn_if_powerless(statement, self._read())
         return statement
 
+    def final_statement(self, step: Statement) -> Statement | None:
+        """The cost at the end of time, as the objective of a statement with no equation."""
+        if len(self._forms) == len(self._parts):
+            return None
+        symbols, own = step.symbols, self._own(step.symbols)
+        final, = addable([substitute(self._forms[-1], own)], self._boundary, self._mesh)
+        stacking = Stacking(self._V, self._controls)
+        return replace(
+            step, objective=self._on_own_cells(final, symbols), equation=ufl.Form([]),
+            constraints=(), owners=(), verify=None, terms=tuple(
+                PointTerm(points, ufl.replace(integrand, own), ufl.zero(), self._state, symbols,
+                          stacking, self._interpolations)
+                for points, integrand in self._points[-1]))
+
+    def control_law(self) -> ControlLaw:
+        return self.pointwise.control_law(self._constraints.read()[1])
+
+    def load(self) -> Values:
+        return load_values(self.loads)
+
+    def _own(self, symbols: Symbols) -> dict[fd.Function, Expression]:
+        return {u: symbols[p] for u, p in zip(self._given, self._controls.places, strict=True)}
+
     def _checked(self, part: Given, unknowns: dict[str, fd.Function]) -> ufl.Form:
         """The integrals over the mesh, with a Function for each interpolation."""
+        if part is self._absent:
+            self._points.append([])
+            return part.integrals
         interpolations, rank = self._interpolations, int(part is self._parts[0])
         form = interpolations.replace(part.integrals)
         form_checks.check_points(part, unknowns)
@@ -109,16 +163,21 @@ class UserProblem:
             for integral in part.points])
         form_checks.check_form(part, form, self._points[-1], rank, unknowns,
                                interpolations.operands())
+        if self._rate in part.coefficients() and (
+                self._rate not in form.coefficients() or self._rate in interpolations.operands()
+                or any(self._rate in extract_coefficients(f) for _, f in self._points[-1])):
+            raise ValueError(f"{part.name} has a time derivative at points, or in an "
+                             "interpolation. Use Dt only in integrals over the mesh.")
         form_checks.check_loads(part, rank, unknowns)
         part.warn_if_confined()
         return form
 
-    def _as_assembled(self, forms: list[ufl.Form]) -> list[ufl.Form]:
+    def _as_assembled(self, forms: list[ufl.Form], parts: list[Given]) -> list[ufl.Form]:
         # A macroelement in only some kernels would split the rules of all that is added to them.
         as_points = not all(_firedrake.is_macro(self._state)) and any(
             any(_firedrake.is_macro(f)) for form in forms for f in form.coefficients())
         return [total(as_assembled(one, self._parameters, as_points) for one in part.forms(form))
-                for part, form in zip(self._parts, forms, strict=True)]
+                for part, form in zip(parts, forms, strict=True)]
 
     def _split(self, F: ufl.Form) -> tuple[ufl.Form, ufl.Form]:
         """F as a form that holds no control, and the rest, which is as small as is easy to find."""
@@ -145,12 +204,12 @@ class UserProblem:
                                 zero) for number in range(len(self._parts) - 2)]
         #: For each VertexOnlyMesh, the integrand of J, and that of the rest of the Lagrangian.
         integrands: dict[Mesh, list[Expression]] = defaultdict(lambda: [zero, zero])
-        for number, (weight, pairs) in enumerate(zip(weights, self._points, strict=True)):
+        for number, (weight, pairs) in enumerate(zip(weights, self._points, strict=False)):
             for points, integrand in pairs:
                 integrands[points][number != 1] += weight * ufl.replace(integrand, own)
         numbers = sum((weight * substitute_in(part.number, own)
                        for weight, part in zip(weights, self._parts, strict=True)), zero)
-        loads = [(load, substitute_in(weight, own)) for load, weight in self._controlled_loads]
+        loads = [(load, substitute_in(weight, own)) for load, weight in self.controlled_loads]
         if not (integrands or loads or numbers != 0):
             return ()
         stacking = Stacking(self._V, self._controls)
@@ -163,12 +222,10 @@ class UserProblem:
 
     def _read(self) -> Data:
         self._interpolations.refresh()
-        offsets, multiplier_bounds = self._constraints.read()
-        law = self.pointwise.control_law(multiplier_bounds)
-        return Data(law, self.pointwise.state_law(), *self._conditions.read(),
+        return Data(self.control_law(), self.pointwise.state_law(), *self._conditions.read(),
                     first_state=_firedrake.values_of(self._state),
-                    first_control=self._first_control(), load=load_values(self._loads),
-                    offsets=offsets)
+                    first_control=self._first_control(), load=self.load(),
+                    offsets=self._constraints.read()[0])
 
     def _first_control(self) -> Floats | None:
         """The values of the user's controls. They are NaN for one that has none to use."""
@@ -178,6 +235,14 @@ class UserProblem:
                       and anywhere(comm, values) and not anywhere(comm, ~np.isfinite(values)))
             firsts.append(values if usable else np.nan)
         return np.array(self._controls.joined(firsts)) if any(map(np.ndim, firsts)) else None
+
+
+def _require_steady(**arguments: object) -> None:
+    for name, given in arguments.items():
+        if has_rate(given) or series_in(given):
+            raise ValueError(f"{name} holds {'Dt' if has_rate(given) else 'a Series'}, but a "
+                             "VariationalControlProblem is steady. Use TransientControlProblem, "
+                             "with its keywords time and times.")
 
 
 def _warn_if_powerless(statement: Statement, data: Data) -> None:

@@ -146,7 +146,7 @@ class LinearSolver:
         if not self._plan.bounds_residual:
             rtol = min(parameters.CAUTION * rtol, parameters.CAUTION ** 2)
         rtol, x = max(rtol, parameters.FINEST_TOLERANCE), self._solver.x
-        with _unwrapped(), self._solver.assembled(anew, self._operators) as ksp:
+        with unwrapped(), self._solver.assembled(anew, self._operators) as ksp:
             ksp.setUp()
             inverse = Inverse(ksp, x, self._chooses_tolerance, self._plan.bounds_residual)
             if not numbers:
@@ -250,7 +250,7 @@ class LinearSolver:
 
 
 @contextmanager
-def _unwrapped() -> Iterator[None]:
+def unwrapped() -> Iterator[None]:
     """Raise a Python error from inside PETSc as itself."""
     try:
         yield

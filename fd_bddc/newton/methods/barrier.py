@@ -21,7 +21,6 @@ from fd_bddc.newton.methods.iterate import Iterate, Point, state_of
 from fd_bddc.newton.methods.method import Line, difference, solve_from
 from fd_bddc.newton.methods.sparsity import first_variable, smoothed
 from fd_bddc.newton.models.interface import Linearisation, Slopes, Solved
-from fd_bddc.newton.models.scales import roughness_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +118,7 @@ class BarrierSystem:
         if earlier:
             dy, dp, dmean = earlier.step.state, earlier.step.adjoint, earlier.dmean
         else:  # A state that is held nearly meets its bound, rather than lose its multiplier.
-            dy = -dlambda / (stiffness + linearisation.scales.stiffness * roughness_of(model))
+            dy = -dlambda / (stiffness + linearisation.scales.stiffness * model.roughness())
             dp, dmean = 0 * dy, linearisation.means(dy, 0.0)
         step = solve_from(linearisation, start.defects(start.multiplier + dlambda + stiffness * dy),
                           self.slopes, rtol, (dy, dp, shifts[0] + self.response(dmean)), dmean)

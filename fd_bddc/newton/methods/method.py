@@ -54,8 +54,8 @@ class Line(ABC):
         stiffness = law.alpha / (freedom + (freedom == 0))
         force = stiffness * du
         if radial is not None:
-            force -= stiffness * radial * law.sums(radial * force) / (
-                1 + law.sums(stiffness * radial ** 2))
+            force -= stiffness * radial * law.products(radial, force) / (
+                1 + law.products(stiffness, radial ** 2))
         return self.linearisation.curvature(dy, du) + model.total(
             (model.areas * du) @ force + (model.mass * dy) @ (self.slopes.stiffness * dy))
 

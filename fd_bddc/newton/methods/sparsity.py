@@ -77,7 +77,7 @@ class _Groups(Sparsity):
         self._law, self._acts = law, law.sums(own.free) > 0
         beta = np.where(self._acts, law.beta, 1)
         self._z, self._e = law.sums(own.value) + ~self._acts, xi / beta
-        self._across, squares = self._acts * beta / self._z, law.sums(self._e ** 2)
+        self._across, squares = self._acts * beta / self._z, law.products(self._e, self._e)
         self._give = self._z / beta
         self._soft = law.sums(own.resistance) * self._give + ~self._acts
         self._total, self._room = self._soft + squares, beta * (1 - squares) / 2
@@ -89,5 +89,6 @@ class _Groups(Sparsity):
     def steps(self, du: Values, aim: Floats) -> tuple[Floats, Floats]:
         law, gap = self._law, self._u.value + du - self._z * self._e
         push = law.sums(self._own.push(aim) + 0 * gap)
-        dz = self._acts * (law.sums(self._e * gap) + self._give * (push - self._room)) / self._total
+        dz = self._acts / self._total * (law.products(self._e, gap)
+                                         + self._give * (push - self._room))
         return law.leads * dz, self._across * (gap - self._e * dz)

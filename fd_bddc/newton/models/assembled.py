@@ -1,6 +1,5 @@
 """What the models share whose operators Firedrake assembles from `OptimalityForms`."""
 
-import weakref
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,56 +8,30 @@ import firedrake as fd
 import numpy as np
 
 from fd_bddc import _firedrake
-from fd_bddc._firedrake import Space
-from fd_bddc.common.arrays import Floats, Values, offsets
-from fd_bddc.common.collective import anywhere
-from fd_bddc.newton import parameters
-from fd_bddc.newton.errors import NoSolution
+from fd_bddc.common.arrays import Floats, Values
 from fd_bddc.newton.linear.solver import LinearSolver
 from fd_bddc.newton.models.control_units import ControlUnits
 from fd_bddc.newton.models.forms import OptimalityForms
-from fd_bddc.newton.models.interface import Linearisation, Model, Rows, Slopes, Solved
+from fd_bddc.newton.models.interface import Linearisation, Rows, Slopes, Solved
 from fd_bddc.newton.models.nullspace import Candidate, Nullspace, candidates
 from fd_bddc.newton.models.remainder import Remainder
 from fd_bddc.newton.models.scales import Scales
+from fd_bddc.newton.models.stated import StatedLinearisation, StatedModel
 from fd_bddc.newton.models.systems import NewtonSystems
 from fd_bddc.problems.control_space import ControlSpace
-from fd_bddc.problems.places import VertexSpace
-from fd_bddc.problems.sampling import is_scalar_p1, lumped
+from fd_bddc.problems.places import Place, VertexSpace
 from fd_bddc.problems.statement import Data
 
 
-class AssembledModel(Model):
+class AssembledModel(StatedModel):
     """The forms' coefficients are scratch space: each call fills in those that it needs."""
 
     def __init__(self, forms: OptimalityForms, data: Data, linear: LinearSolver) -> None:
-        self.forms, self.data, self.statement = forms, data, forms.statement
-        #: For the linearisations that the model keeps. A cycle would hold on to its memory.
-        self._weak_self = weakref.proxy(self)
-        V = self.statement.V
-        self.comm, self.dimension = V.comm, forms.mesh.topological_dimension
-        masses = [_masses(field) for field in V]
-        self.mass = masses[0] if len(V) == 1 else np.concatenate(masses)
-        starts = offsets(np.array([len(part) for part in masses]))
-        self.fields = [slice(*starts[i:i + 2]) for i in range(len(V))]
-        self.components = [slice(field.start + i, field.stop, space.block_size)
-                           for space, field in zip(V, self.fields, strict=True)
-                           for i in range(space.block_size)]
-        controls, expansion = self.statement.controls, forms.expansion
-        self.user_areas, self.fixed, self.first_control = controls.areas(), data.fixed, None
-        self.numbers, self.multipliers = controls.number_entries, controls.multiplier_entries
-        self.is_implicit, self.has_constraints = expansion.implicit, controls.multipliers > 0
-        self.has_numbers = controls.count > 0
-        self.has_affine_equation = expansion.affine_equation
+        self.forms, self.statement, expansion = forms, forms.statement, forms.expansion
+        self.is_implicit, self.is_quadratic = expansion.implicit, expansion.exact
+        self.is_bilinear, self.has_affine_equation = expansion.bilinear, expansion.affine_equation
         self.has_affine_constraints = expansion.affine_constraints
-        self._measure_in(ControlUnits.provisional(self) if self.is_implicit else ControlUnits())
-        self.has_state_bounds = anywhere(self.comm, not data.state_law.unbounded)
-        self.has_exact_bounds = self.has_state_bounds and anywhere(self.comm,
-                                                                   data.state_law.gamma == 0)
-        self.is_quadratic, self.is_bilinear = expansion.exact, expansion.bilinear
-        is_cheap = self.is_quadratic and not self.has_state_bounds
-        self.patience = parameters.CHEAP_PATIENCE if is_cheap else parameters.PATIENCE
-        self.first_state = self.with_conditions(0.0)
+        super().__init__(self.statement.V, self.statement.controls, data)
         self.systems = NewtonSystems(self._weak_self, linear)
         self._tensor = fd.Cofunction(forms.pair.space.dual())
         self._assemble_action = _firedrake.shared_assembler(forms.action, self._tensor)
@@ -77,12 +50,6 @@ class AssembledModel(Model):
 
     def expand(self, linearisation: "AssembledLinearisation") -> None:
         """Make the forms those of a linearisation. A quadratic problem has only one."""
-
-    def with_conditions(self, state: Values) -> Floats:
-        """A copy of a state, with the values that the Dirichlet conditions give."""
-        result = np.full(len(self.mass), state, float)
-        result[self.fixed] = self.data.fixed_values
-        return result
 
     def linearise(self, state: Floats, control: Floats) -> "AssembledLinearisation":
         return self._about_zero
@@ -111,39 +78,17 @@ class AssembledModel(Model):
     def _about_zero(self) -> "AssembledLinearisation":
         return AssembledLinearisation(self._weak_self, 0.0, 0.0)
 
-    def _measure_in(self, units: ControlUnits) -> None:
-        """Take other units for the controls. No array or linearisation in the old ones is valid."""
-        controls, self.units, self.shift = self.statement.controls, units, units.shift
-        self.areas = self.user_areas * units.weights if np.ndim(units.weights) else self.user_areas
-        self.control_law = law = units.law(self.data.control_law)
-        self.control_volume = self.total(self.areas)
-        self.typical_alpha = (1 / float(np.mean(np.reciprocal(units.alphas))) if units.alphas
-                              else self.total(law.alpha) / self.total(np.size(law.alpha)))
-        self.pointwise, self.ties, self.bent = 1.0, 0.0, 0.0
-        if self.is_implicit:
-            self.pointwise = 1.0 * (np.asarray(units.shift) == 0)
-            self.bent = (1 - self.pointwise) * controls.joined(
-                [float(isinstance(place, ControlSpace)) for place in controls.places])
-            self.ties = units.shift * np.less(law.lower, law.upper) * controls.joined(
-                [float(isinstance(place, VertexSpace)) for place in controls.places])
-        vars(self).pop("_about_zero", None)
+    def is_flat(self, place: Place) -> bool:
+        return self.forms.expansion.fields[self.controls.fields.index(place)].is_flat
 
-    def _weigh_state_law(self, scales: Scales) -> None:
-        """Choose c, and with it the state's law. Raise if the bcs break an exact bound."""
-        law, c = self.data.state_law, scales.curvature or scales.stiffness
-        self.curvature = c
-        self.state_law = replace(law, gamma=law.gamma if c == 1 else c * law.gamma,
-                                 least_gamma=c * max(parameters.LEAST_GAMMA / scales.stiffness,
-                                                     parameters.LEAST_GRID_GAMMA
-                                                     / scales.grid_stiffness))
-        if self.has_exact_bounds:
-            state = self.with_conditions(0.0)
-            worst = self.largest((abs(law.excess(state)) * (law.gamma == 0))[self.fixed])
-            sizes = abs(np.hstack([law.lower, law.upper, state]))
-            if worst > parameters.NULL_FOUND * self.largest(sizes[np.isfinite(sizes)]):
-                raise NoSolution(
-                    f"No control can meet state_bounds: bcs hold the state {worst:.3g} beyond "
-                    "them. Widen the bounds there, or make them a penalty with gamma > 0.")
+    def diagonal(self, linearisation: Linearisation, place: VertexSpace) -> Floats:
+        assert isinstance(linearisation, AssembledLinearisation)
+        self.expand(linearisation)
+        return self.forms.diagonal(place)
+
+    def _measure_in(self, units: ControlUnits) -> None:
+        super()._measure_in(units)
+        vars(self).pop("_about_zero", None)
 
     def _split(self, assembled: fd.Cofunction) -> Rows:
         rows = self.forms.pair.halves(_firedrake.values_of(assembled))
@@ -153,7 +98,7 @@ class AssembledModel(Model):
 
 
 @dataclass(frozen=True, eq=False)
-class AssembledLinearisation(Linearisation):
+class AssembledLinearisation(StatedLinearisation):
     """The forms about a state and a control. `adjoint` weighs the second derivatives of F."""
 
     model: AssembledModel
@@ -191,16 +136,3 @@ class AssembledLinearisation(Linearisation):
         solved = self.model.systems.solve(self, rows, slopes, rtol)
         state, adjoint = self.nullspace.orthogonalised(solved.state, solved.adjoint)
         return replace(solved, state=state, adjoint=adjoint)
-
-
-def _masses(V: Space) -> Floats:
-    """The lumped mass for P1. For other elements, the mass matrix's diagonal scaled to that sum."""
-    element = V.ufl_element()
-    scalars = fd.FunctionSpace(V.mesh(), (element.sub_elements or [element])[0])
-    v = fd.TestFunction(scalars)
-    if is_scalar_p1(scalars):
-        masses = fd.assemble(v * lumped(V.mesh())).dat.data_ro
-    else:
-        masses = fd.assemble(fd.TrialFunction(scalars) * v * fd.dx, diagonal=True).dat.data_ro
-        masses = masses * fd.assemble(1 * fd.dx(V.mesh())) / V.comm.allreduce(masses.sum())
-    return masses.repeat(V.block_size) if V.value_shape else masses

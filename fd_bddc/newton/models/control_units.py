@@ -7,11 +7,12 @@ import numpy as np
 
 from fd_bddc.common.arrays import Floats, Values
 from fd_bddc.newton import parameters
+from fd_bddc.newton.models.interface import roughness_of
 from fd_bddc.problems.laws import ControlLaw
-from fd_bddc.problems.places import NumberSpace, Place, VertexSpace
+from fd_bddc.problems.places import Place, VertexSpace
 
 if TYPE_CHECKING:
-    from fd_bddc.newton.models.assembled import AssembledLinearisation, AssembledModel
+    from fd_bddc.newton.models.stated import StatedLinearisation, StatedModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,27 +54,27 @@ class ControlUnits:
         return means * (self.weights / self.units) if np.ndim(self.units) else means
 
     @classmethod
-    def provisional(cls, model: "AssembledModel") -> "ControlUnits":
+    def provisional(cls, model: "StatedModel") -> "ControlUnits":
         """The user's own, with just enough to make a model that can be probed."""
-        controls, alpha = model.statement.controls, model.data.control_law.alpha
+        controls, alpha = model.controls, model.data.control_law.alpha
         ones = np.ones(controls.size)
         return cls(ones, ones, ones * (alpha == 0),
                    controls.joined([1.0] * len(controls.places), -1.0))
 
     @classmethod
-    def calibrated(cls, linearisation: "AssembledLinearisation") -> "ControlUnits":
+    def calibrated(cls, linearisation: "StatedLinearisation") -> "ControlUnits":
         """From what a smooth change of each control costs, by itself and through the state.
 
         The multipliers' units depend on these, and are left to `with_multipliers`.
         """
         model, old = linearisation.model, linearisation.model.units
-        controls, volume = model.statement.controls, model.volume
+        controls, volume = model.controls, model.volume
         areas, alpha = model.user_areas, model.data.control_law.alpha + 0 * model.areas
         units, weights, shift = np.ones((3, controls.size))
         alphas = []
         for place in controls.places:
             part = controls.entries[place]
-            w = areas[part] * (1 if place.region is None else place.region)
+            w = areas[part] * (1 if place.region is None else controls.spread(place, place.region))
             size = model.total(w) or 1
             smooth, rough = _curvatures(linearisation, place)
             own = model.total(w @ (alpha[part] + smooth)) / size
@@ -81,21 +82,21 @@ class ControlUnits:
                        or _if_decisive(linearisation, place) / size)
             units[part] = unit = _power_of_two(volume / (natural * size))
             weights[part] = weight = volume / size
-            if isinstance(place, NumberSpace):
+            if place in controls.among_numbers:
                 own = rough = natural
-            elif isinstance(place, VertexSpace):
+            elif isinstance(place, VertexSpace) or model.is_flat(place):
                 rough = rough + natural * (alpha[part] == 0)
-            elif not model.forms.expansion.fields[controls.fields.index(place)].is_flat:
+            else:
                 rough = rough + natural  # The adjoint and the multipliers may yet add curvature.
             shift[part] = rough * unit ** 2 / weight
             alphas.append((own or parameters.TINY_ALPHA * natural) * unit ** 2 / weight)
         weights[controls.multiplier_entries] = volume
         return cls(units, weights, shift, old.signs, tuple(alphas))
 
-    def with_multipliers(self, linearisation: "AssembledLinearisation") -> "ControlUnits":
+    def with_multipliers(self, linearisation: "StatedLinearisation") -> "ControlUnits":
         """A multiplier's curvature is how far G moves when it does. The model has these units."""
         model, scales = linearisation.model, linearisation.scales
-        controls, zero, control = model.statement.controls, 0 * model.mass, model.idle_control()
+        controls, zero, control = model.controls, 0 * model.mass, model.idle_control()
         excess = controls.numbers_of(model.means(model.first_state, control, zero))
         energy = (scales.sizes(model.first_state, zero)[2]
                   + np.sum((model.first_pull * scales.units[0]) ** 2) / scales.stiffness)
@@ -118,36 +119,36 @@ def _power_of_two(square: float) -> float:
     return float(2 ** np.round(np.log2(square) / 2 + 1 / np.pi))
 
 
-def _probe(model: "AssembledModel", part: slice, values: Values) -> Floats:
+def _probe(model: "StatedModel", part: slice, values: Values) -> Floats:
     """A change of some entries, given in the user's units."""
     probe = np.zeros(len(model.areas))
     probe[part] = values
     return probe / model.units.units
 
 
-def _hessian(linearisation: "AssembledLinearisation", probe: Floats) -> Floats:
+def _hessian(linearisation: "StatedLinearisation", probe: Floats) -> Floats:
     """The Lagrangian's second derivatives along a change of the control, as the user's means."""
     units = linearisation.model.units
     return units.user_means(units.shift * probe - linearisation.means(0.0, 0.0, probe))
 
 
-def _curvatures(linearisation: "AssembledLinearisation", place: Place) -> tuple[Values, Values]:
+def _curvatures(linearisation: "StatedLinearisation", place: Place) -> tuple[Values, Values]:
     """What J adds to a control's α: for a smooth change, and for one of a single entry."""
     model = linearisation.model
-    part = model.statement.controls.entries[place]
+    part = model.controls.entries[place]
     if not model.is_implicit:
         return 0.0, 0.0
     smooth = abs(_hessian(linearisation, _probe(model, part, 1.0))[part])
     if not isinstance(place, VertexSpace):
         return smooth, smooth
-    w = model.user_areas[part]
-    model.expand(linearisation)
-    rough = np.maximum(abs(model.forms.diagonal(place)) / w, smooth)
-    roughness = (model.total(w) / place.components / w) ** (2 / max(place.dimension, 1)) / 5
+    rough = np.maximum(abs(model.diagonal(linearisation, place)) / model.user_areas[part], smooth)
+    w = place.areas()
+    roughness = model.controls.spread(
+        place, roughness_of(model.total(w) / place.components / w, place.dimension))
     return np.maximum(smooth, rough / np.maximum(roughness, 1)), rough
 
 
-def _bend(linearisation: "AssembledLinearisation", multipliers: Floats) -> float:
+def _bend(linearisation: "StatedLinearisation", multipliers: Floats) -> float:
     """What they add to the curvature along a smooth state and control, over what that is now."""
     model, scales = linearisation.model, linearisation.scales
     other = model.linearise(model.first_state, model.idle_control() + multipliers)
@@ -159,11 +160,11 @@ def _bend(linearisation: "AssembledLinearisation", multipliers: Floats) -> float
                for step in ((dy, 0 * du), (0 * dy, du))) / model.volume
 
 
-def _if_decisive(linearisation: "AssembledLinearisation", place: Place) -> float:
+def _if_decisive(linearisation: "StatedLinearisation", place: Place) -> float:
     """The same as `_through_state`, for a control that has no effect yet, such as the place of a
     source whose strength is zero. A change by its own size is taken to put all of J at stake."""
     model, scales = linearisation.model, linearisation.scales
-    law, part = model.data.control_law, model.statement.controls.entries[place]
+    law, part = model.data.control_law, model.controls.entries[place]
     sizes = abs(np.array(np.broadcast_arrays(
         model.units.user_control(model.idle_control()), law.lower, law.upper))[:, part])
     size = model.largest(sizes[0]) or model.largest(sizes[np.isfinite(sizes)]) or 1
@@ -171,10 +172,10 @@ def _if_decisive(linearisation: "AssembledLinearisation", place: Place) -> float
     return float(scales.curvature and pull / scales.curvature or 1) / size ** 2
 
 
-def _through_state(linearisation: "AssembledLinearisation", place: Place) -> float:
+def _through_state(linearisation: "StatedLinearisation", place: Place) -> float:
     """J″ along the state that a control of one gives."""
     model, scales = linearisation.model, linearisation.scales
-    part = model.statement.controls.entries[place]
+    part = model.controls.entries[place]
     noise = np.random.default_rng(model.comm.rank).random(part.stop - part.start)
     force = linearisation.apply(0.0, 0.0, _probe(model, part, 1 + noise / 100))[1]
     return scales.curvature * scales.response(force) ** 2 * model.volume

@@ -82,9 +82,9 @@ class Model(ABC):
     """Their sum."""
     typical_alpha: float
     """The cost of a smooth control, but for that of the state which it gives."""
-    fields: list[slice]
+    fields: list[slice | Indices]
     """The unknowns of each field of the state."""
-    components: list[slice]
+    components: list[slice | Indices]
     """The unknowns of each component of each field."""
     fixed: Indices
     """The unknowns with a Dirichlet condition."""
@@ -189,13 +189,21 @@ class Model(ABC):
             [(state[part] @ self.mass[part], self.mass[part].sum()) for part in self.components]))
         result = np.empty_like(state)
         for part, (integral, volume) in zip(self.components, sums, strict=True):
-            np.subtract(state[part], integral / volume, out=result[part])
+            result[part] = state[part] - integral / volume
         return result
 
     @cached_property
     def volume(self) -> float:
         return self.total(self.mass[self.components[0]])
 
+    def roughness(self) -> Floats:
+        """For each unknown, the Laplacian's gain on noise over its lowest eigenvalue."""
+        return roughness_of(self.volume / self.mass, self.dimension)
+
+
+def roughness_of(counts: Floats, dimension: int) -> Floats:
+    """About 1/(5h²), where so many unknowns of the same weight would fill the domain."""
+    return counts ** (2 / max(dimension, 1)) / 5
 
 
 class Linearisation(ABC):

@@ -4,10 +4,9 @@ import numpy as np
 
 from fd_bddc.common.arrays import Floats, Values
 from fd_bddc.newton import parameters
-from fd_bddc.newton.errors import LinearFailure
 from fd_bddc.newton.models.assembled import AssembledLinearisation
 from fd_bddc.newton.models.control_units import ControlUnits
-from fd_bddc.newton.models.interface import Rows, Slopes
+from fd_bddc.newton.models.interface import Rows
 from fd_bddc.newton.models.nullspace import require_balance
 from fd_bddc.newton.models.remainder import Remainder
 from fd_bddc.newton.models.scales import Scales
@@ -77,32 +76,6 @@ class NonlinearModel(QuadraticModel):
         self.first_state = state - data.state_law.excess(state) * (data.state_law.gamma == 0)
         self._guess_control(data.first_control)
         self._checked(self.rows(self.first_state, self.idle_control(), 0 * state))
-
-    def _calibrate(self) -> None:
-        """A control that multiplies the state has no effect while that is zero. So find a state."""
-        super()._calibrate()
-        if self.is_bilinear and self.is_implicit:
-            self._improve_first_state()
-            super()._calibrate()
-
-    def _improve_first_state(self) -> None:
-        """One step of Newton's on the state equation alone, or as much of it as lowers F."""
-        control, state, zero = self.idle_control(), self.first_state, 0 * self.mass
-        first, load = self.linearise(state, control), self.rows(state, control, zero)[1]
-        if first.nullspace.left:
-            return
-        try:
-            step = first.solve([zero, load], Slopes(0.0, 0.0, is_stiff=True),
-                               parameters.NEAR_TOLERANCE * parameters.CAUTION).state
-        except LinearFailure:
-            return
-        before, law = self.dual_norms(load)[0] @ first.scales.units[1], self.data.state_law
-        for size in (size for size in parameters.SIZES if 1 <= size < 1 / parameters.SMALL_STEP):
-            rows = self.rows(trial := state + step / size, control, zero)
-            if self.dual_norms(rows[1])[0] @ first.scales.units[1] < before:
-                self.first_state = trial - law.excess(trial) * (law.gamma == 0)
-                self.first_pull = np.fmax(self.first_pull, self.pull_norms(rows[0]))
-                return
 
     def _begin(self) -> AssembledLinearisation:
         control = self.idle_control()

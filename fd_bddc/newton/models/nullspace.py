@@ -90,11 +90,14 @@ class Nullspace:
 
     def imbalances(self, rows: Rows, references: Floats) -> list[float]:
         """For each equation, the share of its terms that `spread` takes out of its residual."""
-        model = self._model
-        return [max((abs(model.total(vector @ row)) / (model.total(abs(vector) @ abs(row))
-                     + parameters.LEAST_FIELD * model.norms(vector) @ sizes or 1)
-                     for vector in vectors), default=0.0)
+        return [max((self._imbalance(row, sizes, vector) for vector in vectors), default=0.0)
                 for row, sizes, vectors in zip(rows, references, self.unnoticed, strict=True)]
+
+    def _imbalance(self, row: Floats, sizes: Floats, vector: Floats) -> float:
+        model = self._model
+        return abs(model.total(vector @ row)) / (
+            model.total(abs(vector) @ abs(row))
+            + parameters.LEAST_FIELD * model.norms(vector) @ sizes or 1)
 
     def _classify(self, linearisation: Linearisation, vector: Floats, given: bool) -> None:
         model, apply, means = self._model, linearisation.apply, linearisation.means

@@ -34,7 +34,7 @@ class Scales:
         model, count = linearisation.model, len(linearisation.model.fields)
         random, volumes = np.random.default_rng(model.comm.rank), model.by_field(model.mass)
         gains, (curvatures, reactions) = np.zeros((count, count)), np.zeros((2, count))
-        roughness = roughness_of(model)
+        roughness = model.roughness()
         for column, field in enumerate(model.fields):
             probe = np.zeros(len(model.mass))
             probe[field] = 1
@@ -46,7 +46,7 @@ class Scales:
             # A misfit of values shows on a constant, and one of gradients on noise.
             curvatures[column] = max(model.by_field(abs(smooth))[column],
                                      model.by_field(abs(rough) / roughness)[column])
-            gains[:, column] = _geometric_means(model, abs(image) / model.mass / roughness)
+            gains[:, column] = _geometric_means(model, abs(image) / model.mass / roughness, column)
         # With a little noise, in case a constant control exerts no force.
         force = linearisation.apply(0.0, 0.0, 1 + random.random(len(model.areas)) / 100)[1]
         # A reaction or a stiff wall takes its share of that force, and noise does not show those.
@@ -106,7 +106,7 @@ class Scales:
     def grid_stiffness(self) -> float:
         """α a²/b² for the roughest state that the mesh has: what it costs to move one vertex."""
         model = self.model
-        roughness = model.total(roughness_of(model)) / model.total(len(model.mass))
+        roughness = model.total(model.roughness()) / model.total(len(model.mass))
         return (model.typical_alpha * (self._control_per_state * roughness) ** 2
                 * model.control_volume / model.volume or self.stiffness)
 
@@ -140,15 +140,16 @@ class Scales:
         return np.array([self.curvatures * y + self.gains.T @ p, self.gains @ y])
 
 
-def roughness_of(model: Model) -> Floats:
-    """For each unknown, the Laplacian's gain on noise over its lowest eigenvalue: about 1/(5h²)."""
-    return (model.volume / model.mass) ** (2 / model.dimension) / 5
+def _geometric_means(model: Model, values: Floats, own: int) -> Floats:
+    """Of each field's positive values, so that no stiff or finely meshed part decides alone.
 
-
-def _geometric_means(model: Model, values: Floats) -> Floats:
-    """Of each field's positive values, so that no stiff or finely meshed part decides alone."""
+    Outside a field's `own` block, whole rows may cancel, as a pressure's gradient does at the
+    vertices of a quadratic velocity. Their round-off does not count.
+    """
     largest = np.array([model.largest(values[field]) for field in model.fields])
-    ratios = np.concatenate([values[field] / (size or 1)
-                             for field, size in zip(model.fields, largest, strict=True)])
+    ratios = np.empty_like(values)
+    for i, (field, size) in enumerate(zip(model.fields, largest, strict=True)):
+        is_kept = i == own or values[field] > parameters.NULL_FOUND * size
+        ratios[field] = is_kept * values[field] / (size or 1)
     logarithms = np.log(ratios, np.zeros_like(ratios), where=ratios > 0)
     return largest * np.exp(model.by_field(logarithms) / np.maximum(model.by_field(ratios > 0), 1))

@@ -13,7 +13,7 @@ from fd_bddc.common.collective import anywhere
 from fd_bddc.newton import parameters
 from fd_bddc.newton.linear.border import Border
 from fd_bddc.newton.linear.solver import LinearSolver, Matrix
-from fd_bddc.newton.models.interface import NumberRule, Rows, Slopes, Solved
+from fd_bddc.newton.models.interface import Rows, Slopes, Solved
 from fd_bddc.problems.places import Place
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class NewtonSystems:
         controls, law = model.statement.controls, model.control_law
         third = rows[2] if len(rows) > 2 else np.zeros(controls.size)
         load, pull = self._condensed(linearisation, slopes, [*rows[:2], third])
-        rule = slopes.for_numbers or self._rule(slopes)
+        rule = slopes.for_numbers or model.rule_of(slopes)
         if rule and self._border is None:
             self._border = self._border_of(linearisation, slopes)
         model.expand(linearisation)
@@ -139,14 +139,3 @@ class NewtonSystems:
         effects = [Border.packed(effect(number)) for number in movable.tolist()]
         return Border(movable, effects, controls.numbers_of(model.units.signs / model.areas),
                       corner - np.diag(parameters.PROXIMAL * shift))
-
-    def _rule(self, slopes: Slopes) -> NumberRule | None:
-        """The numbers' own slopes, or None if they are all held."""
-        model = self._model
-        if not (model.statement.controls.count and np.ndim(slopes.freedom)):
-            return None
-        own = model.numbers
-        law, radial = model.control_law.restricted(own), slopes.radial
-        derivative = model.comm.bcast(law.matrix(np.asarray(slopes.freedom)[own],
-                                                 None if radial is None else radial[own]))
-        return (lambda *_: (np.zeros(len(derivative)), derivative)) if derivative.any() else None

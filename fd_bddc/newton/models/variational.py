@@ -1,7 +1,6 @@
 """A problem that the user has written in UFL."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -11,7 +10,6 @@ from fd_bddc.common.arrays import Floats, Values
 from fd_bddc.common.collective import anywhere
 from fd_bddc.newton.linear.solver import LinearSolver
 from fd_bddc.newton.models.assembled import AssembledLinearisation, AssembledModel
-from fd_bddc.newton.models.control_units import ControlUnits
 from fd_bddc.newton.models.forms import OptimalityForms
 from fd_bddc.newton.models.interface import Rows
 from fd_bddc.newton.models.nullspace import require_balance
@@ -35,8 +33,7 @@ class QuadraticModel(AssembledModel):
         if controls.count or self.statement.terms:
             self._remainders = Remainders(forms, len(self.mass))
         self._start()
-        if self.is_implicit or len(controls.places) > 1:
-            self._calibrate()
+        self._calibrate()
         self._weigh_state_law(self._begin().scales)
 
     def scales_of(self, linearisation: AssembledLinearisation) -> Scales:
@@ -56,13 +53,10 @@ class QuadraticModel(AssembledModel):
     def means(self, state: Floats, control: Values, adjoint: Floats) -> Floats:
         if not self.is_implicit:
             return super().means(state, control, adjoint)
-        slopes, law = self.control_slopes(state, control, adjoint), self.control_law
-        slopes[self.multipliers] -= np.resize(self.data.offsets, len(slopes[self.multipliers]))
-        return self._as_means(slopes) + self.shift * control + law.alpha * law.target
+        return self._means_from(self.control_slopes(state, control, adjoint), control)
 
     def change_of_means(self, state: Values, adjoint: Values, control: Values) -> Floats:
-        means = self._as_means(self._change_of_slopes(state, adjoint, control))
-        return means + self.shift * control if self.is_implicit else means
+        return self._change_from(self._change_of_slopes(state, adjoint, control), control)
 
     def action(self, state: Values, adjoint: Values, control: Values) -> Rows:
         control = self.units.user_control(control)
@@ -87,8 +81,7 @@ class QuadraticModel(AssembledModel):
     def pull_norms(self, row: Floats) -> Floats:
         if not self.statement.terms:
             return super().pull_norms(row)
-        # A sensor's pull has no norm in L², as the mesh is refined. Spread it out first.
-        return self.by_field(abs(row)) / np.sqrt(self.by_field(self.mass))
+        return self._spread_norms(row)
 
     def _move(self, state: Values, adjoint: Values, control: Values) -> None:
         """Expand the forms about a point, whose control is in the user's units."""
@@ -108,36 +101,6 @@ class QuadraticModel(AssembledModel):
         self._at_zero = self._checked(self._constant())
         self._pull_at_zero = self._pull() if self.is_implicit else 0.0
         self._guess_control(None)
-
-    def _checked(self, rows: Rows) -> Rows:
-        """Those of the first guess, which also tell its pull."""
-        for name, row in zip(("The derivative of J", "F"), rows, strict=True):
-            if anywhere(self.comm, ~np.isfinite(row)):
-                raise ValueError(f"{name} is not finite at the first guess. Check its data for "
-                                 "NaNs, and give state and control values at which it is defined.")
-        self.first_pull = self.pull_norms(rows[0])
-        return rows
-
-    def _guess_control(self, given: Floats | None) -> None:
-        """Take the user's values where there are any, and else those that cost least."""
-        if given is None and not self.is_implicit:
-            return
-        law = self.data.control_law
-        is_free = np.equal(law.alpha, 0)
-        costs = replace(law, alpha=law.alpha + is_free, beta=law.beta * ~is_free)
-        idle = costs(np.zeros(len(self.areas)) + costs.alpha * law.target)
-        chosen = idle if given is None else np.where(np.isnan(given), idle, given)
-        self.first_control = np.clip(chosen, law.lower, law.upper) / self.units.units
-
-    def _calibrate(self) -> None:
-        """Choose the controls' units, from their effects at the first guess."""
-        units = ControlUnits.calibrated(self.linearise(self.first_state, self.idle_control()))
-        if self.first_control is not None:
-            self.first_control = self.first_control * self.units.units / units.units
-        self._measure_in(units)
-        if self.has_constraints:
-            self._measure_in(
-                units.with_multipliers(self.linearise(self.first_state, self.idle_control())))
 
     def _begin(self) -> AssembledLinearisation:
         """The linearisation at the first guess."""
@@ -186,12 +149,6 @@ class QuadraticModel(AssembledModel):
             if assemble:
                 values[controls.entries[place]] = _firedrake.values_of(assemble())
         return values
-
-    def _as_means(self, slopes: Floats) -> Floats:
-        """It overwrites them."""
-        slopes /= self.areas
-        slopes *= -self.units.signs * self.units.units
-        return slopes
 
     def _imbalances(self, linearisation: AssembledLinearisation, control: Floats) -> list[float]:
         """The loads along unnoticed directions, for a state that is zero but for its bcs."""

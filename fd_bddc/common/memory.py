@@ -1,0 +1,28 @@
+"""Tells that the memory will not do, before the system ends the process for it."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+# Where a container's limit stands, in the two versions of Linux's control groups.
+_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+def require_memory(comm: MPI.Comm, what: str, needed: float) -> None:
+    """Raise on all ranks, if `what` needs more bytes than their machines have. Collective."""
+    machines = dict(comm.allgather((MPI.Get_processor_name(), _memory())))
+    if needed > sum(machines.values()):
+        raise MemoryError(
+            f"{what} would take about {needed / 1e9:.3g} GB of memory, but there are only "
+            f"{sum(machines.values()) / 1e9:.3g} GB. Use fewer times or a coarser mesh, or run "
+            "on more machines.")
+
+
+def _memory() -> int:
+    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for path in _LIMITS:
+        with suppress(OSError, ValueError):
+            sizes.append(int(Path(path).read_text()))
+    return min(sizes)

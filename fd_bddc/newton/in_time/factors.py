@@ -1,0 +1,90 @@
+"""A sparse matrix, factorised by the fastest package that can."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from fd_bddc.common.arrays import Floats
+from fd_bddc.common.collective import anywhere
+from fd_bddc.common.petsc_failures import mumps_lacks_memory, mumps_needs_workspace
+from fd_bddc.newton.in_time.matrices import combination, transposed
+
+# Per cent of extra workspace for MUMPS's pivots: the first that is enough.
+_WORKSPACES = 50, 400, 3200
+# A matrix that differs from its transpose by this share does so by round-off.
+_SYMMETRIC = 1e-14
+# Factors without pivots serve if they solve a test with a relative residual below this.
+_STABLE = 1e-11
+
+
+class Factors:
+    """On one rank, PETSc's own factors are quickest to use. MUMPS can pivot, and uses all ranks.
+
+    Raises
+    ------
+    ArithmeticError
+        On every rank, if the matrix is singular.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, may_pivot_only: bool = False) -> None:
+        self._comm = comm = matrix.comm.tompi4py()
+        self._x, self._b = matrix.createVecs()
+        if comm.size == 1 and not may_pivot_only and self._without_pivots(matrix):
+            return
+        for workspace in _WORKSPACES:
+            pc = _factoriser(matrix, "lu", "mumps")
+            pc.getFactorMatrix().setMumpsIcntl(14, workspace)
+            pc.setUp()
+            if not mumps_needs_workspace(pc):
+                break
+        if anywhere(comm, pc.getFailedReason()):
+            if mumps_lacks_memory(pc):
+                raise MemoryError("MUMPS ran out of memory. Use fewer steps or a coarser mesh.")
+            raise ArithmeticError("The matrix is singular.")
+        self._factors = pc.getFactorMatrix()
+
+    @property
+    def bytes(self) -> float:
+        """About what they take on all ranks."""
+        return 12 * float(self._factors.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"])
+
+    def solve(self, b: Floats, x: Floats, transpose: bool = False) -> None:
+        """They are two contiguous arrays."""
+        self._b.placeArray(b)
+        self._x.placeArray(x)
+        (self._factors.solveTranspose if transpose else self._factors.solve)(self._b, self._x)
+        self._b.resetArray()
+        self._x.resetArray()
+
+    def _without_pivots(self, matrix: PETSc.Mat) -> bool:
+        if not matrix.getDiagonal().array_r.all():
+            return False
+        skew = combination([(1, matrix), (-1, transposed(matrix))])
+        is_symmetric = skew.norm() <= _SYMMETRIC * matrix.norm()
+        if is_symmetric and PETSc.Sys.hasExternalPackage("suitesparse"):
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            pc = _factoriser(matrix, "cholesky", "cholmod")
+        else:
+            pc = _factoriser(matrix, "lu", "petsc")
+        try:
+            pc.setUp()
+        except PETSc.Error:  # CHOLMOD raises if the matrix is not definite.
+            return False
+        if pc.getFailedReason():
+            return False
+        self._factors = pc.getFactorMatrix()
+        x, b = matrix.createVecs()
+        x.array_w[:] = np.random.default_rng(0).uniform(1, 2, x.getLocalSize())
+        matrix.mult(x, b)
+        self._factors.solve(b, x)
+        residual = b.duplicate()
+        matrix.mult(x, residual)
+        return bool((residual - b).norm() <= _STABLE * b.norm())
+
+
+def _factoriser(matrix: PETSc.Mat, kind: str, package: str) -> PETSc.PC:
+    pc = PETSc.PC().create(matrix.comm)
+    pc.setOperators(matrix)
+    pc.setType(kind)
+    pc.setFactorSolverType(package)
+    pc.setFactorSetUpSolverType()
+    return pc

@@ -1,0 +1,265 @@
+"""A problem in time as one model, whose arrays hold all steps.
+
+The Lagrangian is Σ τₙ (J + F(pₙ)) plus the cost at the end. So a row, and the `mass`, have the
+factor τₙ, and pₙ is the adjoint of the continuous problem.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fd_bddc import _firedrake
+from fd_bddc.common.arrays import Floats, Values
+from fd_bddc.common.events import event
+from fd_bddc.newton import parameters
+from fd_bddc.newton.in_time.matrices import Block
+from fd_bddc.newton.in_time.nullspace import NullspaceInTime
+from fd_bddc.newton.in_time.stage import Groups, Stage, Trajectory
+from fd_bddc.newton.in_time.step_forms import StepForms
+from fd_bddc.newton.models.control_units import ControlUnits
+from fd_bddc.newton.models.interface import Linearisation, Rows, Slopes, Solved, roughness_of
+from fd_bddc.newton.models.nullspace import require_balance
+from fd_bddc.newton.models.scales import Scales
+from fd_bddc.newton.models.stated import StatedLinearisation, StatedModel
+from fd_bddc.problems import verification
+from fd_bddc.problems.control_space import ControlSpace
+from fd_bddc.problems.controls_in_time import ControlsInTime
+from fd_bddc.problems.places import Place, VertexSpace
+from fd_bddc.problems.step_expansion import ADJOINT, FIRST_CONTROL, RATE, STATE
+from fd_bddc.problems.transient import StatementInTime
+
+if TYPE_CHECKING:
+    from fd_bddc.newton.in_time.solver import SolverInTime
+
+
+class TransientModel(StatedModel):
+    """`forms` are those of a step, and then those of the cost at the end if there is one."""
+
+    controls: ControlsInTime
+
+    def __init__(self, statement: StatementInTime, forms: list[StepForms],
+                 solver: "SolverInTime") -> None:
+        self.statement, self.solver, controls = statement, solver, statement.controls
+        self.steps, self._expansions = len(controls.lengths), [one.expansion for one in forms]
+        step = self._expansions[0]
+        self.is_quadratic = all(expansion.exact for expansion in self._expansions)
+        self.is_bilinear, self.has_affine_equation = step.bilinear, step.affine_equation
+        self.has_affine_constraints, self.controls = step.affine_constraints, controls
+        self.is_implicit = (
+            controls.multipliers > 0 or any(expansion.implicit for expansion in self._expansions)
+            or not all(isinstance(p, ControlSpace) and self.is_flat(p) for p in controls.places))
+        data = statement.read()
+        with statement.clock.borrowed():
+            self.stages = [Stage(one, statement, is_final=i > 0) for i, one in enumerate(forms)]
+        super().__init__(statement.step.V, controls, data, controls.lengths)
+        self._start = np.array(data.first_state)
+        self._groups = range(step.numbers + 1)
+        self._of_controls = [*self._groups[FIRST_CONTROL:],
+                             *([STATE, RATE] if statement.initial else [])]
+        self._nullspace: NullspaceInTime | None = None
+        self._begin()
+
+    def rows(self, state: Floats, control: Floats, adjoint: Floats) -> Rows:
+        slopes = self._gradient(self.point(state, adjoint, control), [STATE, RATE, ADJOINT])
+        return [np.negative(row, out=row) for row in self._rows_of(slopes)]
+
+    def means(self, state: Floats, control: Values, adjoint: Floats) -> Floats:
+        slopes = self._gradient(self.point(state, adjoint, control), self._of_controls)
+        return self._means_from(self._slopes_of(slopes), control)
+
+    def objective(self, state: Floats, control: Floats) -> float:
+        point = self.point(state, 0.0, control)
+        return sum(stage.objective(point) for stage in self.stages)
+
+    def linearise(self, state: Floats, control: Floats) -> "LinearisationInTime":
+        return self._about_zero if self.is_quadratic else LinearisationInTime(self._weak_self,
+                                                                              state, control)
+
+    def pull_norms(self, row: Floats) -> Floats:
+        """A cost at the end pulls at one time, as a sensor does at one place."""
+        if len(self.stages) > 1 or self.statement.step.terms:
+            return self._spread_norms(row)
+        return super().pull_norms(row)
+
+    def roughness(self) -> Floats:
+        mass = self.by_step(self.mass)[0] / self.controls.lengths[0]
+        return np.tile(roughness_of(self.volume / self.controls.lengths.sum() / mass,
+                                    self.dimension), self.steps)
+
+    def is_flat(self, place: Place) -> bool:
+        return not (isinstance(place, VertexSpace) or any(
+            expansion.is_curved_in(place, self.controls.fields) for expansion in self._expansions))
+
+    def diagonal(self, linearisation: Linearisation, place: VertexSpace) -> Floats:
+        assert isinstance(linearisation, LinearisationInTime)
+        group, result = self._expansions[0].group_of(place), Trajectory()
+        for stage, blocks in zip(self.stages, linearisation.blocks, strict=True):
+            for block in blocks:
+                if block.row == block.column == group:
+                    stage.scatter({group: np.array([matrix.getDiagonal().array_r.copy()
+                                                    for matrix in block.matrices])}, result)
+        return self._slopes_of(result)[self.controls.entries[place]]
+
+    def by_step(self, values: Floats) -> Floats:
+        """A state, an adjoint or a row, with a line for each step."""
+        return values.reshape(self.steps, -1)
+
+    def change(self, state: Values, adjoint: Values, control: Values) -> Trajectory:
+        def array(values: Values, size: int) -> Floats | None:
+            return values if isinstance(values, np.ndarray) else (
+                np.full(size, values, float) if values else None)
+
+        y, p = (array(values, len(self.mass)) for values in (state, adjoint))
+        u, initial = array(self.units.user_control(control), len(self.areas)), self.statement.initial
+        return Trajectory(None if u is None or not initial else u[self.controls.entries[initial]],
+                          *(None if x is None else self.by_step(x) for x in (y, p)), u)
+
+    def point(self, state: Values, adjoint: Values, control: Values) -> Trajectory:
+        """The same, with the initial state."""
+        point = self.change(state, adjoint, control)
+        return point if self.statement.initial else replace(point, start=self._start)
+
+    def product(self, linearisation: "LinearisationInTime", change: Trajectory,
+                of_controls: bool) -> Trajectory:
+        """The Lagrangian's second derivatives times a change: for the rows, or for the means."""
+        result = Trajectory()
+        for stage, blocks in zip(self.stages, linearisation.blocks, strict=True):
+            stage.scatter(stage.product(blocks, change, self._of_controls if of_controls else (
+                STATE, RATE, ADJOINT)), result)
+        return result
+
+    def scales_of(self, linearisation: "LinearisationInTime") -> Scales:
+        """Those that were probed last serve until the state has moved."""
+        state = np.asarray(linearisation.state)
+        if self._probed is None or self.is_bilinear or not (
+                self.norms(state - self._probed[0])
+                <= parameters.MOVED * self.norms(self.centred(state))).all():
+            self._probed = state, Scales.probed(linearisation)
+        return self._probed[1]
+
+    def nullspace_of(self, linearisation: "LinearisationInTime") -> NullspaceInTime:
+        """The first serves all. What has no time derivative is seldom nonlinear."""
+        if self._nullspace is None:
+            self._nullspace = NullspaceInTime(linearisation, self.statement.step.nullspace,
+                                              self.controls.lengths)
+        return self._nullspace
+
+    @event("NewtonVerify")
+    def verify(self, state: Floats, control: Floats, adjoint: Floats) -> None:
+        """Compare with the user's own forms. All steps share them, so the first and last will do."""
+        stage, statement, point = self.stages[0], self.statement, self.point(state, adjoint, control)
+        values, slopes = stage.gather(point, self._groups), self._of_steps(point, self._groups)
+        fixed = self.fixed[:len(self.fixed) // self.steps]
+
+        def line(groups: Groups, n: int, *names: int) -> Floats:
+            return np.concatenate([groups[group][n] if group in groups
+                                   else np.zeros(stage.forms.sizes[group]) for group in names])
+
+        assert statement.step.verify
+        with statement.clock.borrowed():
+            for n in sorted({0, self.steps - 1}):
+                statement.clock.move_to(stage.moments[n])
+                _firedrake.set_values(statement.rate, line(values, n, RATE))
+                equation, pull = line(slopes, n, ADJOINT), line(slopes, n, STATE)
+                equation[fixed] = pull[fixed] = 0
+                controls = self._groups[FIRST_CONTROL:]
+                statement.step.verify(
+                    line(values, n, STATE), line(values, n, ADJOINT), line(values, n, *controls),
+                    fixed, verification.Rows(equation, pull, line(slopes, n, *controls),
+                                             is_affine=not self.is_implicit))
+
+    @cached_property
+    def _about_zero(self) -> "LinearisationInTime":
+        return LinearisationInTime(self._weak_self, 0.0, 0.0)
+
+    def _measure_in(self, units: ControlUnits) -> None:
+        super()._measure_in(units)
+        self._probed: tuple[Floats, Scales] | None = None
+        vars(self).pop("_about_zero", None)
+
+    def _begin(self) -> None:
+        """The first guess is that the state stays as it is."""
+        law = self.data.state_law
+        state = self.with_conditions(np.tile(self._start, self.steps))
+        self.first_state = state - law.excess(state) * (law.gamma == 0)
+        self._guess_control(None if self.is_quadratic else self.data.first_control)
+        rows = self._checked(self.rows(self.first_state, self.idle_control(), 0 * state))
+        self._calibrate()
+        first = self.linearise(self.first_state, self.idle_control())
+        if any(first.nullspace.unnoticed):
+            require_balance(first.nullspace.imbalances(
+                rows, first.scales.references(self.first_state, 0 * state)))
+        self._weigh_state_law(first.scales)
+
+    def _of_steps(self, point: Trajectory, wanted: range | list[int]) -> Groups:
+        slopes, load = self.stages[0].gradient(point, wanted), self.data.load
+        if ADJOINT in wanted and np.ndim(load):
+            slopes[ADJOINT] += self.by_step(np.asarray(load))
+        return slopes
+
+    def _gradient(self, point: Trajectory, wanted: list[int]) -> Trajectory:
+        result = Trajectory()
+        self.stages[0].scatter(self._of_steps(point, wanted), result)
+        for final in self.stages[1:]:
+            final.scatter(final.gradient(point, wanted), result)
+        return result
+
+    def _rows_of(self, slopes: Trajectory) -> Rows:
+        rows = [np.zeros(len(self.mass)) if row is None else row.ravel()
+                for row in (slopes.state, slopes.adjoint)]
+        for row in rows:
+            row[self.fixed] = 0
+        return rows
+
+    def _slopes_of(self, slopes: Trajectory) -> Floats:
+        result = np.zeros(len(self.areas)) if slopes.control is None else slopes.control
+        if self.statement.initial and slopes.start is not None:
+            result[self.controls.entries[self.statement.initial]] += slopes.start
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class LinearisationInTime(StatedLinearisation):
+    """Each step's matrices, about a state and a control. `adjoint` weighs those of F″."""
+
+    model: TransientModel
+    state: Values
+    control: Values
+    adjoint: Values = 0.0
+    plain: "LinearisationInTime | None" = None
+    """Gauss–Newton's at the same point, if this is not it."""
+
+    @cached_property
+    def blocks(self) -> list[list[Block]]:
+        """For each stage."""
+        model = self.model
+        point = model.point(self.state, self.adjoint, self.control)
+        return [stage.blocks(point, self.plain.blocks[i] if self.plain else None)
+                for i, stage in enumerate(model.stages)]
+
+    @cached_property
+    def scales(self) -> Scales:
+        return self.plain.scales if self.plain else self.model.scales_of(self)
+
+    @property
+    def nullspace(self) -> NullspaceInTime:
+        return self.model.nullspace_of(self)
+
+    def curved(self, adjoint: Floats) -> "LinearisationInTime":
+        return self if self.model.is_quadratic else replace(self, adjoint=adjoint, plain=self)
+
+    def apply(self, state: Values, adjoint: Values, control: Values) -> Rows:
+        model = self.model
+        return model._rows_of(model.product(self, model.change(state, adjoint, control), False))
+
+    def means(self, state: Values, adjoint: Values, control: Values = 0.0) -> Floats:
+        model = self.model
+        slopes = model.product(self, model.change(state, adjoint, control), True)
+        return model._change_from(model._slopes_of(slopes), control)
+
+    def solve(self, rows: Rows, slopes: Slopes, rtol: float) -> Solved:
+        solved = self.model.solver.solve(self, rows, slopes, rtol)
+        state, adjoint = self.nullspace.orthogonalised(solved.state, solved.adjoint)
+        return replace(solved, state=state, adjoint=adjoint)

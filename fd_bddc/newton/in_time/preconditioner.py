@@ -1,0 +1,148 @@
+"""Makes the `Sweeps` of a Newton system, and applies them with the controls' laws between."""
+
+from collections.abc import Callable, Hashable
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from fd_bddc.common.arrays import Floats
+from fd_bddc.common.collective import anywhere
+from fd_bddc.newton.in_time.direct import KeptControls
+from fd_bddc.newton.in_time.matrices import combination, on_ranks, scaled
+from fd_bddc.newton.in_time.model import LinearisationInTime
+from fd_bddc.newton.in_time.sweeps import Step, Sweeps
+from fd_bddc.newton.in_time.system import System
+from fd_bddc.problems.places import NumberSpace
+from fd_bddc.problems.step_expansion import ADJOINT, RATE, STATE
+
+# Steps whose lengths agree to so many digits share their matrices.
+_DIGITS = 11
+
+
+class StateOperator:
+    """𝒜, for one linearisation. The state is held at Dirichlet unknowns and at the pins."""
+
+    def __init__(self, linearisation: LinearisationInTime, check: Callable[[float], None]) -> None:
+        self._check, model = check, linearisation.model
+        self.blocks = [block for block in linearisation.blocks[0]
+                       if block.row == ADJOINT and block.column < ADJOINT]
+        self.free = np.ones(len(model.mass) // model.steps)
+        self.free[model.fixed[:len(model.fixed) // model.steps]] = 0
+        self.free[linearisation.nullspace.pins[1]] = 0
+        held, theta = on_ranks(model.comm, sparse.diags_array(1 - self.free)), model.statement.theta
+        made: dict[Hashable, Step] = {}
+        self.steps = []
+        for n, tau in enumerate(model.controls.lengths):
+            key = f"{tau:.{_DIGITS}e}", *(id(block.matrices[n]) for block in self.blocks)
+            if key not in made:
+                now, before = (scaled(combination(
+                    (factors[block.column], block.matrices[n]) for block in self.blocks),
+                    self.free, self.free) for factors in (
+                        {STATE: theta * tau, RATE: 1}, {STATE: (theta - 1) * tau, RATE: 1}))
+                made[key] = Step(combination([(1, now), (1, held)]), before)
+            self.steps.append(made[key])
+        #: Whether most steps need factors of their own, even with P = 0.
+        self.varies = 2 * len(made) > model.steps
+
+    @cached_property
+    def sweeps(self) -> Sweeps:
+        return Sweeps(self.steps, self._check)
+
+
+class Preconditioner:
+    """See `sweeps`. The kept controls follow the adjoint as if the state did not move."""
+
+    def __init__(self, system: System, operator: StateOperator, matches: bool,
+                 check: Callable[[float], None]) -> None:
+        self._system, self._free = system, operator.free
+        self._kept = KeptControls(system) if system.has_kept else None
+        self._feedback: tuple[Floats, Floats] | None = None
+        matching = Matching(system, operator.free) if matches else None
+        if matching and matching.places:
+            steps, now, before = zip(*map(matching.step, range(len(operator.steps)),
+                                          operator.steps), strict=True)
+            self._sweeps, self._feedback = Sweeps(steps, check), (np.array(now), np.array(before))
+            self._matched = matching.entries[system.kept]
+        else:
+            self._sweeps = operator.sweeps
+
+    def apply(self, load: Floats, result: Floats) -> None:
+        """It overwrites the load."""
+        system, model, linearisation = self._system, self._system.model, self._system.linearisation
+        (f, h, r), (y, p, kept) = system.parts(load), system.parts(result)
+        f, h, y, p = map(model.by_step, (f, h, y, p))
+        h *= self._free
+        if self._feedback:
+            now, before = self._feedback
+            f -= now * h
+            f[:-1] -= before[1:] * h[1:]
+        f *= self._free
+        self._sweeps.backward(f, p)
+        control = system.response(linearisation.means(0.0, p.ravel()))
+        if self._kept:
+            kept[:] = control[system.kept] = self._kept.solve(r + control[system.kept])
+        h -= self._free * model.by_step(linearisation.apply(0.0, 0.0, control)[1])
+        self._sweeps.forward(h, y)
+        if self._feedback:
+            change = -now * y
+            change[1:] -= before[1:] * y[:-1]
+            p += change
+            if self._kept:
+                kept += self._kept.solve(self._matched * system.response(
+                    linearisation.means(0.0, change.ravel()))[system.kept])
+
+
+class Matching:
+    """N and P of each step. N is that of the fields which change and hardly tie their neighbours."""
+
+    def __init__(self, system: System, free: Floats) -> None:
+        self._system, self._free, model = system, free, system.model
+        self._blocks, controls = system.linearisation.blocks[0], model.controls
+        expansion, shift = model.stages[0].forms.expansion, model.shift + 0 * model.areas
+        slopes = system.freedom / model.control_law.alpha * model.units.units ** 2 / model.areas
+        self.entries = np.zeros(controls.size, bool)
+        #: For each of them, its Bᵀ and the diagonal that stands between B and Bᵀ in N.
+        self.places = []
+        for place in controls.changing:
+            part = controls.entries[place]
+            if not (isinstance(place, NumberSpace) or anywhere(model.comm, shift[part])) and (
+                    anywhere(model.comm, slopes[part])):
+                self.entries[part] = True
+                self.places += [(block, controls.by_step(place, slopes)) for block in self._blocks
+                                if (block.row, block.column) == (expansion.group_of(place), ADJOINT)]
+        self._fields = [np.arange(len(model.mass))[field] for field in model.fields]
+        self._fields = [field[:len(field) // model.steps] for field in self._fields]
+        least = model.mass.copy()
+        for field, gain in zip(model.fields, system.linearisation.scales.gains.diagonal(),
+                               strict=True):
+            least[field] *= gain
+        self._least = model.by_step(least)
+        self._stiffness = model.by_step(model.mass * system.slopes.stiffness)
+
+    def step(self, n: int, step: Step) -> tuple[Step, Floats, Floats]:
+        """Its matrices in 𝒜 + N P, and the diagonals of P for its state and the one before."""
+        model = self._system.model
+        tau, theta = model.controls.lengths[n], model.statement.theta
+        N = scaled(combination(
+            (tau ** 2, block.matrices[n].transposeMatMult(scaled(block.matrices[n], slopes[n], None)))
+            for block, slopes in self.places), self._free, self._free)
+        misfit = tau * sum(self._lumped(block.matrices[n]) for block in self._blocks
+                           if block.row == block.column == STATE)
+        both = misfit + self._stiffness[n]
+        # That is √(L/N), but it fades where N P is too small to matter beside 𝒜.
+        shift = np.sqrt(both * self._lumped(N))
+        size = np.divide(both * shift, shift ** 2 + self._least[n] ** 2, np.zeros(len(both)),
+                         where=shift > 0)
+        before = np.divide((1 - theta) * size * misfit, both, np.zeros(len(both)), where=both > 0)
+        return step.matched(N, size - before, before), size - before, before
+
+    def _lumped(self, matrix: PETSc.Mat) -> Floats:
+        """The diagonal, scaled in each field to do to a constant what the matrix does."""
+        diagonal, sums = np.maximum(matrix.getDiagonal().array_r, 0), matrix.getRowSum().array_r
+        totals = self._system.model.comm.allreduce(np.array(
+            [(sums[field].sum(), diagonal[field].sum()) for field in self._fields]))
+        for field, (of_sums, of_diagonal) in zip(self._fields, totals, strict=True):
+            diagonal[field] *= max(of_sums, 0) / (of_diagonal or 1)
+        return diagonal

@@ -1,0 +1,135 @@
+"""Assembles the derivatives of one step's Lagrangian, about the point that its forms hold."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from itertools import combinations_with_replacement, pairwise
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from petsc4py import PETSc
+from scipy import sparse
+
+from fd_bddc import _firedrake
+from fd_bddc.common.arrays import Floats, offsets
+from fd_bddc.newton.in_time.matrices import from_rows, on_ranks, rows_of, transposed
+from fd_bddc.problems.form_analysis import holds, substitute, switches_on, total
+from fd_bddc.problems.statement import Statement
+from fd_bddc.problems.step_expansion import RATE, StepExpansion, Unknown
+from fd_bddc.problems.terms import Gauge
+
+#: Two groups of unknowns: those of a matrix's rows, and of its columns.
+Pair = tuple[int, int]
+
+
+class StepForms:
+    """It outlives a solve, so that each form is compiled and set up once."""
+
+    def __init__(self, statement: Statement, rate: fd.Function) -> None:
+        self.statement, self.comm = statement, statement.V.comm
+        self.expansion = expansion = StepExpansion(statement, rate)
+        controls, unknowns = statement.controls, expansion.unknowns
+        #: How many unknowns of each group the rank has.
+        self.sizes = [len(_firedrake.values_of(rate))] * 3 + [
+            *(place.size for place in controls.fields), 0 if self.comm.rank else controls.count]
+        self.functions = [unknown.function for unknown in unknowns]
+        self._second: dict[Pair, list[tuple[Unknown, Unknown, ufl.Form]]] = defaultdict(list)
+        for (row, column), form in expansion.second.items():
+            self._second[row.group, column.group].append((row, column, form))
+        #: The sum of the forms in each block, to tell what it depends on.
+        self.blocks = {pair: total(form for *_, form in entries)
+                       for pair, entries in self._second.items()}
+        #: The groups by which the Lagrangian's derivative is its value at zero, plus the blocks.
+        self.affine = {group for group in range(len(self.sizes)) if not (
+            any(holds(form, *self.functions) for pair, form in self.blocks.items() if group in pair)
+            or any(switches_on(form, *self.functions) for unknown, form in expansion.first.items()
+                   if unknown.group == group))}
+        zeros = {f: ufl.zero(*f.ufl_shape) for f in self.functions}
+        #: For each group, the derivatives by its unknowns: at zero if it is affine.
+        self.gradients: dict[int, dict[Unknown, ufl.Form]] = defaultdict(dict)
+        for unknown, form in expansion.first.items():
+            form = substitute(form, zeros) if unknown.group in self.affine else form
+            if form.integrals():
+                self.gradients[unknown.group][unknown] = form
+        #: The groups that `terms` stack, in their order.
+        self.stacked = [group for group in range(len(self.sizes)) if group != RATE]
+        self.used = {unknown.group for unknown in expansion.first} | set(
+            self.stacked if statement.terms else ())
+        self.assemble: Callable[[ufl.Form], Any] = _Assemblers()
+
+    def gradient(self, group: int, result: Floats) -> None:
+        """Assemble one of the `gradients` into `result`."""
+        for unknown, form in self.gradients[group].items():
+            value = self.assemble(form)
+            if unknown.slot is None:
+                result[:] = _firedrake.values_of(value)
+            elif not self.comm.rank:
+                result[unknown.slot] = value
+
+    def block(self, pair: Pair) -> PETSc.Mat:
+        """One of the `blocks`, in a new matrix."""
+        numbers, count = self.expansion.numbers, self.statement.controls.count
+        entries, columns = self._second[pair], self.sizes[pair[1]]
+        if pair[0] != numbers:
+            return from_rows(self.comm, rows_of(self.assemble(entries[0][2]).petscmat), columns)
+        values = np.zeros((count if pair[1] == numbers else columns, count))
+        for row, column, form in entries:
+            value = self.assemble(form)
+            if pair[1] == numbers:
+                values[row.slot, column.slot] = values[column.slot, row.slot] = value
+            else:
+                values[:, row.slot] = _firedrake.values_of(value)
+        return transposed(from_rows(self.comm, values[:columns], self.sizes[numbers]))
+
+
+class SplitGauge:
+    """A term's Q, with a matrix for each group of unknowns that it reads."""
+
+    def __init__(self, forms: StepForms, gauge: Gauge) -> None:
+        self.gauge, self._comm = gauge, forms.comm
+        rows, readings = rows_of(gauge.transpose), gauge.transpose.getLocalSize()[1]
+        #: Where each group stands in the stacked vector.
+        self.parts = dict(zip(forms.stacked, (slice(*ends) for ends in pairwise(offsets(
+            np.array([forms.sizes[group] for group in forms.stacked])))), strict=True))
+        self._transposes = {group: from_rows(self._comm, rows[part], readings)
+                            for group, part in self.parts.items()
+                            if self._comm.allreduce(rows[part].count_nonzero())}
+        self._matrices = {group: transposed(Qt) for group, Qt in self._transposes.items()}
+
+    def blocks(self, second: Floats) -> dict[Pair, PETSc.Mat]:
+        """Those of Qᵀ φ″ Q."""
+        count, width, _ = second.shape
+        middle = on_ranks(self._comm, sparse.bsr_array(
+            (second, np.arange(count), np.arange(count + 1)), (count * width,) * 2))
+        right = {group: middle.matMult(Q) for group, Q in self._matrices.items()}
+        return {(row, column): self._transposes[row].matMult(right[column])
+                for column, row in combinations_with_replacement(right, 2)}
+
+
+class _Assemblers:
+    """``assemble``, which keeps the set-up and the tensor of each form."""
+
+    def __init__(self) -> None:
+        self._made: dict[int, tuple[ufl.Form, Callable[[], Any]]] = {}
+
+    def __call__(self, form: ufl.Form) -> Any:
+        if id(form) not in self._made:
+            self._made[id(form)] = form, _assembler(form)
+        return self._made[id(form)][1]()
+
+
+def _assembler(form: ufl.Form) -> Callable[[], Any]:
+    arguments = form.arguments()
+    if len(arguments) == 1:
+        return _firedrake.shared_assembler(form, fd.Cofunction(arguments[0].function_space().dual()))
+    if not arguments:
+        return _firedrake.assembler(form)
+    assemble = _firedrake.assembler(form, mat_type="aij")
+    tensor: list[fd.MatrixBase] = []
+
+    def again() -> fd.MatrixBase:
+        tensor[:] = [assemble(tensor=tensor[0]) if tensor else assemble()]
+        return tensor[0]
+
+    return again

@@ -1,0 +1,110 @@
+"""A Newton system in time, as an operator on vectors."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from fd_bddc.common.arrays import Floats, Values
+from fd_bddc.common.collective import anywhere
+from fd_bddc.newton.in_time.model import LinearisationInTime
+from fd_bddc.newton.models.interface import Rows, Slopes
+from fd_bddc.problems.group_law import GroupLaw
+
+
+class System:
+    """A vector holds δy, δp, and the δu of the *kept* controls. The numbers are held.
+
+    A *flat* control follows its law entry by entry, and is eliminated. Any other field is kept, and
+    has the equation δu − D δm = D r, where D is the law's derivative and r the third row.
+    """
+
+    def __init__(self, linearisation: LinearisationInTime, slopes: Slopes) -> None:
+        self.linearisation, self.slopes, self.model = linearisation, slopes, linearisation.model
+        model, controls = self.model, self.model.controls
+        self.freedom, self.radial = slopes.freedom, slopes.radial
+        self.kept = np.empty(0, int)
+        self.has_kept = False
+        if model.is_implicit:
+            self.freedom = controls.with_numbers(slopes.freedom, 0.0)
+            self.radial = None if slopes.radial is None else controls.with_numbers(self.radial, 0.0)
+            is_kept = np.zeros(controls.size, bool)
+            for place in controls.fields:
+                part = controls.entries[place]
+                is_kept[part] = not model.is_flat(place) or anywhere(
+                    model.comm, np.asarray(model.shift)[part])
+            self.kept = np.flatnonzero(is_kept)
+            self.has_kept = anywhere(model.comm, is_kept)
+        self.size = 2 * len(model.mass) + len(self.kept)
+
+    def parts(self, vector: Floats) -> list[Floats]:
+        return np.split(vector, [len(self.model.mass), 2 * len(self.model.mass)])
+
+    def response(self, dmean: Values) -> Floats:
+        """D times a change of the means."""
+        return self.model.control_law.response(self.freedom, self.radial, dmean)
+
+    @cached_property
+    def derivative(self) -> sparse.csr_array:
+        """D as a matrix."""
+        law, size = self.model.control_law, len(self.model.areas)
+        matrix = sparse.diags_array(np.broadcast_to(self.freedom / law.alpha, size)).tocsr()
+        if self.radial is not None and size:
+            assert isinstance(law, GroupLaw)
+            radial = sparse.csr_array((self.radial, np.cumsum(law.leads) - 1, np.arange(size + 1)),
+                                      copy=True)
+            radial.eliminate_zeros()
+            matrix += radial @ (radial.T * np.broadcast_to(law.weights, size))
+        return matrix
+
+    def load(self, rows: Rows) -> Floats:
+        """The right-hand side."""
+        if len(rows) < 3:
+            return np.concatenate([*rows, np.zeros(len(self.kept))])
+        step = self.response(rows[2])
+        load = np.concatenate([*rows[:2], step[self.kept]])
+        step[self.kept] = 0
+        if anywhere(self.model.comm, step):
+            for part, row in zip(self.parts(load), self.linearisation.apply(0.0, 0.0, step),
+                                 strict=False):
+                part -= row
+        return load
+
+    def control(self, vector: Floats, third: Values = 0.0) -> tuple[Floats, Floats]:
+        """δu of all fields, and D δm for those that are kept."""
+        state, adjoint, kept = self.parts(vector)
+        control: Values = 0.0
+        if self.has_kept:
+            control = np.zeros(len(self.model.areas))
+            control[self.kept] = kept
+        means = self.linearisation.means(state, adjoint, control)
+        step = self.response(means + third if np.ndim(third) else means)
+        asked = step[self.kept]
+        step[self.kept] = kept
+        return step, asked
+
+    def multiply(self, vector: Floats, result: Floats) -> None:
+        (state, adjoint, kept), (control, asked) = self.parts(vector), self.control(vector)
+        first, second, third = self.parts(result)
+        first[:], second[:] = self.linearisation.apply(state, adjoint, control)
+        if np.any(self.slopes.stiffness):
+            first += self.model.mass * self.slopes.stiffness * state
+            first[self.model.fixed] = 0
+        third[:] = kept - asked
+
+    @cached_property
+    def weights(self) -> Floats:
+        """With these factors, the square of each row is the objective that it puts at stake."""
+        model, scales = self.model, self.linearisation.scales
+        state_units, adjoint_units, unit = scales.units
+        weights, root = np.empty(self.size), np.sqrt(scales.stiffness)
+        first, second, third = self.parts(weights)
+        for field, for_state, for_adjoint in zip(model.fields, state_units, adjoint_units,
+                                                 strict=True):
+            first[field], second[field] = for_state / root, for_adjoint * root / unit
+        for part in first, second:
+            part /= np.sqrt(model.mass)
+        if self.has_kept:
+            third[:] = (model.control_law.alpha
+                        * np.sqrt(model.areas / model.typical_alpha))[self.kept]
+        return weights

@@ -1,0 +1,112 @@
+"""The derivatives of one time step's Lagrangian, J + Σ λ G + F(p), which UFL finds."""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import firedrake as fd
+import ufl
+
+from fd_bddc.problems.form_analysis import (
+    derivative,
+    holds,
+    substitute,
+    switches_on,
+    total,
+    with_cheapest_rules,
+)
+from fd_bddc.problems.places import NumberSpace, Place
+from fd_bddc.problems.statement import Statement
+from fd_bddc.problems.terms import Kind
+
+#: A step's unknowns come in *groups*: these three, then each field control, and last all numbers.
+STATE, RATE, ADJOINT, FIRST_CONTROL = range(4)
+
+
+@dataclass(frozen=True, eq=False)
+class Unknown:
+    """A Function in the forms. A number is one `slot` of its group."""
+
+    function: fd.Function
+    group: int
+    slot: int | None = None
+
+
+class StepExpansion:
+    """The forms hold the `unknowns`, which are scratch space. They lack the statement's `terms`."""
+
+    def __init__(self, statement: Statement, rate: fd.Function) -> None:
+        self.statement, V, symbols = statement, statement.V, statement.symbols
+        y, p = fd.Function(V), fd.Function(V)
+        self.numbers = FIRST_CONTROL + len(symbols.fields)
+        self.unknowns = [
+            *(Unknown(f, group) for group, f in enumerate([y, rate, p, *symbols.fields])),
+            *(Unknown(f, self.numbers, slot) for slot, f in enumerate(symbols.numbers))]
+        own = {statement.state: y, fd.TestFunction(V): p}
+        self.objective, F = (substitute(form, own)
+                             for form in (statement.objective, statement.equation))
+        constraints = total(
+            ufl.Form([i.reconstruct(multiplier * i.integrand()) for i in substitute(
+                statement.constraints[owner], own).integrals()])
+            for multiplier, owner in zip(symbols.multipliers, statement.owners, strict=False))
+        functionals = total([self.objective, constraints])
+        #: The derivative by each unknown, and by each pair of which the first is not the earlier.
+        #: A form has an argument for each field among these. Those that are zero are left out.
+        self.first: dict[Unknown, ufl.Form] = {}
+        self.second: dict[tuple[Unknown, Unknown], ufl.Form] = {}
+        self._differentiate(total([functionals, F]))
+
+        everything = [unknown.function for unknown in self.unknowns]
+        multipliers = self.unknowns[len(self.unknowns) - len(statement.owners):]
+        curved = [pair for pair, form in self.second.items() if holds(form, *everything)]
+        in_equation = [{row.group, column.group} for row, column in curved
+                       if ADJOINT in (row.group, column.group)]
+        nonlinear = set().union(*(term.nonlinear for term in statement.terms))
+        #: These mean what they do for an `Expansion`.
+        self.bilinear = any(max(groups) >= FIRST_CONTROL for groups in in_equation) or any(
+            term.is_bilinear for term in statement.terms)
+        self.affine_equation = not (self.bilinear or in_equation or switches_on(F, *everything)
+                                    or Kind.ADJOINT in nonlinear)
+        self.affine_constraints = not (
+            any(row in multipliers for row, _ in curved) or Kind.MULTIPLIER in nonlinear
+            or switches_on(constraints, *everything))
+        self.exact = self.affine_equation and not (
+            curved or nonlinear or switches_on(functionals, *everything))
+        self.implicit = holds(functionals, *symbols.functions) or switches_on(
+            F, *symbols.functions)
+
+    def is_curved_in(self, place: Place, others: list[Place]) -> bool:
+        """Whether there is a second derivative by a control and one of the `others`."""
+        own, theirs = self._of(place), {unknown for other in others for unknown in self._of(other)}
+        return any(row in own and column in theirs or column in own and row in theirs
+                   for row, column in self.second) or isinstance(place, NumberSpace) and any(
+                       term.is_curved_in_controls for term in self.statement.terms)
+
+    def group_of(self, place: Place) -> int:
+        return self._of(place)[0].group
+
+    def _of(self, place: Place) -> list[Unknown]:
+        controls = self.statement.controls
+        if isinstance(place, NumberSpace):
+            return self.unknowns[self.numbers:][controls.among_numbers[place]]
+        return [self.unknowns[FIRST_CONTROL + controls.fields.index(place)]]
+
+    def _differentiate(self, lagrangian: ufl.Form) -> None:
+        tests, trials = ({unknown: fd.Function(unknown.function.function_space())
+                          for unknown in self.unknowns} for _ in range(2))
+
+        def with_arguments(form: ufl.Form, *directions: tuple[Unknown, fd.Function]) -> ufl.Form:
+            arguments = iter([fd.TestFunction, fd.TrialFunction])
+            return substitute(form, {
+                direction: next(arguments)(direction.function_space()) if unknown.slot is None
+                else ufl.as_ufl(1.0) for unknown, direction in directions})
+
+        slopes = {unknown: derivative(lagrangian, unknown.function, tests[unknown])
+                  for unknown in self.unknowns}
+        for unknown, slope in slopes.items():
+            if slope.integrals():
+                self.first[unknown] = with_arguments(slope, (unknown, tests[unknown]))
+        for column, row in combinations_with_replacement(self.unknowns, 2):
+            form = with_cheapest_rules(derivative(slopes[row], column.function, trials[column]))
+            if form.integrals():
+                self.second[row, column] = with_arguments(form, (row, tests[row]),
+                                                          (column, trials[column]))

@@ -1,0 +1,233 @@
+"""Turns a problem in time that the user has written in UFL into a `StatementInTime`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from numbers import Real
+from typing import Any, TypeVar
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from fd_bddc import _firedrake
+from fd_bddc.common.arrays import Floats, Values
+from fd_bddc.common.collective import anywhere
+from fd_bddc.common.memory import require_memory
+from fd_bddc.problems import form_checks
+from fd_bddc.problems.clock import Clock, series_in
+from fd_bddc.problems.controls_in_time import ControlsInTime
+from fd_bddc.problems.datum import describe
+from fd_bddc.problems.form_analysis import holds
+from fd_bddc.problems.laws import StateLaw
+from fd_bddc.problems.places import Place
+from fd_bddc.problems.series import checked_times
+from fd_bddc.problems.statement import Data, Statement
+from fd_bddc.problems.time_derivative import has_rate, with_rate
+from fd_bddc.problems.variational import InTime, UserProblem
+
+_Datum = TypeVar("_Datum")
+# A solve holds the unknowns of all steps about so many times over, most of them for GMRES.
+_COPIES = 20
+
+
+@dataclass(frozen=True)
+class StatementInTime:
+    """Step n solves F = 0 between `times` n − 1 and n. Arrays run step by step, from n = 1."""
+
+    step: Statement
+    """One step, in which the state stands for its θ-average and `rate` for its Dt."""
+    final: Statement | None
+    """Its objective is the cost at the end, and it has no equation."""
+    rate: fd.Function
+    clock: Clock
+    times: Floats
+    theta: float
+    controls: ControlsInTime
+    initial: Place | None
+    """The control that is y₀."""
+    read: Callable[[], Data]
+    """As a `Statement`'s. The `first_state` is one step's: the value of the user's state."""
+    inputs: tuple[object, ...]
+
+    @property
+    def owners(self) -> tuple[int, ...]:
+        return self.step.owners
+
+    @property
+    def moments(self) -> Floats:
+        """The time at which each step evaluates F and J."""
+        return _moments(self.times, self.theta)
+
+
+class UserProblemInTime:
+    """The checked arguments of a `TransientControlProblem`."""
+
+    def __init__(self, F: object, J: object, state: fd.Function, control: object, constraints: Any,
+                 bcs: object, *, time: object, times: object, theta: object, final: object,
+                 static: object, initial: object, **pointwise: Any) -> None:
+        form_checks.check_state(state)
+        self._given = given = list(form_checks.checked_controls(control, state).values())
+        self._times = checked_times("times", times)
+        if not (isinstance(theta, Real) and 0.5 <= float(theta) <= 1):
+            raise ValueError(f"theta = {describe(theta)} is not a number from 0.5 to 1. Give 1 for "
+                             "backward Euler, or 0.5 for the midpoint rule.")
+        self._theta, self._initial = float(theta), initial
+        self._static = _checked_static(static, initial, given, state)
+        _check_rates(F, J, final)
+        self._forms, self._bcs, self._pointwise = [F, J, constraints], bcs, pointwise
+        self._final = final
+        self._clock = clock = Clock(time, [self._forms, final, bcs, pointwise])
+        if any(time is u for u in given):
+            raise ValueError("time is one of the controls. Give it a Constant of its own.")
+        self._rate = rate = fd.Function(state.function_space())
+
+        def plain(name: str, form: object) -> object:
+            return with_rate(name, form, state, rate, given, clock)
+
+        if isinstance(constraints, list | tuple):
+            constraints = [(plain(f"constraints[{k}]", triple[0]), *triple[1:])
+                           if isinstance(triple, list | tuple) and triple else triple
+                           for k, triple in enumerate(constraints)]
+        with clock.borrowed():
+            self._check_series()
+            clock.move_to(self._times[-1])
+            self._problem = UserProblem(
+                plain("F", F), plain("J", J), state, control, constraints, bcs,
+                InTime(rate, final, initial, clock.interpolations), **pointwise)
+        self.pointwise = self._problem.pointwise
+        self._check_constants(constraints)
+
+    def statement(self, nullspace: object) -> StatementInTime:
+        with self._clock.borrowed():
+            self._clock.move_to(self._times[-1])
+            self._step = step = self._problem.statement(nullspace)
+            final = self._problem.final_statement(step)
+            place_of = dict(zip(self._given, step.controls.places, strict=True))
+            self._controls = ControlsInTime(
+                step.controls, [place_of[u] for u in self._given if u not in self._static],
+                np.diff(self._times), self._pointwise["sparsity"] == "groups")
+        comm, steps = step.V.comm, len(self._times) - 1
+        unknowns = 2 * steps * len(_firedrake.values_of(self._rate)) + self._controls.size
+        require_memory(comm, f"A solve with {steps} steps", 8 * _COPIES * comm.allreduce(unknowns))
+        self._read()
+        return StatementInTime(step, final, self._rate, self._clock, self._times, self._theta,
+                               self._controls, place_of.get(self._initial), self._read,
+                               (step.inputs, [series.functions for series in self._clock.series]))
+
+    def _read(self) -> Data:
+        with self._clock.borrowed():
+            return self._data()
+
+    def _data(self) -> Data:
+        problem, controls, comm = self._problem, self._controls, self._controls.comm
+        moments, ends = _moments(self._times, self._theta), self._times[1:]
+        self._clock.move_to(ends[-1])
+        last = self._step.read()
+        size, (costs, *of_state) = np.size(last.first_state), self.pointwise.inputs
+        if anywhere(comm, ~np.isfinite(last.first_state)):
+            raise ValueError("state holds a value that is not finite, but it is the initial state. "
+                             "Assign that to it.")
+        law = controls.law(self._each(moments, problem.control_law, costs))
+        if anywhere(comm, np.greater(law.lower, law.upper)):
+            raise ValueError("No value of a static control is within its control_bounds at all "
+                             "times. Widen them, or let the control change.")
+        state_laws = self._each(ends, self.pointwise.state_law, of_state)
+        state_law = StateLaw(**{field.name: _stacked(
+            [getattr(one, field.name) for one in state_laws], len(ends), size)
+            for field in fields(StateLaw)[:3]})
+        values = self._each(ends, lambda: self._step.conditions.read()[1])
+        first = last.first_control
+        if first is not None:
+            first = np.array(controls.joined(
+                [controls.spread(p, first[controls.step.entries[p]]) for p in controls.places]))
+        return replace(
+            last, control_law=law, state_law=state_law, first_control=first,
+            fixed=(size * np.arange(len(ends))[:, None] + last.fixed).ravel(),
+            fixed_values=np.concatenate(values),
+            load=_stacked(self._each(moments, problem.load, problem.loads), len(ends), size))
+
+    def _each(self, times: Floats, read: Callable[[], _Datum],
+              inputs: object = None) -> list[_Datum]:
+        """What `read` gives at each time. It is read only once, if its `inputs` do not move."""
+        if inputs is not None and not self._clock.moves(inputs):
+            return [read()]
+        values = []
+        for time in times:
+            self._clock.move_to(time)
+            values.append(read())
+        return values
+
+    def _check_series(self) -> None:
+        of_state = [self._pointwise[name] for name in ("state_bounds", "gamma")]
+        of_controls = [value for name, value in self._pointwise.items()
+                       if name not in ("state_bounds", "gamma")]
+        for inputs, times in (([self._forms, of_controls], _moments(self._times, self._theta)),
+                              ([self._bcs, of_state], self._times[1:]),
+                              (self._final, self._times[-1:])):
+            for series in series_in(inputs):
+                series.require_cover(times[0], times[-1])
+
+    def _check_constants(self, constraints: Sequence[Sequence[object]]) -> None:
+        """What belongs to all times at once cannot depend on the time."""
+        moves = self._clock.moves
+        for k, (_, *bounds) in enumerate(constraints or ()):
+            if moves(bounds):
+                raise ValueError(f"constraints[{k}] has a bound that changes with time, but it "
+                                 "bounds the sum over all steps. Give a number.")
+        for name in "alpha", "beta", "control_target":
+            given = self._pointwise[name]
+            for u in self._given:
+                is_whole = u in self._static or name == "beta" and (
+                    self._pointwise["sparsity"] == "groups")
+                if is_whole and moves(given.get(u) if isinstance(given, Mapping) else given):
+                    raise ValueError(f"{name} changes with time, but the control {u.name()} is "
+                                     "static, or has one norm for all times. Give that control a "
+                                     "value that does not, in a dict by control.")
+        if moves([load for load, _ in self._problem.controlled_loads]):
+            raise ValueError("F multiplies a control by a load that changes with time. Write the "
+                             "time in the control's factor, or the term as an integral.")
+        if isinstance(self._final, ufl.Form) and holds(
+                self._final, *(u for u in self._given if u not in self._static)):
+            raise ValueError("final holds a control that changes with time, and so has no value at "
+                             "the end. Move that term to J, or list the control in static.")
+
+
+def _moments(times: Floats, theta: float) -> Floats:
+    return theta * times[1:] + (1 - theta) * times[:-1]
+
+
+def _stacked(values: Sequence[Values], steps: int, size: int) -> Values:
+    """One array for all steps, from the values of each or of all. One number stays one."""
+    if len(values) == 1:
+        return np.tile(values[0], steps) if np.ndim(values[0]) else values[0]
+    return np.concatenate([np.broadcast_to(one, size) for one in values])
+
+
+def _check_rates(F: object, J: object, final: object) -> None:
+    if isinstance(F, ufl.form.BaseForm) and not has_rate(F):
+        raise ValueError("F has no time derivative. Add one, as in Dt(y) * v * dx, or use "
+                         "VariationalControlProblem for a steady problem.")
+    if has_rate(final):
+        raise ValueError("final holds a time derivative, but it is a functional of the last state "
+                         "alone. Move that term to J.")
+    if J is None and final is None:
+        raise ValueError("J and final are both None. Give at least one of them.")
+
+
+def _checked_static(static: Any, initial: object, controls: list[fd.Function],
+                    state: fd.Function) -> set[fd.Function]:
+    """The `initial` control is static, whether it is listed or not."""
+    listed = list(static) if isinstance(static, list | tuple | set) else (
+        [] if static is None else [static])
+    for name, u in [*(("static holds", u) for u in listed),
+                    *[("initial =", initial)] * (initial is not None)]:
+        if not any(u is control for control in controls):
+            raise ValueError(f"{name} {describe(u)}, which is not one of the controls. Use the "
+                             "very Functions that you pass as control. An initial state that is "
+                             "known is the value of state.")
+    if isinstance(initial, fd.Function):
+        if initial.function_space() != state.function_space():
+            raise ValueError(f"initial = {describe(initial)} is not in the state's space. Make it "
+                             "by Function(state.function_space()).")
+        listed.append(initial)
+    return set(listed)
