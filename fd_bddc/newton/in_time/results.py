@@ -35,10 +35,11 @@ def solution_in_time(model: TransientModel, iterate: Iterate,
             in zip(controls.places, names(stem, controls.is_list * len(controls.places)),
                    strict=True)])
 
-    def bounds(place: Place) -> tuple[Floats, ...]:
+    def bounds(place: Place) -> tuple[Floats, Floats]:
         law = model.data.control_law
-        return tuple(controls.on_all_ranks(place, np.full(controls.size, end, float))
-                     for end in (law.lower, law.upper))
+        lower, upper = (controls.on_all_ranks(place, np.full(controls.size, end, float))
+                        for end in (law.lower, law.upper))
+        return lower, upper
 
     shape = model.steps, outcome.vertex_count
     state_sets, multiplier = (values.reshape(shape) if model.has_state_bounds
@@ -54,8 +55,8 @@ def solution_in_time(model: TransientModel, iterate: Iterate,
             SetsInTime(place.space, controls.on_all_ranks(place, outcome.control_sets),
                        outcome.vertices, state_sets) for place in controls.places]),
         state_multiplier=Frames(outcome.vertices, multiplier, "state_multiplier"),
-        real_bounds=by_control([bounds(place) if isinstance(place, NumberSpace) else None
-                                for place in controls.places]),
+        real_bounds=tuple(bounds(place) if isinstance(place, NumberSpace) else None
+                          for place in controls.places),
         history=tuple(history), **outcome.numbers)
 
 
