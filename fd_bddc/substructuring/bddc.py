@@ -38,20 +38,20 @@ class InterfaceBDDC:
         self.schur, self._prefix, local = schur, prefix, schur.local
         assert plan.constraints.exchange is not None
         self.averaging = Averaging(local, schur.restriction, plan.scaling)
-        self._primal = Restriction(plan.constraints.exchange, local.broken_constraints,
-                                   local.fields)
-        self._level = plan.next_level and plan.next_level(self._primal, local)
+        self.primal = Restriction(plan.constraints.exchange, local.broken_constraints,
+                                  local.fields)
+        self._level = plan.next_level and plan.next_level(self.primal, local)
         self._has_options = any(key.startswith(prefix) for key in PETSc.Options().getAll())
         #: The count of state factors and the `_coarse_diagonal`, at the last sound factorisation.
         self._factorised: tuple[int, Floats] | None = None
 
     @cached_property
     def _assembled(self) -> CoarseProblem:
-        return CoarseProblem(self._primal, self.schur.local.primal_sizes, self._prefix)
+        return CoarseProblem(self.primal, self.schur.local.primal_sizes, self._prefix)
 
     @cached_property
     def _condensed(self) -> CondensedCoarseProblem:
-        return CondensedCoarseProblem(self._primal, self.schur.local, self._prefix)
+        return CondensedCoarseProblem(self.primal, self.schur.local, self._prefix)
 
     def update(self, units: Floats, singular: bool, stiff: bool) -> Report:
         """Follow the local factors, with these units of the fields.
@@ -117,14 +117,14 @@ class InterfaceBDDC:
         self._level, symmetric = None, bool(local.symmetric.all())
         if not (singular or self._has_options) and self._condensed.factorise(symmetric):
             self.coarse = self._condensed
-            verdict = verify_coarse(self.coarse.solve, self._primal, local, units)
+            verdict = verify_coarse(self.coarse.solve, self.primal, local, units)
             if verdict.stable and verdict.usable:
                 return verdict
         self.coarse = self._assembled
         self.coarse.factorise(local.coarse_matrices, symmetric, singular)
         if singular or not self.coarse.is_direct:
             return None
-        return verify_coarse(self.coarse.solve, self._primal, local, units)
+        return verify_coarse(self.coarse.solve, self.primal, local, units)
 
     def _torn(self, primal: Floats, units: Floats) -> Mask:
         """The interface nodes at which the coarse function with these broken values jumps."""

@@ -1,6 +1,6 @@
 """Makes the `Sweeps` of a Newton system, and applies them with the controls' laws between."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from fd_bddc.common.collective import anywhere
 from fd_bddc.newton.in_time.direct import KeptControls
 from fd_bddc.newton.in_time.matrices import combination, on_ranks, scaled
 from fd_bddc.newton.in_time.model import LinearisationInTime
-from fd_bddc.newton.in_time.sweeps import Step, Sweeps
+from fd_bddc.newton.in_time.sweeps import GatheredSweeps, Step, Sweeps, feedback, sweeps_of
 from fd_bddc.newton.in_time.system import System
 from fd_bddc.problems.places import NumberSpace
 from fd_bddc.problems.step_expansion import ADJOINT, RATE, STATE
@@ -24,8 +24,8 @@ _DIGITS = 11
 class StateOperator:
     """𝒜, for one linearisation. The state is held at Dirichlet unknowns and at the pins."""
 
-    def __init__(self, linearisation: LinearisationInTime, check: Callable[[float], None]) -> None:
-        self._check, model = check, linearisation.model
+    def __init__(self, linearisation: LinearisationInTime) -> None:
+        model = linearisation.model
         self.blocks = [block for block in linearisation.blocks[0]
                        if block.row == ADJOINT and block.column < ADJOINT]
         self.free = np.ones(len(model.mass) // model.steps)
@@ -47,15 +47,14 @@ class StateOperator:
         self.varies = 2 * len(made) > model.steps
 
     @cached_property
-    def sweeps(self) -> Sweeps:
-        return Sweeps(self.steps, self._check)
+    def sweeps(self) -> Sweeps | GatheredSweeps:
+        return sweeps_of(self.steps)
 
 
 class Preconditioner:
     """See `sweeps`. The kept controls follow the adjoint as if the state did not move."""
 
-    def __init__(self, system: System, operator: StateOperator, matches: bool,
-                 check: Callable[[float], None]) -> None:
+    def __init__(self, system: System, operator: StateOperator, matches: bool) -> None:
         self._system, self._free = system, operator.free
         self._kept = KeptControls(system) if system.has_kept else None
         self._feedback: tuple[Floats, Floats] | None = None
@@ -63,7 +62,7 @@ class Preconditioner:
         if matching and matching.places:
             steps, now, before = zip(*map(matching.step, range(len(operator.steps)),
                                           operator.steps), strict=True)
-            self._sweeps, self._feedback = Sweeps(steps, check), (np.array(now), np.array(before))
+            self._sweeps, self._feedback = sweeps_of(steps), (np.array(now), np.array(before))
             self._matched = matching.entries[system.kept]
         else:
             self._sweeps = operator.sweeps
@@ -131,10 +130,7 @@ class Matching:
         misfit = tau * sum(self._lumped(block.matrices[n]) for block in self._blocks
                            if block.row == block.column == STATE)
         both = misfit + self._stiffness[n]
-        # That is √(L/N), but it fades where N P is too small to matter beside 𝒜.
-        shift = np.sqrt(both * self._lumped(N))
-        size = np.divide(both * shift, shift ** 2 + self._least[n] ** 2, np.zeros(len(both)),
-                         where=shift > 0)
+        size = feedback(both, self._lumped(N), self._least[n])
         before = np.divide((1 - theta) * size * misfit, both, np.zeros(len(both)), where=both > 0)
         return step.matched(N, size - before, before), size - before, before
 

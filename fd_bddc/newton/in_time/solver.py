@@ -2,21 +2,19 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from functools import partial
 
 import numpy as np
-import petsctools
 from petsc4py import PETSc
 
 from fd_bddc._firedrake import Space
 from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import anywhere
 from fd_bddc.common.events import event
-from fd_bddc.common.memory import require_memory
-from fd_bddc.common.petsc_failures import reason_name
 from fd_bddc.newton import parameters
 from fd_bddc.newton.errors import LinearFailure
+from fd_bddc.newton.in_time.bddc import BDDCInTime, Subdomains, suits
 from fd_bddc.newton.in_time.direct import Direct
+from fd_bddc.newton.in_time.krylov import Krylov
 from fd_bddc.newton.in_time.model import LinearisationInTime
 from fd_bddc.newton.in_time.numbers import Numbers
 from fd_bddc.newton.in_time.preconditioner import Preconditioner, StateOperator
@@ -24,6 +22,15 @@ from fd_bddc.newton.in_time.system import System
 from fd_bddc.newton.linear.defaults import Plan
 from fd_bddc.newton.linear.solver import unwrapped
 from fd_bddc.newton.models.interface import Rows, Slopes, Solved
+from fd_bddc.options import Options
+
+#: For a preconditioner that is a linear map, and for BDDC, whose coarse solve is an iteration.
+_KRYLOV: list[dict[str, object]] = [
+    {"ksp_type": "gmres", "ksp_gmres_restart": parameters.MOST_IN_TIME,
+     "ksp_max_it": parameters.MOST_IN_TIME,
+     "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded"},
+    {"ksp_type": "python", "ksp_python_type": "fd_bddc.substructuring.gcr.GCR",
+     "ksp_max_it": parameters.MOST_WITH_BDDC}]
 
 
 class SolverInTime:
@@ -38,18 +45,19 @@ class SolverInTime:
                              "solve a problem in time. Leave out pc_type, or give \"lu\".")
         self._is_default = plan.is_default
         self._parameters = {
-            "ksp_type": "gmres", "ksp_pc_side": "right", "ksp_rtol": 1e-10, "ksp_atol": 0,
-            "ksp_gmres_restart": parameters.MOST_IN_TIME, "ksp_max_it": parameters.MOST_IN_TIME,
-            "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded",
+            "ksp_pc_side": "right", "ksp_rtol": 1e-10, "ksp_atol": 0,
             **{key: value for key, value in given.items()
                if key.startswith("ksp_") and (key, value) != ("ksp_type", "preonly")}}
+        self._options, self._name = Options.parse(given), "sweeps"
+        self._may_decompose = V.dim() >= parameters.LEAST_FOR_BDDC
+        self._krylov: Krylov | None = None
         self.release()
 
     def release(self) -> None:
         """Free the factors."""
-        self._krylov: _Krylov | None = None
+        self._forget_system()
         self._operator: StateOperator | None = None
-        self._numbers: Numbers | None = None
+        self._subdomains: Subdomains | None = None
 
     def solve(self, linearisation: LinearisationInTime, rows: Rows, slopes: Slopes,
               rtol: float) -> Solved:
@@ -59,6 +67,9 @@ class SolverInTime:
                     return self._solve(linearisation, rows, slopes, rtol)
             except ArithmeticError as error:
                 self.release()
+                if self._name == "bddc":
+                    self._may_decompose = False
+                    continue
                 # Newton's own matrix may be hard because it is not convex, which its caller mends.
                 is_avoidable = bool(linearisation.plain)
                 if is_avoidable or self._is_direct or not self._is_default:
@@ -67,10 +78,6 @@ class SolverInTime:
                 warnings.warn(f"The sweeps in time failed, so Newton goes on with MUMPS. {error}",
                               stacklevel=2)
                 self._is_direct = True
-
-    @property
-    def _name(self) -> str:
-        return "mumps" if self._is_direct else "sweeps"
 
     def _solve(self, linearisation: LinearisationInTime, rows: Rows, slopes: Slopes,
                rtol: float) -> Solved:
@@ -89,81 +96,43 @@ class SolverInTime:
         state, adjoint, _ = system.parts(x)
         return Solved(state, adjoint, krylov.iterations, self._name, control)
 
-    def _krylov_for(self, linearisation: LinearisationInTime, slopes: Slopes) -> "_Krylov":
+    def _krylov_for(self, linearisation: LinearisationInTime, slopes: Slopes) -> Krylov:
         if self._krylov and self._krylov.system.slopes is slopes:
             return self._krylov
+        self._forget_system()
+        system = System(linearisation, slopes)
+        inverse = self._inverse(system)
+        self._krylov = Krylov(system, inverse, _KRYLOV[self._name == "bddc"] | self._parameters)
+        return self._krylov
+
+    def _forget_system(self) -> None:
         if self._krylov:
             self._krylov.destroy()
-        self._krylov = self._numbers = None
-        system = System(linearisation, slopes)
-        self._krylov = _Krylov(system, self._inverse(system), self._parameters)
-        return self._krylov
+        self._krylov = None
+        self._numbers: Numbers | None = None
+        PETSc.garbage_cleanup(self._comm)
 
     @event("TimeSetUp")
     def _inverse(self, system: System) -> Callable[[Floats, Floats], None]:
         linearisation, model = system.linearisation, system.model
+        self._name = "mumps" if self._is_direct else "sweeps"
         if self._is_direct:
             return Direct(system).apply
         if len({len(vectors) for vectors in linearisation.nullspace.unnoticed}) > 1:
             raise ArithmeticError("J depends on a part of the state that F leaves open.")
-        check = partial(require_memory, self._comm, "The factors of the time steps")
         blocks = linearisation.blocks[0]
         if not (self._operator and all(block in blocks for block in self._operator.blocks)):
             self._operator = None
-            self._operator = StateOperator(linearisation, check)
-        is_cheap = linearisation.scales.natural_alpha > parameters.CHEAP * model.typical_alpha
-        matches = self._operator.varies or is_cheap or anywhere(self._comm, system.slopes.stiffness)
-        return Preconditioner(system, self._operator, matches, check).apply
-
-
-class _Krylov:
-    """A KSP for one system. Its residual has the system's weights."""
-
-    def __init__(self, system: System, inverse: Callable[[Floats, Floats], None],
-                 given: dict[str, object]) -> None:
-        self.system, self.iterations, comm = system, 0, system.model.comm
-        shell = _Shell(system, inverse)
-        matrix = PETSc.Mat().createPython([(system.size, None)] * 2, shell, comm)
-        matrix.setUp()
-        self._ksp = PETSc.KSP().create(comm)
-        self._ksp.setOperators(matrix)
-        self._options = petsctools.OptionsManager(given, None)
-        self._options.set_from_options(self._ksp)
-        self._ksp.pc.setType("python")
-        self._ksp.pc.setPythonContext(shell)
-        self.rtol: float = self._ksp.rtol
-
-    @event("TimeSolve")
-    def solve(self, load: Floats, rtol: float) -> Floats:
-        result, comm = np.zeros_like(load), self.system.model.comm
-        b, x = (PETSc.Vec().createWithArray(values, (len(load), None), comm=comm)
-                for values in (self.system.weights * load, result))
-        self._ksp.setTolerances(rtol=rtol)
-        self._ksp.solve(b, x)
-        b.destroy()
-        x.destroy()
-        self.iterations += self._ksp.getIterationNumber()
-        if (reason := self._ksp.getConvergedReason()) < 0:
-            raise ArithmeticError(f"GMRES ended with {reason_name(reason)} after "
-                                  f"{self._ksp.getIterationNumber()} iterations.")
-        return result
-
-    def destroy(self) -> None:
-        self._ksp.destroy()
-
-
-class _Shell:
-    """The matrix and the preconditioner, as PETSc calls them."""
-
-    def __init__(self, system: System, inverse: Callable[[Floats, Floats], None]) -> None:
-        self._system, self._inverse = system, inverse
-
-    @event("TimeMult")
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        result = y.array_w
-        self._system.multiply(x.array_r.copy(), result)
-        result *= self._system.weights
-
-    @event("TimePrecondition")
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._inverse(x.array_r / self._system.weights, y.array_w)
+            self._operator = StateOperator(linearisation)
+        scales = linearisation.scales
+        matches = (scales.natural_alpha > parameters.CHEAP * model.typical_alpha
+                   or anywhere(self._comm, system.slopes.stiffness))
+        if self._may_decompose and suits(model, self._operator):
+            self._subdomains = self._subdomains or Subdomains(model, self._operator, self._options)
+            bddc = BDDCInTime(system, self._subdomains)
+            if bddc.serves:
+                self._name = "bddc"
+                bddc.set_up(model.total(scales.gains[0, 0] * model.mass) / model.steps
+                            / self._subdomains.capacity if matches else None)
+                return bddc.apply
+        return Preconditioner(system, self._operator, matches or self._operator.varies).apply

@@ -13,12 +13,18 @@ of Pearson, Stoll and Wathen (2012). Each step then needs factors of its own.
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
+from scipy import sparse
 
 from fd_bddc.common.arrays import Floats
+from fd_bddc.common.collective import raise_together
 from fd_bddc.common.events import event
+from fd_bddc.common.memory import require_memory
+from fd_bddc.newton import parameters
 from fd_bddc.newton.in_time.factors import Factors
-from fd_bddc.newton.in_time.matrices import Products, combination, scaled
+from fd_bddc.newton.in_time.matrices import Products, combination, from_rows, rows_of, scaled
 
 
 @dataclass(frozen=True)
@@ -42,15 +48,15 @@ class Sweeps:
     """𝒜⁻¹ and 𝒜⁻ᵀ, on arrays with a row for each step. Steps that are one object share factors."""
 
     @event("TimeFactor")
-    def __init__(self, steps: Sequence[Step], check: Callable[[float], None]) -> None:
-        """`check` is told how many bytes the factors will take, once the first are made."""
+    def __init__(self, steps: Sequence[Step]) -> None:
         self._steps, self._products = steps, Products(steps[0].before)
         distinct = {id(step): step for step in steps}
         factors: dict[Hashable, Factors] = {}
         for key, step in distinct.items():
             factors[key] = Factors(step.now)
             if len(factors) == 1:
-                check(factors[key].bytes * (len(distinct) - 1))
+                require_memory(step.now.comm.tompi4py(), f"The factors of {len(distinct)} steps",
+                               factors[key].bytes * len(distinct))
         self._factors = [factors[id(step)] for step in steps]
 
     @event("TimeSweep")
@@ -67,3 +73,49 @@ class Sweeps:
             self._factors[n].solve(load[n], result[n], transpose=True)
             if n:
                 self._products.add(self._steps[n].before, result[n], load[n - 1], transpose=True)
+
+
+class GatheredSweeps:
+    """The same on the first rank alone. A small solve on all ranks is mostly waiting."""
+
+    def __init__(self, steps: Sequence[Step]) -> None:
+        self._comm = comm = steps[0].now.comm.tompi4py()
+        self._counts = np.array(comm.allgather(steps[0].now.getLocalSize()[0]))
+        distinct = {id(step): step for step in steps}
+        parts = {key: [comm.gather(rows_of(matrix)) for matrix in (step.now, step.before)]
+                 for key, step in distinct.items()}
+        error = None
+        if not comm.rank:
+            whole = {key: Step(*(from_rows(MPI.COMM_SELF, sparse.vstack(rows), self._counts.sum())
+                                 for rows in both)) for key, both in parts.items()}
+            try:
+                self._sweeps = Sweeps([whole[id(step)] for step in steps])
+            except (ArithmeticError, MemoryError) as failure:
+                error = failure
+        raise_together(comm, error)
+
+    def forward(self, load: Floats, result: Floats) -> None:
+        self._on_first(Sweeps.forward, load, result)
+
+    def backward(self, load: Floats, result: Floats) -> None:
+        self._on_first(Sweeps.backward, load, result)
+
+    def _on_first(self, sweep: Callable[[Sweeps, Floats, Floats], None], load: Floats,
+                  result: Floats) -> None:
+        parts = self._comm.gather(load)
+        if not self._comm.rank:
+            sweep(self._sweeps, whole := np.hstack(parts), found := np.empty_like(whole))
+            parts = np.split(found, np.cumsum(self._counts)[:-1], axis=1)
+        result[:] = self._comm.scatter(parts)
+
+
+def sweeps_of(steps: Sequence[Step]) -> Sweeps | GatheredSweeps:
+    matrix = steps[0].now
+    is_small = matrix.comm.size > 1 and matrix.getSize()[0] < parameters.SMALL_STEP_MATRIX
+    return (GatheredSweeps if is_small else Sweeps)(steps)
+
+
+def feedback(L: Floats, N: Floats, least: Floats) -> Floats:
+    """P, for lumped matrices: √(L/N), but it fades where N P is below the `least` gain of 𝒜."""
+    shift = np.sqrt(L * N)
+    return np.divide(L * shift, shift ** 2 + least ** 2, np.zeros(len(L)), where=shift > 0)

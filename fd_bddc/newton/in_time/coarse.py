@@ -1,0 +1,97 @@
+"""The whole Newton system in time, in a coarse basis. Every rank solves all of it."""
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy import sparse
+from scipy.sparse import linalg
+
+from fd_bddc.common.arrays import Floats, Indices, offsets, ranges
+from fd_bddc.common.events import event
+from fd_bddc.newton import parameters
+from fd_bddc.newton.in_time.matrices import from_rows
+from fd_bddc.newton.in_time.sweeps import Step, Sweeps, feedback
+
+
+class CoarseSpace:
+    """Assembles coarse matrices from a dense one for each subdomain."""
+
+    def __init__(self, comm: MPI.Comm, numbers: Indices, sizes: Indices, count: int) -> None:
+        """`numbers` lists the coarse unknowns of the rank's subdomains, and `sizes` counts them."""
+        self._comm, self.numbers, self.count = comm, numbers, count
+        lengths = np.repeat(sizes, sizes)
+        keys = (np.repeat(numbers.astype(np.int64), lengths) * count
+                + numbers[ranges(np.repeat(offsets(sizes)[:-1], sizes), lengths)])
+        pattern = np.unique(np.concatenate(comm.allgather(np.unique(keys))))
+        self._sum = _summation(np.searchsorted(pattern, keys), len(pattern))
+        self._sum_loads = _summation(numbers, count)
+        self._pattern = pattern % count, np.searchsorted(pattern, count * np.arange(count + 1))
+
+    def matrices(self, entries: Floats) -> list[sparse.csr_array]:
+        """One for each column, which has the subdomains' matrices in turn. Collective."""
+        return [sparse.csr_array((values, *self._pattern), (self.count, self.count))
+                for values in self._total(self._sum @ entries)]
+
+    def loads(self, broken: Floats) -> Floats:
+        """A row for each column, which has the subdomains' loads in turn. Collective."""
+        return self._total(self._sum_loads @ broken)
+
+    def _total(self, columns: Floats) -> Floats:
+        rows = np.ascontiguousarray(columns.T)
+        self._comm.Allreduce(MPI.IN_PLACE, rows)
+        return rows
+
+
+class CoarseSystem:
+    """L y + 𝒜ᵀ p = f and 𝒜 y − N p = h, where 𝒜 has K on its diagonal and −M below it.
+
+    The `sweeps` meet the second equation exactly, so GMRES has only the first to see to.
+    """
+
+    def __init__(self, K: sparse.csr_array, M: sparse.csr_array, L: list[sparse.csr_array],
+                 N: list[sparse.csr_array], least: float | None) -> None:
+        """The sweeps match L and N, unless the `least` gain of a step over that of M is None."""
+        self._K, self._M, self._L, self._N = K, M, L, N
+        self._weights, step = 1 / np.sqrt(M.diagonal()), Step(_own(K), _own(M))
+        self._P, steps = np.zeros((len(L), K.shape[0])), [step] * len(L)
+        for n in range(len(L)) if least is not None else ():
+            self._P[n] = feedback(L[n].diagonal(), N[n].diagonal(), least * M.diagonal())
+            steps[n] = Step(_own(K + N[n] * self._P[n]), step.before)
+        self._sweeps = Sweeps(steps)
+
+    @event("TimeCoarseSolve")
+    def solve(self, f: Floats, h: Floats) -> tuple[Floats, Floats]:
+        """y and p, to a loose tolerance. All have a row for each step."""
+        def first_row(y: Floats, p: Floats) -> Floats:
+            row = _each(self._L, y) + p @ self._K
+            row[:-1] -= p[1:] @ self._M
+            return row
+
+        def weighed(load: Floats) -> Floats:
+            load = load.reshape(f.shape) / self._weights
+            return (self._weights * first_row(*self._swept(load, 0 * h))).ravel()
+
+        residual = self._weights * (f - first_row(*self._swept(f, h)))
+        more, _ = linalg.gmres(
+            linalg.LinearOperator((f.size, f.size), weighed, dtype=float), residual.ravel(),
+            rtol=parameters.COARSE_TOLERANCE, restart=parameters.MOST_WITH_BDDC, maxiter=1)
+        return self._swept(f + more.reshape(f.shape) / self._weights, h)
+
+    def _swept(self, f: Floats, h: Floats) -> tuple[Floats, Floats]:
+        g, y = np.empty((2, *f.shape))
+        self._sweeps.backward(f - self._P * h, g)
+        self._sweeps.forward(h + _each(self._N, g), y)
+        return y, g - self._P * y
+
+
+def _each(matrices: list[sparse.csr_array], rows: Floats) -> Floats:
+    return np.array([matrix @ row for matrix, row in zip(matrices, rows, strict=True)])
+
+
+def _own(matrix: sparse.csr_array) -> PETSc.Mat:
+    return from_rows(MPI.COMM_SELF, matrix, matrix.shape[1])
+
+
+def _summation(targets: Indices, count: int) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(targets)), (targets, np.arange(len(targets)))),
+                            (count, len(targets)))
