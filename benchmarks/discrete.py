@@ -102,6 +102,22 @@ class Coupling:
         return self._transpose @ q
 
 
+def cell_means(V: fd.functionspaceimpl.WithGeometry) -> sparse.csr_array:
+    """Takes a P1 function to its mean on each cell."""
+    # Firedrake numbers the unknowns of DG0 as it does the cells.
+    nodes, (cells, corners) = V.cell_node_list.ravel(), V.cell_node_list.shape
+    return sparse.csr_array(
+        (np.full(len(nodes), 1 / corners), nodes,
+         np.arange(0, len(nodes) + 1, corners, dtype=nodes.dtype)), (cells, V.dim()))
+
+
+def drop_columns(matrix: sparse.csr_array, columns: np.ndarray) -> None:
+    """Set these columns to zero."""
+    dropped = np.zeros(matrix.shape[1], bool)
+    dropped[columns] = True
+    matrix.data[dropped[matrix.indices]] = 0
+
+
 def discretise(problem: Problem) -> Discrete:
     """A distributed control of a P1 state, with a lumped mass matrix."""
     target = problem.nodal_target()
@@ -111,16 +127,10 @@ def discretise(problem: Problem) -> Discrete:
                     mat_type="aij").petscmat
     A.setOption(PETSc.Mat.Option.SPD, True)
     volumes = fd.assemble(fd.TestFunction(U) * fd.dx).dat.data_ro
-    # Firedrake numbers the unknowns of DG0 as it does the cells.
-    nodes, corners = V.cell_node_list.ravel(), V.cell_node_list.shape[1]
-    means = sparse.csr_array(
-        (np.full(len(nodes), 1 / corners), nodes,
-         np.arange(0, len(nodes) + 1, corners, dtype=nodes.dtype)), (len(volumes), V.dim()))
+    means = cell_means(V)
     masses, values = means.T @ volumes, target.dat.data_ro
     constant = masses @ values ** 2 / 2
     masses[bc.nodes] = 0
-    fixed = np.zeros(V.dim(), bool)
-    fixed[bc.nodes] = True
-    means.data[fixed[nodes]] = 0
+    drop_columns(means, bc.nodes)
     return Discrete(A, sparse.diags_array(masses), masses * values, constant, means, volumes, U,
                     problem.alpha, problem.beta, problem.bounds[1])

@@ -22,7 +22,7 @@ MOST_STEPS, MOST_ITERATIONS = 50, 100
 RTOL = 1e-8
 
 
-def _goal(residual: float, rtol: float) -> float:
+def linear_goal(residual: float, rtol: float) -> float:
     """The residual at which a linear solve ends. It tightens as Newton converges, but never goes
     far below what is asked of Newton."""
     return max(min(0.1, residual) * residual, rtol / 2)
@@ -50,7 +50,7 @@ class ReducedCG:
             residual = sqrt(r @ gradient) / size
             if residual <= rtol:
                 return Outcome(d.objective(y, u), step, iterations, partial(d.as_function, u))
-            dz, dp, count = self._cg(d.coupling(u), r, size * _goal(residual, rtol))
+            dz, dp, count = self._cg(d.coupling(u), r, size * linear_goal(residual, rtol))
             length, self._q, u = d.advance(self._q, u, d.means @ dp, -gradient @ dz,
                                            dz @ (d.M @ dz))
             self._z += length * dz
@@ -105,7 +105,7 @@ class BlockGMRES:
                 # The Lagrangian's error is of second order, unlike that of the objective at y.
                 objective = d.objective(y, u) - self._root * float(p @ defect)
                 return Outcome(objective, step, iterations, partial(d.as_function, u))
-            dx, count = self._gmres(coupling, b, self._size * _goal(residual, rtol))
+            dx, count = self._gmres(coupling, b, self._size * linear_goal(residual, rtol))
             dp = self._root * dx[1]
             # The dual function is defined only once the adjoint equation holds.
             slope = 0 if cold else dp @ defect
