@@ -151,7 +151,7 @@ FLAT = 1e-3
 
 #: A control is cheap if its effect on J outweighs its α by this factor. Plain sweeps then take more
 #: iterations than factors for each step would cost.
-CHEAP = 100
+CHEAP = 400
 #: GMRES has failed after so many iterations. It never restarts, which would make it stall.
 MOST_IN_TIME = 400
 #: On several ranks, steps with fewer unknowns than this are solved on the first alone.

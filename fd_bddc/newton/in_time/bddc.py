@@ -24,6 +24,9 @@ from fd_bddc.problems.step_expansion import ADJOINT, RATE, STATE
 from fd_bddc.subdomains.decomposed_form import DecomposedForm
 from fd_bddc.substructuring.bddc import InterfaceBDDC
 
+# All steps of so many nodes stay in the cache while they are transposed.
+_RUN = 512
+
 
 def suits(model: TransientModel, operator: StateOperator) -> bool:
     """Whether all steps have one K, with nothing but M between them, and a lumped mass will do."""
@@ -56,6 +59,10 @@ class Subdomains:
             raise ArithmeticError("The mesh is one subdomain.")
         self._averaging, primal, self._ones = method.averaging, method.primal, np.ones(1)
         self._nodes = self._local.shapes.whole_nodes
+        #: Each node's row in a `_whole` vector. Dirichlet nodes share a spare one at its end.
+        self._places = np.full(len(operator.free), len(self._nodes))
+        self._places[self._nodes] = np.arange(len(self._nodes))
+        self._runs = [slice(first, first + _RUN) for first in range(0, len(self._places), _RUN)]
         self.coarse = CoarseSpace(model.comm, primal.exchange.global_numbers[primal.numbers],
                                   self._local.primal_sizes, primal.exchange.global_size)
         self._basis = self._coarse_basis()
@@ -76,7 +83,7 @@ class Subdomains:
     def projected(self, diagonals: Floats) -> Floats:
         """The subdomains' coarse matrices, in a column for each row of diagonal entries."""
         shapes, restriction = self._local.shapes, self._schur.restriction
-        whole = (diagonals * self.free).T[self._nodes]
+        whole = self._whole(diagonals)[:-1]
         shares = restriction.assemble(np.ones(len(shapes.broken_nodes)))[:, None]
         parts = whole, restriction.restrict(whole[shapes.interior_count:] / shares)
         entries = []
@@ -89,8 +96,9 @@ class Subdomains:
     @event("TimeLocalSolves")
     def begin(self, load: Floats, transpose: bool) -> tuple[Floats, Floats, Floats]:
         """What `finish` needs, and the coarse load. Loads have a row for each step."""
-        whole = load.T[self._nodes]
-        broken = self._averaging.share(self._schur.condense(whole, whole, transpose, self._ones))
+        whole = self._whole(load)
+        broken = self._averaging.share(
+            self._schur.condense(whole[:-1], whole[:-1], transpose, self._ones))
         return whole, broken, self.coarse.loads(self._local.restrict_to_primal(broken, transpose))
 
     @event("TimeLocalSolves")
@@ -98,9 +106,17 @@ class Subdomains:
                transpose: bool) -> None:
         """Fill `result`, given the solution of the coarse problem."""
         broken = self._local.solve_dual(broken, coarse.T[self.coarse.numbers], transpose)
-        self._schur.extend(whole, self._averaging.average(broken), transpose, self._ones)
-        result[:] = 0
-        result.T[self._nodes] = whole
+        self._schur.extend(whole[:-1], self._averaging.average(broken), transpose, self._ones)
+        for run in self._runs:
+            result[:, run] = whole[self._places[run]].T
+
+    def _whole(self, rows: Floats) -> Floats:
+        """As the local solves take them: a column for each row, with the nodes in their order."""
+        whole = np.empty((len(self._nodes) + 1, len(rows)))
+        for run in self._runs:
+            whole[self._places[run]] = rows[:, run].T
+        whole[-1] = 0
+        return whole
 
     def _coarse_basis(self) -> list[tuple[Floats, slice, slice]]:
         """For each subdomain: its basis, and where its interior and its interface nodes stand."""

@@ -100,5 +100,5 @@ def _gather(system: System, stage: Stage, group: int, first_control: int) -> spa
     initial, later = model.statement.initial, selection(np.arange(states))
     start = (selection(controls[model.controls.entries[initial]]) if initial
              else sparse.csr_array((size, later.shape[1])))
-    return sparse.kron(stage.mixtures[group], sparse.eye_array(size), "csr") @ sparse.vstack(
-        [start, later], "csr")
+    return sparse.kron(stage.mixtures[group].matrix(), sparse.eye_array(size),
+                       "csr") @ sparse.vstack([start, later], "csr")

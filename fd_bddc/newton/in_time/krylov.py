@@ -43,7 +43,7 @@ class Krylov:
 
     @event("TimeSolve")
     def solve(self, load: Floats, rtol: float) -> Floats:
-        result, comm = np.zeros(len(load)), self.system.model.comm
+        result, comm = np.full(len(load), 0.0), self.system.model.comm
         b, x = (PETSc.Vec().createWithArray(values, (len(load), None), comm=comm)
                 for values in (self.system.weights * load, result))
         self._ksp.setTolerances(rtol=rtol)

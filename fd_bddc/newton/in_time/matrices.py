@@ -86,9 +86,11 @@ class Block:
 
     def add_product(self, x: Floats, y: Floats, transpose: bool) -> None:
         """The arrays have a row for each step."""
-        add = self._products.add
-        for matrix, source, target in zip(self.matrices, x, y, strict=True):
-            add(matrix, source, target, transpose)
+        products, matrices = self._products, self.matrices
+        if transpose and self._transpose:
+            (products, matrices), transpose = self._transpose, False
+        for matrix, source, target in zip(matrices, x, y, strict=True):
+            products.add(matrix, source, target, transpose)
 
     def for_all_steps(self) -> PETSc.Mat:
         """The block-diagonal matrix, for arrays that run step by step on each rank."""
@@ -103,6 +105,13 @@ class Block:
                                           (rows.shape[0], steps * rows.shape[1])))
         return from_rows(first.comm.tompi4py(), sparse.vstack(parts, "csr"),
                          steps * first.getLocalSize()[1])
+
+    @cached_property
+    def _transpose(self) -> tuple[Products, list[PETSc.Mat]] | None:
+        """If all steps share a matrix, a copy costs little. Products by rows are quicker."""
+        if any(matrix is not self.matrices[0] for matrix in self.matrices):
+            return None
+        return Products(matrix := transposed(self.matrices[0])), [matrix] * len(self.matrices)
 
     @cached_property
     def _products(self) -> Products:

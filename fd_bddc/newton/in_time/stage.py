@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
-from scipy import sparse
 
 from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import anywhere
 from fd_bddc.newton.in_time.matrices import Block
+from fd_bddc.newton.in_time.mixture import Mixture
 from fd_bddc.newton.in_time.step_forms import Pair, SplitGauge, StepForms
 from fd_bddc.problems.form_analysis import holds, total
 from fd_bddc.problems.step_expansion import ADJOINT, FIRST_CONTROL, RATE, STATE
@@ -41,18 +41,14 @@ class Stage:
     def __init__(self, forms: StepForms, statement: StatementInTime, is_final: bool) -> None:
         self.forms, self._clock, self._controls = forms, statement.clock, statement.controls
         lengths, theta = statement.controls.lengths, statement.theta
-        before, after = (sparse.eye_array(len(lengths), len(lengths) + 1, k=k).tocsr()
-                         for k in (0, 1))
         self.steps = slice(-1 if is_final else 0, None)
         self.moments = statement.times[-1:] if is_final else statement.moments
         self.weights = np.ones(1) if is_final else lengths
         #: What makes the groups STATE and RATE from y₀, y₁, …
-        self.mixtures = {STATE: after[-1:]} if is_final else {
-            STATE: theta * after + (1 - theta) * before,
-            RATE: sparse.diags_array(1 / lengths) @ (after - before)}
-        self._from_states = {group: (mixture[:, :1].toarray().ravel(), mixture[:, 1:].tocsr(),
-                                     (mixture[:, 1:].T * self.weights).tocsr())
-                             for group, mixture in self.mixtures.items()}
+        steps, ones = len(lengths), np.ones(len(self.weights))
+        self.mixtures = {STATE: Mixture(ones, 0 * ones, steps)} if is_final else {
+            STATE: Mixture(theta * ones, (1 - theta) * ones, steps),
+            RATE: Mixture(1 / lengths, -1 / lengths, steps)}
         self._terms = [(term, SplitGauge(forms, term.gauge())) for term in forms.statement.terms]
         self._at_zero: Groups = {}
 
@@ -61,10 +57,7 @@ class Stage:
         groups, controls = {}, self._controls
         for group in self.forms.used if wanted is None else wanted:
             if group in self.mixtures and not (x.state is None and x.start is None):
-                first, others, _ = self._from_states[group]
-                groups[group] = self._zeros(group) if x.state is None else others @ x.state
-                if x.start is not None:
-                    groups[group][0] += first[0] * x.start
+                groups[group] = self.mixtures[group].of(x.start, x.state)
             elif group == ADJOINT and x.adjoint is not None:
                 groups[group] = x.adjoint[self.steps]
             elif group >= FIRST_CONTROL and x.control is not None:
@@ -79,9 +72,9 @@ class Stage:
         controls = self._controls
         for group, values in groups.items():
             if group in self.mixtures:
-                first, _, transpose = self._from_states[group]
-                result.state = _sum(result.state, transpose @ values)
-                result.start = _sum(result.start, first[0] * self.weights[0] * values[0])
+                start, result.state = self.mixtures[group].add_transpose(self.weights, values,
+                                                                         result.state)
+                result.start = _sum(result.start, start)
                 continue
             values *= self.weights[:, None]
             if len(values) < len(controls.lengths):
@@ -89,8 +82,11 @@ class Stage:
             if group == ADJOINT:
                 result.adjoint = _sum(result.adjoint, values)
                 continue
+            if result.control is None and len(controls.places) == 1 and not controls.step.count:
+                result.control = controls.flattened(controls.places[0], values)
+                continue
             if result.control is None:
-                result.control = np.zeros(controls.size)
+                result.control = np.full(controls.size, 0.0)
             if group == self.forms.expansion.numbers:
                 controls.add_numbers(values, result.control)
             else:
@@ -214,7 +210,8 @@ class Stage:
                     for group in forms.stacked] if self._terms else [[]])
 
     def _zeros(self, group: int) -> Floats:
-        return np.zeros((len(self.moments), self.forms.sizes[group]))
+        """Adding to the untouched pages of ``np.zeros`` is many times slower than to these."""
+        return np.full((len(self.moments), self.forms.sizes[group]), 0.0)
 
 
 def _sum(own: Floats | None, more: Floats) -> Floats:

@@ -99,11 +99,11 @@ class System:
         state_units, adjoint_units, unit = scales.units
         weights, root = np.empty(self.size), np.sqrt(scales.stiffness)
         first, second, third = self.parts(weights)
+        np.sqrt(model.mass, out=first)
         for field, for_state, for_adjoint in zip(model.fields, state_units, adjoint_units,
                                                  strict=True):
-            first[field], second[field] = for_state / root, for_adjoint * root / unit
-        for part in first, second:
-            part /= np.sqrt(model.mass)
+            second[field] = for_adjoint * root / unit / first[field]
+            first[field] = for_state / root / first[field]
         if self.has_kept:
             third[:] = (model.control_law.alpha
                         * np.sqrt(model.areas / model.typical_alpha))[self.kept]
