@@ -273,6 +273,29 @@ def test_solution8_an_inverse_problem(solution):
     assert found.supports["β"] < found.supports["α alone"] / 5
 
 
+def test_lab9_control_in_time(lab):
+    found = lab(9, "differences", "greedy_objective", "planned", "unplanned", "last_misfits",
+                "last_powers", "shares", objective="solution.objective",
+                early="int((times[1:] < START).sum())")
+    assert found.differences == approx(dict.fromkeys(("state", "adjoint", "control"), 0), abs=1e-6)
+    assert found.greedy_objective > 1.3 * found.objective
+    assert found.unplanned[:found.early] == approx([0] * found.early, abs=1e-9)
+    assert found.planned[found.early - 1] > max(found.planned) / 2
+    assert max(found.unplanned) > max(found.planned) and falls(found.planned[-4:])
+    assert falls(found.last_misfits) and rises(found.last_powers)
+    assert set(found.shares["groups"]) == {0, 1} and 0 < max(found.shares["components"]) < 1
+
+
+def test_solution9_control_in_time(solution):
+    found = solution(9)
+    assert max(found.adjoint_error, found.law_error) < 1e-6
+    assert found.fixed.objective > 1.5 * found.changing.objective
+    assert rises(found.peaks) and np.less(found.peaks, (0.4, 0.65, 0.9)).all()
+    assert found.energy(found.limited) == approx(found.budget)
+    assert 0 < found.price == approx(found.quotient, rel=0.01)
+    assert found.orders == approx({1: 1, 0.5: 2}, abs=0.15)
+
+
 def test_run_lets_root_open_the_labs(tmp_path):
     """A JupyterLab that only prints its arguments comes first on the path."""
     (tmp_path / "jupyterlab.py").write_text("import sys; print(*sys.argv[1:])")
