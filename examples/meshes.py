@@ -24,12 +24,15 @@ def strip(n, length, holes):
     return _read(write_strip, n, length, holes)
 
 
-def from_geo(name):
-    """The mesh that the program Gmsh makes of the file `name` in geometries/."""
+def from_geo(name, coarsening=1):
+    """The mesh that the program Gmsh makes of the file `name` in geometries/.
+
+    Its cells are `coarsening` times as wide as the file asks.
+    """
     if not shutil.which("gmsh"):
         raise RuntimeError(f"Meshing {name} needs the program gmsh on the PATH. Install it with "
                            "`apt-get install gmsh`, or from https://gmsh.info.")
-    return _read(_run_gmsh, Path(__file__).with_name("geometries") / name)
+    return _read(_run_gmsh, Path(__file__).with_name("geometries") / name, coarsening)
 
 
 def write_plate(path, n):
@@ -114,9 +117,10 @@ def _write(path, x, boundaries, cells, regions):
           for i, (kind, marker, vertices) in enumerate(elements, 1)), "$EndElements", ""]))
 
 
-def _run_gmsh(path, geometry):
-    process = subprocess.run(["gmsh", "-3", "-v", "2", geometry, "-o", path],
-                             capture_output=True, text=True)
+def _run_gmsh(path, geometry, coarsening):
+    process = subprocess.run(
+        ["gmsh", "-3", "-v", "2", "-clscale", str(coarsening), geometry, "-o", path],
+        capture_output=True, text=True)
     if process.returncode:
         raise RuntimeError(f"gmsh failed on {geometry}:\n{process.stdout}{process.stderr}")
 

@@ -9,7 +9,7 @@ import meshes
 import numpy as np
 import pytest
 from checks import ROOT
-from firedrake import assemble, ds, dx
+from firedrake import assemble, ds, dx, grad, inner
 from pytest import approx
 from scipy.optimize import LinearConstraint, minimize
 from scipy.sparse import csr_array
@@ -199,3 +199,72 @@ def test_bracket(script):
             assert np.linalg.norm(slope) < float(script.beta)
     assert script.newtons.all(axis=1).sum() == script.newtons.any(axis=1).sum() == 2
     assert 10 * fd.norm(script.state) < fd.norm(script.unaided) and used_bddc(script.solution)
+
+
+def assert_backward_euler(script, state, residual, controls=(), bcs=None):
+    """Firedrake's own steps give the solution's states. `residual` takes the state's rate."""
+    before, tau = script.state[0], fd.Constant(script.solution.times[1])
+    solver = fd.NonlinearVariationalSolver(
+        fd.NonlinearVariationalProblem(residual((state - before) / tau), state, bcs),
+        solver_parameters={"snes_rtol": 1e-10, "snes_atol": 0})
+    state.assign(before)
+    for n, found in enumerate(script.state[1:]):
+        for control, values in controls:
+            control.assign(values[n])
+        solver.solve()
+        assert distance(state, found) < 1e-6
+        before.assign(state)
+
+
+def test_mould(script):
+    T, v = script.T, script.v
+
+    def residual(rate):
+        heat = sum(power / (2 * np.pi * 5e-3) * v * ds(bore)
+                   for power, bore in zip(script.powers, script.BORES, strict=True))
+        return ((script.CAPACITY * rate * v + script.CONDUCTIVITY * inner(grad(T), grad(v))) * dx
+                + script.TRANSFER * (T - script.AIR) * v * ds(script.OUTSIDE) - heat)
+
+    watts = np.array([np.asarray(power) for power in script.solution.control])
+    # A bore is a polygon, and so a little shorter than its circle.
+    shares = [assemble(1 * ds(bore, domain=script.mesh)) / (2 * np.pi * 5e-3)
+              for bore in script.BORES]
+    assert shares == approx([1] * 4, abs=0.01)
+    assert_backward_euler(script, T, residual,
+                          list(zip(script.powers, (watts.T / shares).T, strict=True)))
+    assert watts.min() >= 0 and watts.max() == approx(script.RATING)
+    times = script.solution.times
+    assert max(script.hottest) == approx(script.CAP, abs=1e-5)
+    assert script.hottest[np.searchsorted(times, script.RAMP)] == approx(script.CAP, abs=1e-3)
+    assert script.cavity == approx(np.interp(times, [0, script.RAMP], [293, 433]), abs=4)
+
+
+def test_front(script):
+    c, u, v = script.c, script.u, script.v
+    loss = u * c - script.RATE * c * (c - script.THRESHOLD) * (1 - c)
+    assert_backward_euler(
+        script, c,
+        lambda rate: ((rate + loss) * v + script.DIFFUSIVITY * inner(grad(c), grad(v))) * dx,
+        [(u, script.solution.control)])
+    beyond = dx(script.PROTECTED, domain=script.mesh)
+    dark, lit = (assemble(states[-1] * beyond) / assemble(1 * beyond)
+                 for states in (script.dark, script.state))
+    assert dark > 0.9 and lit < 0.05
+    x = fd.SpatialCoordinate(script.mesh)[0]
+    between_pillars = fd.conditional(abs(x - 4.5e-3) < 8e-4, 1, 0)
+    for light in script.solution.control[6:12]:
+        assert assemble(between_pillars * light * dx) > 2 / 3 * assemble(light * dx)
+
+
+def test_puff(script):
+    c, v, found = script.c, script.v, script.solution.control
+    assert distance(found, script.state[0]) < 1e-12 and len(script.masts) == 12
+    assert_backward_euler(
+        script, c, lambda rate: ((rate + inner(grad(script.potential), grad(c))) * v
+                                 + script.DIFFUSIVITY * inner(grad(c), grad(v))) * dx,
+        bcs=script.clean_air)
+    total = assemble(found * dx)
+    assert script.HEIGHT * total == approx(script.MASS, rel=0.1)
+    assert [assemble(x * found * dx) / total for x in fd.SpatialCoordinate(script.mesh)] == approx(
+        script.CENTRE, abs=5)
+    assert 0 <= script.values.min() and script.values.max() < script.truth.dat.data_ro.max()
