@@ -22,7 +22,7 @@ _SAME = 1e-9
 def checked_times(name: str, times: Any) -> Floats:
     """A copy, as an array."""
     try:
-        values = np.array([float(time) for time in times])
+        values = np.array([float(time) for time in (() if isinstance(times, str) else times)])
     except (TypeError, ValueError):
         values = np.empty(0)
     if len(values) < 2 or not np.isfinite(values).all():

@@ -1,7 +1,7 @@
 """Turns a problem in time that the user has written in UFL into a `StatementInTime`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -23,7 +23,7 @@ from fd_bddc.problems.places import Place
 from fd_bddc.problems.series import checked_times
 from fd_bddc.problems.statement import Data, Statement
 from fd_bddc.problems.time_derivative import has_rate, with_rate
-from fd_bddc.problems.variational import InTime, UserProblem
+from fd_bddc.problems.variational import InTime, UserProblem, warn_if_powerless
 
 _Datum = TypeVar("_Datum")
 # A solve holds the unknowns of all steps about so many times over, most of them for GMRES.
@@ -66,14 +66,20 @@ class UserProblemInTime:
                  bcs: object, *, time: object, times: object, theta: object, final: object,
                  static: object, initial: object, **pointwise: Any) -> None:
         form_checks.check_state(state)
-        self._given = given = list(form_checks.checked_controls(control, state).values())
+        _check_initial(initial, state)
+        named = form_checks.checked_controls(control, state)
+        for name, unknown in {"state": state, "time": time, **named}.items():
+            if series_in(unknown):
+                raise ValueError(f"{name} is a Series, which is a datum. Give a plain Function.")
+        self._state, self._given = state, (given := list(named.values()))
         self._times = checked_times("times", times)
         if not (isinstance(theta, Real) and 0.5 <= float(theta) <= 1):
             raise ValueError(f"theta = {describe(theta)} is not a number from 0.5 to 1. Give 1 for "
                              "backward Euler, or 0.5 for the midpoint rule.")
         self._theta, self._initial = float(theta), initial
+        self._moments = _moments(self._times, self._theta)
         self._static = _checked_static(static, initial, given, state)
-        _check_rates(F, J, final)
+        _check_rates(F, J, final, bcs=bcs, **pointwise)
         self._forms, self._bcs, self._pointwise = [F, J, constraints], bcs, pointwise
         self._final = final
         self._clock = clock = Clock(time, [self._forms, final, bcs, pointwise])
@@ -90,7 +96,7 @@ class UserProblemInTime:
                            for k, triple in enumerate(constraints)]
         with clock.borrowed():
             self._check_series()
-            clock.move_to(self._times[-1])
+            clock.move_to(self._moments[-1])
             self._problem = UserProblem(
                 plain("F", F), plain("J", J), state, control, constraints, bcs,
                 InTime(rate, final, initial, clock.interpolations), **pointwise)
@@ -99,7 +105,7 @@ class UserProblemInTime:
 
     def statement(self, nullspace: object) -> StatementInTime:
         with self._clock.borrowed():
-            self._clock.move_to(self._times[-1])
+            self._clock.move_to(self._moments[-1])
             self._step = step = self._problem.statement(nullspace)
             final = self._problem.final_statement(step)
             place_of = dict(zip(self._given, step.controls.places, strict=True))
@@ -109,7 +115,10 @@ class UserProblemInTime:
         comm, steps = step.V.comm, len(self._times) - 1
         unknowns = 2 * steps * len(_firedrake.values_of(self._rate)) + self._controls.size
         require_memory(comm, f"A solve with {steps} steps", 8 * _COPIES * comm.allreduce(unknowns))
-        self._read()
+        fixed = self._read().fixed
+        with self._clock.borrowed():
+            warn_if_powerless(step, fixed[:len(fixed) // steps], self._rate,
+                              lambda: map(self._clock.move_to, self._moments))
         return StatementInTime(step, final, self._rate, self._clock, self._times, self._theta,
                                self._controls, place_of.get(self._initial), self._read,
                                (step.inputs, [series.functions for series in self._clock.series]))
@@ -119,12 +128,13 @@ class UserProblemInTime:
             return self._data()
 
     def _data(self) -> Data:
+        """Each datum is read only at the times at which it counts. At others it may be invalid."""
         problem, controls, comm = self._problem, self._controls, self._controls.comm
-        moments, ends = _moments(self._times, self._theta), self._times[1:]
-        self._clock.move_to(ends[-1])
-        last = self._step.read()
-        size, (costs, *of_state) = np.size(last.first_state), self.pointwise.inputs
-        if anywhere(comm, ~np.isfinite(last.first_state)):
+        moments, ends = self._moments, self._times[1:]
+        self._clock.interpolations.refresh()
+        start, (costs, *of_state) = _firedrake.values_of(self._state), self.pointwise.inputs
+        size = len(start)
+        if anywhere(comm, ~np.isfinite(start)):
             raise ValueError("state holds a value that is not finite, but it is the initial state. "
                              "Assign that to it.")
         law = controls.law(self._each(moments, problem.control_law, costs))
@@ -135,15 +145,15 @@ class UserProblemInTime:
         state_law = StateLaw(**{field.name: _stacked(
             [getattr(one, field.name) for one in state_laws], len(ends), size)
             for field in fields(StateLaw)[:3]})
-        values = self._each(ends, lambda: self._step.conditions.read()[1])
-        first = last.first_control
+        fixed, values = zip(*self._each(ends, self._step.conditions.read), strict=True)
+        first = problem.first_control()
         if first is not None:
             first = np.array(controls.joined(
                 [controls.spread(p, first[controls.step.entries[p]]) for p in controls.places]))
-        return replace(
-            last, control_law=law, state_law=state_law, first_control=first,
-            fixed=(size * np.arange(len(ends))[:, None] + last.fixed).ravel(),
-            fixed_values=np.concatenate(values),
+        return Data(
+            law, state_law, (size * np.arange(len(ends))[:, None] + fixed[0]).ravel(),
+            np.concatenate(values), first_state=start, first_control=first,
+            offsets=problem.offsets(),
             load=_stacked(self._each(moments, problem.load, problem.loads), len(ends), size))
 
     def _each(self, times: Floats, read: Callable[[], _Datum],
@@ -161,7 +171,7 @@ class UserProblemInTime:
         of_state = [self._pointwise[name] for name in ("state_bounds", "gamma")]
         of_controls = [value for name, value in self._pointwise.items()
                        if name not in ("state_bounds", "gamma")]
-        for inputs, times in (([self._forms, of_controls], _moments(self._times, self._theta)),
+        for inputs, times in (([self._forms, of_controls], self._moments),
                               ([self._bcs, of_state], self._times[1:]),
                               (self._final, self._times[-1:])):
             for series in series_in(inputs):
@@ -203,15 +213,28 @@ def _stacked(values: Sequence[Values], steps: int, size: int) -> Values:
     return np.concatenate([np.broadcast_to(one, size) for one in values])
 
 
-def _check_rates(F: object, J: object, final: object) -> None:
+def _check_rates(F: object, J: object, final: object, **data: object) -> None:
     if isinstance(F, ufl.form.BaseForm) and not has_rate(F):
         raise ValueError("F has no time derivative. Add one, as in Dt(y) * v * dx, or use "
                          "VariationalControlProblem for a steady problem.")
     if has_rate(final):
         raise ValueError("final holds a time derivative, but it is a functional of the last state "
                          "alone. Move that term to J.")
+    for name, datum in data.items():
+        if has_rate(datum):
+            raise ValueError(f"{name} holds Dt, but it must be known before the solve. Write the "
+                             "derivatives of data by hand. Use Dt only in F, J and constraints.")
     if J is None and final is None:
         raise ValueError("J and final are both None. Give at least one of them.")
+
+
+def _check_initial(initial: object, state: fd.Function) -> None:
+    """Only some states have a space that a control may have too."""
+    V = state.function_space()
+    if initial is not None and (len(V) > 1 or V.ufl_element().degree() != 1):
+        raise ValueError(f"initial needs a scalar or vector state of degree 1, but state lives in "
+                         f"{describe(V.ufl_element())}. Use such a state, or leave out initial and "
+                         "let a static control act as a source during a short first step.")
 
 
 def _checked_static(static: Any, initial: object, controls: list[fd.Function],

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from ufl.algorithms import extract_coefficients
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression, Mesh
-from fd_bddc.common.arrays import Floats, Values
+from fd_bddc.common.arrays import Floats, Indices, Values
 from fd_bddc.common.collective import anywhere
 from fd_bddc.problems import form_checks
 from fd_bddc.problems.clock import series_in
@@ -123,7 +123,8 @@ class UserProblem:
             terms=self._terms(symbols, own), nullspace=form_checks.null_vectors(nullspace, self._V),
             verify=Verifier(self._parts, self._state, self._given, controls,
                             self._constraints.owners, self._parameters))
-        _warn_if_powerless(statement, self._read())
+        if self._rate is None:
+            warn_if_powerless(statement, self._read().fixed)
         return statement
 
     def final_statement(self, step: Statement) -> Statement | None:
@@ -145,6 +146,18 @@ class UserProblem:
 
     def load(self) -> Values:
         return load_values(self.loads)
+
+    def offsets(self) -> Floats:
+        return self._constraints.read()[0]
+
+    def first_control(self) -> Floats | None:
+        """The values of the user's controls. They are NaN for one that has none to use."""
+        comm, places, firsts = self._V.comm, self._controls.places, list[Any]()
+        for place, values in zip(places, map(_firedrake.values_of, self._given), strict=True):
+            usable = (not (isinstance(place, ControlSpace) and place.on_boundary)
+                      and anywhere(comm, values) and not anywhere(comm, ~np.isfinite(values)))
+            firsts.append(values if usable else np.nan)
+        return np.array(self._controls.joined(firsts)) if any(map(np.ndim, firsts)) else None
 
     def _own(self, symbols: Symbols) -> dict[fd.Function, Expression]:
         return {u: symbols[p] for u, p in zip(self._given, self._controls.places, strict=True)}
@@ -224,17 +237,7 @@ class UserProblem:
         self._interpolations.refresh()
         return Data(self.control_law(), self.pointwise.state_law(), *self._conditions.read(),
                     first_state=_firedrake.values_of(self._state),
-                    first_control=self._first_control(), load=self.load(),
-                    offsets=self._constraints.read()[0])
-
-    def _first_control(self) -> Floats | None:
-        """The values of the user's controls. They are NaN for one that has none to use."""
-        comm, places, firsts = self._V.comm, self._controls.places, list[Any]()
-        for place, values in zip(places, map(_firedrake.values_of, self._given), strict=True):
-            usable = (not (isinstance(place, ControlSpace) and place.on_boundary)
-                      and anywhere(comm, values) and not anywhere(comm, ~np.isfinite(values)))
-            firsts.append(values if usable else np.nan)
-        return np.array(self._controls.joined(firsts)) if any(map(np.ndim, firsts)) else None
+                    first_control=self.first_control(), load=self.load(), offsets=self.offsets())
 
 
 def _require_steady(**arguments: object) -> None:
@@ -245,24 +248,26 @@ def _require_steady(**arguments: object) -> None:
                              "with its keywords time and times.")
 
 
-def _warn_if_powerless(statement: Statement, data: Data) -> None:
+def warn_if_powerless(statement: Statement, fixed: Indices, rate: fd.Function | None = None,
+                      moments: Callable[[], Iterable[object]] = lambda: [None]) -> None:
+    """In time, `moments` moves the forms to each step in turn. A control need only act in one."""
     V, symbols = statement.V, statement.symbols
     places: Sequence[Any] = [place for place in statement.controls.fields
                              if place.on_boundary or place.region is not None]
     if not places:
         return
-    noise: Floats = np.random.default_rng(0).uniform(1, 2, np.size(data.first_state))
     state, free = fd.Function(V), fd.Function(V)
+    noise: Floats = np.random.default_rng(0).uniform(1, 2, len(_firedrake.values_of(state)))
     _firedrake.set_values(state, noise)
-    noise[data.fixed] = 0
+    noise[fixed] = 0
     _firedrake.set_values(free, noise)
     symbols.set_fields(1.0)
     symbols.set_numbers(1.0)
     for place in places:
         change = fd.Function(place.space)
-        effect = fd.assemble(substitute(derivative(statement.equation, symbols[place], change), {
-            statement.state: state, fd.TestFunction(V): free,
-            change: fd.TestFunction(place.space)}))
-        if not anywhere(V.comm, effect.dat.data_ro):
+        effect = substitute(derivative(statement.equation, symbols[place], change), {
+            statement.state: state, fd.TestFunction(V): free, change: fd.TestFunction(place.space),
+            **({} if rate is None else {rate: state})})
+        if not any(anywhere(V.comm, fd.assemble(effect).dat.data_ro) for _ in moments()):
             warnings.warn(f"The control cannot act: F holds it on {place}, where its term is zero "
                           "or bcs fix the state. Change F or bcs.", stacklevel=6)
