@@ -12,15 +12,19 @@ _LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_by
 
 def require_memory(comm: MPI.Comm, what: str, needed: float) -> None:
     """Raise on all ranks, if `what` needs more bytes than their machines have. Collective."""
-    machines = dict(comm.allgather((MPI.Get_processor_name(), _memory())))
-    if needed > sum(machines.values()):
+    if needed > (there := memory(comm)):
         raise MemoryError(
             f"{what} would take about {needed / 1e9:.3g} GB of memory, but there are only "
-            f"{sum(machines.values()) / 1e9:.3g} GB. Use fewer times or a coarser mesh, or run "
+            f"{there / 1e9:.3g} GB. Use fewer times or a coarser mesh, or run "
             "on more machines.")
 
 
-def _memory() -> int:
+def memory(comm: MPI.Comm) -> int:
+    """The bytes of all machines that run the ranks. Collective."""
+    return sum(dict(comm.allgather((MPI.Get_processor_name(), _of_machine()))).values())
+
+
+def _of_machine() -> int:
     sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for path in _LIMITS:
         with suppress(OSError, ValueError):

@@ -37,7 +37,7 @@ NEAR_TOLERANCE = 1e-2
 #: That method's other solves, each of which mends the error of the one before.
 ROUGH_TOLERANCE = 1e-1
 #: All of its solves under exact bounds. With rougher ones its steps grow with the mesh.
-EXACT_TOLERANCE = 1e-3
+EXACT_TOLERANCE = 1e-4
 #: No tolerance is tighter. It is that where a bound holds the state, as 1/γ amplifies the error.
 FINEST_TOLERANCE = 1e-11
 #: A tolerance is tightened by this if it bounds only a preconditioned residual, or if the step is
@@ -152,8 +152,13 @@ FLAT = 1e-3
 #: A control is cheap if its effect on J outweighs its α by this factor. Plain sweeps then take more
 #: iterations than factors for each step would cost.
 CHEAP = 400
-#: GMRES has failed after so many iterations. It never restarts, which would make it stall.
-MOST_IN_TIME = 400
+#: The loosest tolerance. A Newton step costs several iterations, and with looser ones the sets of
+#: a slowly diffusing state wander.
+LOOSEST_IN_TIME = 5e-3
+#: GMRES has failed after so many iterations.
+MOST_IN_TIME = 600
+#: A restart slows it, so it restarts only if its vectors would pass this share of the memory.
+KRYLOV_MEMORY = 0.4
 #: On several ranks, steps with fewer unknowns than this are solved on the first alone.
 SMALL_STEP_MATRIX = 50_000
 #: With fewer unknowns in a step, exact factors cost less than BDDC's further iterations.

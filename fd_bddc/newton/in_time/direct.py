@@ -7,11 +7,19 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from fd_bddc.common.arrays import Floats, Indices
+from fd_bddc.common.memory import require_memory
 from fd_bddc.newton.in_time.factors import Factors
 from fd_bddc.newton.in_time.matrices import combination, on_ranks, transposed
+from fd_bddc.newton.in_time.model import TransientModel
 from fd_bddc.newton.in_time.stage import Stage, Trajectory
 from fd_bddc.newton.in_time.system import System
 from fd_bddc.problems.step_expansion import ADJOINT, FIRST_CONTROL
+
+
+def size_of_factors(model: TransientModel) -> float:
+    """The bytes that `Direct` takes, roughly: 16 dense blocks for the cut that halves it best."""
+    nodes = model.total(len(model.mass)) / model.steps
+    return 16 * 8 * (2 * min(nodes, model.steps * nodes ** (1 - 1 / model.dimension))) ** 2
 
 
 class Direct:
@@ -19,6 +27,7 @@ class Direct:
 
     def __init__(self, system: System) -> None:
         self._system, model = system, system.model
+        require_memory(model.comm, "A direct solve of all steps", size_of_factors(model))
         states = len(model.mass)
         is_held = np.zeros((2, states), bool)
         is_held[:, model.fixed] = True

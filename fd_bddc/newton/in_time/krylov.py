@@ -50,7 +50,7 @@ class Krylov:
         self._ksp.solve(b, x)
         b.destroy()
         x.destroy()
-        self.iterations += self._ksp.getIterationNumber()
+        self.iterations += self._ksp.getIterationNumber() + self._ksp.getInitialGuessKnoll()
         if (reason := self._ksp.getConvergedReason()) < 0:
             raise ArithmeticError(f"The Krylov method ended with {reason_name(reason)} after "
                                   f"{self._ksp.getIterationNumber()} iterations.")

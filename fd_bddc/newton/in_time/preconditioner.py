@@ -10,7 +10,7 @@ from scipy import sparse
 from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import anywhere
 from fd_bddc.newton.in_time.direct import KeptControls
-from fd_bddc.newton.in_time.matrices import combination, on_ranks, scaled
+from fd_bddc.newton.in_time.matrices import combination, on_ranks, scaled, transposed
 from fd_bddc.newton.in_time.model import LinearisationInTime
 from fd_bddc.newton.in_time.sweeps import GatheredSweeps, Step, Sweeps, feedback, sweeps_of
 from fd_bddc.newton.in_time.system import System
@@ -94,7 +94,7 @@ class Preconditioner:
 
 
 class Matching:
-    """N and P of each step. N is that of the fields which change and hardly tie their neighbours."""
+    """N and P of each step. N is that of the fields that change, if J ties no neighbours."""
 
     def __init__(self, system: System, free: Floats) -> None:
         self._system, self._free, model = system, free, system.model
@@ -109,8 +109,9 @@ class Matching:
             if not (isinstance(place, NumberSpace) or anywhere(model.comm, shift[part])) and (
                     anywhere(model.comm, slopes[part])):
                 self.entries[part] = True
+                pair = expansion.group_of(place), ADJOINT
                 self.places += [(block, controls.by_step(place, slopes)) for block in self._blocks
-                                if (block.row, block.column) == (expansion.group_of(place), ADJOINT)]
+                                if (block.row, block.column) == pair]
         self._fields = [np.arange(len(model.mass))[field] for field in model.fields]
         self._fields = [field[:len(field) // model.steps] for field in self._fields]
         least = model.mass.copy()
@@ -124,9 +125,9 @@ class Matching:
         """Its matrices in 𝒜 + N P, and the diagonals of P for its state and the one before."""
         model = self._system.model
         tau, theta = model.controls.lengths[n], model.statement.theta
-        N = scaled(combination(
-            (tau ** 2, block.matrices[n].transposeMatMult(scaled(block.matrices[n], slopes[n], None)))
-            for block, slopes in self.places), self._free, self._free)
+        parts = [transposed(Bt := block.matrices[n]).matMult(scaled(Bt, slopes[n], None))
+                 for block, slopes in self.places]
+        N = scaled(combination((tau ** 2, part) for part in parts), self._free, self._free)
         misfit = tau * sum(self._lumped(block.matrices[n]) for block in self._blocks
                            if block.row == block.column == STATE)
         both = misfit + self._stiffness[n]

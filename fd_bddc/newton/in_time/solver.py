@@ -10,10 +10,11 @@ from fd_bddc._firedrake import Space
 from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import anywhere
 from fd_bddc.common.events import event
+from fd_bddc.common.memory import memory
 from fd_bddc.newton import parameters
 from fd_bddc.newton.errors import LinearFailure
 from fd_bddc.newton.in_time.bddc import BDDCInTime, Subdomains, suits
-from fd_bddc.newton.in_time.direct import Direct
+from fd_bddc.newton.in_time.direct import Direct, size_of_factors
 from fd_bddc.newton.in_time.krylov import Krylov
 from fd_bddc.newton.in_time.model import LinearisationInTime
 from fd_bddc.newton.in_time.numbers import Numbers
@@ -23,14 +24,6 @@ from fd_bddc.newton.linear.defaults import Plan
 from fd_bddc.newton.linear.solver import unwrapped
 from fd_bddc.newton.models.interface import Rows, Slopes, Solved
 from fd_bddc.options import Options
-
-#: For a preconditioner that is a linear map, and for BDDC, whose coarse solve is an iteration.
-_KRYLOV: list[dict[str, object]] = [
-    {"ksp_type": "gmres", "ksp_gmres_restart": parameters.MOST_IN_TIME,
-     "ksp_max_it": parameters.MOST_IN_TIME,
-     "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded"},
-    {"ksp_type": "python", "ksp_python_type": "fd_bddc.substructuring.gcr.GCR",
-     "ksp_max_it": parameters.MOST_WITH_BDDC}]
 
 
 class SolverInTime:
@@ -72,7 +65,8 @@ class SolverInTime:
                     continue
                 # Newton's own matrix may be hard because it is not convex, which its caller mends.
                 is_avoidable = bool(linearisation.plain)
-                if is_avoidable or self._is_direct or not self._is_default:
+                if (is_avoidable or self._is_direct or not self._is_default
+                        or size_of_factors(linearisation.model) > memory(self._comm)):
                     raise LinearFailure(f"Newton's linear solve failed. {error}", self._name,
                                         is_avoidable or slopes.is_stiff) from None
                 warnings.warn(f"The sweeps in time failed, so Newton goes on with MUMPS. {error}",
@@ -83,7 +77,8 @@ class SolverInTime:
                rtol: float) -> Solved:
         krylov, model = self._krylov_for(linearisation, slopes), linearisation.model
         system, krylov.iterations = krylov.system, 0
-        rtol = max(rtol, parameters.FINEST_TOLERANCE) if self._chooses_tolerance else krylov.rtol
+        rtol = (min(max(rtol, parameters.FINEST_TOLERANCE), parameters.LOOSEST_IN_TIME)
+                if self._chooses_tolerance else krylov.rtol)
         if not model.is_implicit:
             state, adjoint, _ = system.parts(krylov.solve(system.load(rows), rtol))
             return Solved(state, adjoint, krylov.iterations, self._name)
@@ -102,8 +97,20 @@ class SolverInTime:
         self._forget_system()
         system = System(linearisation, slopes)
         inverse = self._inverse(system)
-        self._krylov = Krylov(system, inverse, _KRYLOV[self._name == "bddc"] | self._parameters)
+        self._krylov = Krylov(system, inverse, self._krylov_options(system) | self._parameters)
         return self._krylov
+
+    def _krylov_options(self, system: System) -> dict[str, object]:
+        if self._name == "bddc":  # Its coarse solve is an iteration, and so no linear map.
+            return {"ksp_type": "python", "ksp_python_type": "fd_bddc.substructuring.gcr.GCR",
+                    "ksp_max_it": parameters.MOST_WITH_BDDC}
+        fit = parameters.KRYLOV_MEMORY * memory(self._comm) / system.model.total(8 * system.size)
+        # With the preconditioner's first guess, all iterates meet the state equation. A stiff bound
+        # would amplify that equation's residual until GMRES stalls.
+        return {"ksp_type": "gmres", "ksp_knoll": not self._is_direct, "ksp_divtol": -3,
+                "ksp_max_it": parameters.MOST_IN_TIME,
+                "ksp_gmres_restart": min(max(int(fit), 2), parameters.MOST_IN_TIME),
+                "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded"}
 
     def _forget_system(self) -> None:
         if self._krylov:
