@@ -59,6 +59,7 @@ from fd_bddc._firedrake.solving import (
     FormKSP,
     assembler,
     interpolator,
+    reinterpolator,
     solver_context,
     terminal_data,
 )

@@ -33,6 +33,11 @@ def interpolator(expression: Expression, V: Space, **options: Any) -> Callable[[
     return get_interpolator(fd.interpolate(expression, V, **options)).assemble
 
 
+def reinterpolator(expression: Expression, V: Space) -> Callable[[], fd.Function]:
+    """The same within one mesh, and far quicker for a few points. It refills one Function."""
+    return get_interpolator(fd.interpolate(expression, V))._get_callable()
+
+
 def solver_context(pc: PETSc.PC) -> tuple[dict[str, Any], dict[str, Any] | None]:
     """The appctx and the form compiler parameters under which a PC runs."""
     _, P = pc.getOperators()

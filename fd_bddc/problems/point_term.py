@@ -88,7 +88,7 @@ class PointTerm(Term):
     def _evaluate(self, name: str, expressions: list[Expression], z: Floats) -> Floats:
         if name not in self._interpolators:
             # The last entry gives the expression a mesh, even if the others are constant.
-            self._interpolators[name] = _firedrake.interpolator(
+            self._interpolators[name] = _firedrake.reinterpolator(
                 ufl.as_vector([*expressions, self._z[self._width]]),
                 _space(self._points, (len(expressions) + 1,)))
         _firedrake.set_values(self._z, np.column_stack([z, np.zeros(len(z))]).ravel())
