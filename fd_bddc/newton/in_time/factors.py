@@ -14,6 +14,8 @@ _WORKSPACES = 50, 400, 3200
 _SYMMETRIC = 1e-14
 # Factors without pivots serve if they solve a test with a relative residual below this.
 _STABLE = 1e-11
+# With more and longer rows than this, as in 3D, MUMPS's dense blocks beat PETSc's own LU.
+_FEW_ROWS, _SHORT_ROW = 3000, 10
 
 
 class Factors:
@@ -63,8 +65,11 @@ class Factors:
         if is_symmetric and PETSc.Sys.hasExternalPackage("suitesparse"):
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             pc = _factoriser(matrix, "cholesky", "cholmod")
-        else:
+        elif (rows := matrix.getSize()[0]) < _FEW_ROWS or (
+                matrix.getInfo()["nz_used"] < _SHORT_ROW * rows):
             pc = _factoriser(matrix, "lu", "petsc")
+        else:
+            return False
         try:
             pc.setUp()
         except PETSc.Error:  # CHOLMOD raises if the matrix is not definite.
