@@ -1,7 +1,7 @@
 """Turns a problem in time that the user has written in UFL into a `StatementInTime`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -142,9 +142,9 @@ class UserProblemInTime:
             raise ValueError("No value of a static control is within its control_bounds at all "
                              "times. Widen them, or let the control change.")
         state_laws = self._each(ends, self.pointwise.state_law, of_state)
-        state_law = StateLaw(**{field.name: _stacked(
-            [getattr(one, field.name) for one in state_laws], len(ends), size)
-            for field in fields(StateLaw)[:3]})
+        gamma, lower, upper = (_stacked([getattr(one, name) for one in state_laws], len(ends), size)
+                               for name in ("gamma", "lower", "upper"))
+        state_law = StateLaw(gamma, lower, upper)
         fixed, values = zip(*self._each(ends, self._step.conditions.read), strict=True)
         first = problem.first_control()
         if first is not None:

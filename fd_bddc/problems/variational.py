@@ -74,8 +74,8 @@ class UserProblem:
             _firedrake.prepare_halo(field)
         if not in_time:
             _require_steady(F=F, J=J, constraints=constraints, bcs=bcs, **pointwise)
-        self._rate, final, initial = ((in_time.rate, in_time.final, in_time.initial) if in_time
-                                      else (None, None, None))
+        self._rate: fd.Function | None = in_time.rate if in_time else None
+        final, initial = (in_time.final, in_time.initial) if in_time else (None, None)
         self._constraints = Constraints(constraints, self._mesh)
         self._absent = Given("J", ufl.Form([]))
         self._parts = [Given("F", F), self._absent if in_time and J is None else Given("J", J),

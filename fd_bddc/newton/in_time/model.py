@@ -38,6 +38,7 @@ class TransientModel(StatedModel):
     """`forms` are those of a step, and then those of the cost at the end if there is one."""
 
     controls: ControlsInTime
+    _probed: tuple[Floats, Scales] | None
 
     def __init__(self, statement: StatementInTime, forms: list[StepForms],
                  solver: "SolverInTime") -> None:
@@ -111,10 +112,12 @@ class TransientModel(StatedModel):
             return values if isinstance(values, np.ndarray) else (
                 np.full(size, values, float) if values else None)
 
-        y, p = (array(values, len(self.mass)) for values in (state, adjoint))
-        u, initial = array(self.units.user_control(control), len(self.areas)), self.statement.initial
+        y, p = (None if x is None else self.by_step(x)
+                for x in (array(values, len(self.mass)) for values in (state, adjoint)))
+        u = array(self.units.user_control(control), len(self.areas))
+        initial = self.statement.initial
         return Trajectory(None if u is None or not initial else u[self.controls.entries[initial]],
-                          *(None if x is None else self.by_step(x) for x in (y, p)), u)
+                          y, p, u)
 
     def point(self, state: Values, adjoint: Values, control: Values) -> Trajectory:
         """The same, with the initial state."""
@@ -148,8 +151,9 @@ class TransientModel(StatedModel):
 
     @event("NewtonVerify")
     def verify(self, state: Floats, control: Floats, adjoint: Floats) -> None:
-        """Compare with the user's own forms. All steps share them, so the first and last will do."""
-        stage, statement, point = self.stages[0], self.statement, self.point(state, adjoint, control)
+        """Compare with the user's own forms. All steps share them, so the first and last do."""
+        stage, statement = self.stages[0], self.statement
+        point = self.point(state, adjoint, control)
         values, slopes = stage.gather(point, self._groups), self._of_steps(point, self._groups)
         fixed = self.fixed[:len(self.fixed) // self.steps]
 
@@ -176,7 +180,7 @@ class TransientModel(StatedModel):
 
     def _measure_in(self, units: ControlUnits) -> None:
         super()._measure_in(units)
-        self._probed: tuple[Floats, Scales] | None = None
+        self._probed = None
         vars(self).pop("_about_zero", None)
 
     def _begin(self) -> None:

@@ -122,7 +122,8 @@ class _Assemblers:
 def _assembler(form: ufl.Form) -> Callable[[], Any]:
     arguments = form.arguments()
     if len(arguments) == 1:
-        return _firedrake.shared_assembler(form, fd.Cofunction(arguments[0].function_space().dual()))
+        dual = arguments[0].function_space().dual()
+        return _firedrake.shared_assembler(form, fd.Cofunction(dual))
     if not arguments:
         return _firedrake.assembler(form)
     assemble = _firedrake.assembler(form, mat_type="aij")
