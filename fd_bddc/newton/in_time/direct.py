@@ -8,6 +8,7 @@ from scipy import sparse
 
 from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.common.memory import require_memory
+from fd_bddc.newton import parameters
 from fd_bddc.newton.in_time.factors import Factors
 from fd_bddc.newton.in_time.matrices import combination, on_ranks, transposed
 from fd_bddc.newton.in_time.model import TransientModel
@@ -58,7 +59,8 @@ class KeptControls:
         free = controls.joined(model.units.alphas) * (np.asarray(model.data.control_law.alpha) == 0)
         groups = range(FIRST_CONTROL, model.stages[0].forms.expansion.numbers + 1)
         self._system, self._factors = system, Factors(
-            _matrix(system, groups, np.empty(0), np.empty(0), model.shift - free))
+            _matrix(system, groups, np.empty(0), np.empty(0),
+                    (1 - parameters.PROXIMAL) * model.shift - free))
 
     def solve(self, load: Floats) -> Floats:
         kept, whole = self._system.kept, np.zeros(len(self._system.model.areas))

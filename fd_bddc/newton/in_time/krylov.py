@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from fd_bddc.common.arrays import Floats
 from fd_bddc.common.events import event
 from fd_bddc.common.petsc_failures import reason_name
+from fd_bddc.newton import parameters
 from fd_bddc.newton.in_time.system import System
 
 #: Fills its second array, from the first.
@@ -40,13 +41,14 @@ class Krylov:
         self._ksp.pc.setType("python")
         self._ksp.pc.setPythonContext(_Shell(precondition))
         self.rtol: float = self._ksp.rtol
+        self._atol, self._floor = self._ksp.atol, parameters.FINEST_TOLERANCE * system.has_kept
 
     @event("TimeSolve")
     def solve(self, load: Floats, rtol: float) -> Floats:
         result, comm = np.full(len(load), 0.0), self.system.model.comm
         b, x = (PETSc.Vec().createWithArray(values, (len(load), None), comm=comm)
                 for values in (self.system.weights * load, result))
-        self._ksp.setTolerances(rtol=rtol)
+        self._ksp.setTolerances(rtol=rtol, atol=max(self._atol, self._floor * b.norm()))
         self._ksp.solve(b, x)
         b.destroy()
         x.destroy()

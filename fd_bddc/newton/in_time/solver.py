@@ -77,8 +77,10 @@ class SolverInTime:
                rtol: float) -> Solved:
         krylov, model = self._krylov_for(linearisation, slopes), linearisation.model
         system, krylov.iterations = krylov.system, 0
-        rtol = (min(max(rtol, parameters.FINEST_TOLERANCE), parameters.LOOSEST_IN_TIME)
-                if self._chooses_tolerance else krylov.rtol)
+        rtol = min(rtol, parameters.LOOSEST_IN_TIME)
+        if system.has_kept:  # No search makes up for the error that their law amplifies.
+            rtol *= (model.typical_alpha / linearisation.scales.natural_alpha) ** 0.5
+        rtol = max(rtol, parameters.FINEST_TOLERANCE) if self._chooses_tolerance else krylov.rtol
         if not model.is_implicit:
             state, adjoint, _ = system.parts(krylov.solve(system.load(rows), rtol))
             return Solved(state, adjoint, krylov.iterations, self._name)
@@ -106,8 +108,10 @@ class SolverInTime:
                     "ksp_max_it": parameters.MOST_WITH_BDDC}
         fit = parameters.KRYLOV_MEMORY * memory(self._comm) / system.model.total(8 * system.size)
         # With the preconditioner's first guess, all iterates meet the state equation. A stiff bound
-        # would amplify that equation's residual until GMRES stalls.
+        # would amplify that equation's residual until GMRES stalls. That guess also meets the rows
+        # of the kept controls, which may dwarf the others. So what it leaves is the measure.
         return {"ksp_type": "gmres", "ksp_knoll": not self._is_direct, "ksp_divtol": -3,
+                "ksp_converged_use_min_initial_residual_norm": system.has_kept,
                 "ksp_max_it": parameters.MOST_IN_TIME,
                 "ksp_gmres_restart": min(max(int(fit), 2), parameters.MOST_IN_TIME),
                 "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded"}
