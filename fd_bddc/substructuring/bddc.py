@@ -72,6 +72,11 @@ class InterfaceBDDC:
             if anywhere(local.comm, torn := self._torn(verdict.solution, units)):
                 return Report("The primal constraints let fd_bddc's subdomains move against each "
                               "other.", torn)
+            # A singular operator leaves a solve stable. A subdomain near resonance does not.
+            if not (verdict.stable or verdict.usable) and anywhere(local.comm, local.pivoted):
+                return Report("A subdomain's problem is nearly singular, and fd_bddc's coarse "
+                              "problem has lost all its digits. Try another "
+                              "fd_bddc_subdomain_size.")
             return Report(doubtful=not verdict.usable)
         if anywhere(local.comm, local.decoupled):
             self._factorised = local.state_factorisations, self._coarse_diagonal()

@@ -140,12 +140,6 @@ class TestSolve {
   }
 };
 
-inline void symmetrise(std::vector<double>& matrix, size_t n) {
-  for (size_t i = 0; i < n; i++)
-    for (size_t j = 0; j < i; j++)
-      matrix[i * n + j] = matrix[j * n + i] = (matrix[i * n + j] + matrix[j * n + i]) / 2;
-}
-
 struct VerifiedFactors {
   std::unique_ptr<Factors> factors;
   Status status = ok;
@@ -191,8 +185,9 @@ struct VerifiedFactors {
       accuracy = test(true, is_exact);
     }
 
-    // Real pivoting knows no symmetry, but the coarse problem is factorised as a symmetric one.
-    if (pivoted && symmetric) symmetrise(factors->coarse, basis.primal() * K.fields);
+    // Real pivoting knows no symmetry. Its coarse matrix has the same round-off as its solves, and
+    // either triangle of it, or their mean, may be far from that.
+    if (pivoted) this->symmetric = false;
 
     if (accuracy.usable() && accuracy.regular()) return;
     const Accuracy inside = test(false, is_exact);
