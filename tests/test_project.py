@@ -13,8 +13,8 @@ from fd_bddc.options import Options
 PAGES = [ROOT / "README.md", ROOT / "install_notes.md", *sorted((ROOT / "docs").glob("*.md"))]
 # From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [("common", "native", "progress", "options"), ("substructuring",), ("_firedrake",),
-          ("subdomains",), ("preconditioner",), ("problems",), ("solutions",), ("newton",),
-          ("frontends",), ("diagnostics",), ("pyplot", "__init__")]
+          ("subdomains",), ("preconditioner", "spacetime"), ("problems",), ("solutions",),
+          ("newton",), ("frontends",), ("diagnostics",), ("pyplot", "__init__")]
 FORBIDDEN = {"substructuring": ("firedrake", "ufl"),
              **dict.fromkeys(("problems", "solutions", "newton", "frontends"), (
                  "fd_bddc.subdomains", "fd_bddc.substructuring", "fd_bddc.preconditioner"))}

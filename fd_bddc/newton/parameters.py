@@ -159,15 +159,11 @@ LOOSEST_IN_TIME = 5e-3
 MOST_IN_TIME = 600
 #: A restart slows it, so it restarts only if its vectors would pass this share of the memory.
 KRYLOV_MEMORY = 0.4
-#: On several ranks, steps with fewer unknowns than this are solved on the first alone.
-SMALL_STEP_MATRIX = 50_000
 #: With fewer unknowns in a step, exact factors cost less than BDDC's further iterations.
 LEAST_FOR_BDDC = 10_000
 #: BDDC serves if a subdomain keeps less than this share of its state through a step.
 FORGETS = 0.3
 #: And if the coupling of state and adjoint that it leaves out is below this, beside its K.
 HARDLY_COUPLED = 3
-#: The sweeps take over from BDDC after so many iterations. Its coarse solve stops there too.
+#: The sweeps take over from BDDC after so many iterations.
 MOST_WITH_BDDC = 50
-#: That coarse solve's tolerance.
-COARSE_TOLERANCE = 1e-2

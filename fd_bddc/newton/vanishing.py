@@ -9,8 +9,8 @@ from scipy.optimize import linprog
 from fd_bddc.common.arrays import Floats
 from fd_bddc.newton import parameters
 from fd_bddc.newton.methods.iterate import Iterate
-from fd_bddc.newton.models.stated import StatedModel
 from fd_bddc.newton.models.interface import Slopes
+from fd_bddc.newton.models.stated import StatedModel
 from fd_bddc.problems.laws import ControlLaw
 
 _MOST_CUTS = 500

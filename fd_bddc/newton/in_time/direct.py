@@ -6,15 +6,15 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from fd_bddc.common.arrays import Floats, Indices
+from fd_bddc.common.arrays import Floats
 from fd_bddc.common.memory import require_memory
 from fd_bddc.newton import parameters
-from fd_bddc.newton.in_time.factors import Factors
-from fd_bddc.newton.in_time.matrices import combination, on_ranks, transposed
 from fd_bddc.newton.in_time.model import TransientModel
 from fd_bddc.newton.in_time.stage import Stage, Trajectory
 from fd_bddc.newton.in_time.system import System
 from fd_bddc.problems.step_expansion import ADJOINT, FIRST_CONTROL
+from fd_bddc.spacetime.factors import Factors
+from fd_bddc.spacetime.matrices import combination, on_ranks, transposed
 
 
 def size_of_factors(model: TransientModel) -> float:
@@ -99,15 +99,15 @@ def _gather(system: System, stage: Stage, group: int, first_control: int) -> spa
     model, size = system.model, stage.forms.sizes[group]
     states, controls = len(model.mass), first_control + np.arange(len(model.areas))
 
-    def selection(numbers: Indices) -> sparse.csr_array:
-        return sparse.csr_array((np.ones(numbers.size), numbers.ravel(),
+    def selection(numbers: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array((np.ones(numbers.size), numbers.ravel().astype(int),
                                  np.arange(numbers.size + 1)),
                                 (numbers.size, first_control + len(controls)))
 
     if group == ADJOINT:
-        return selection(states + model.by_step(np.arange(states))[stage.steps])
+        return selection(states + np.arange(states).reshape(model.steps, -1)[stage.steps])
     if group >= FIRST_CONTROL:
-        return selection(stage.gather(Trajectory(control=controls), [group])[group])
+        return selection(stage.gather(Trajectory(control=1.0 * controls), [group])[group])
     initial, later = model.statement.initial, selection(np.arange(states))
     start = (selection(controls[model.controls.entries[initial]]) if initial
              else sparse.csr_array((size, later.shape[1])))

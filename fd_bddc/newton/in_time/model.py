@@ -14,7 +14,6 @@ from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats, Values
 from fd_bddc.common.events import event
 from fd_bddc.newton import parameters
-from fd_bddc.newton.in_time.matrices import Block
 from fd_bddc.newton.in_time.nullspace import NullspaceInTime
 from fd_bddc.newton.in_time.stage import Groups, Stage, Trajectory
 from fd_bddc.newton.in_time.step_forms import StepForms
@@ -29,6 +28,7 @@ from fd_bddc.problems.controls_in_time import ControlsInTime
 from fd_bddc.problems.places import Place, VertexSpace
 from fd_bddc.problems.step_expansion import ADJOINT, FIRST_CONTROL, RATE, STATE
 from fd_bddc.problems.transient import StatementInTime
+from fd_bddc.spacetime.matrices import Block
 
 if TYPE_CHECKING:
     from fd_bddc.newton.in_time.solver import SolverInTime

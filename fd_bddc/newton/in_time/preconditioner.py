@@ -10,12 +10,12 @@ from scipy import sparse
 from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import anywhere
 from fd_bddc.newton.in_time.direct import KeptControls
-from fd_bddc.newton.in_time.matrices import combination, on_ranks, scaled, transposed
 from fd_bddc.newton.in_time.model import LinearisationInTime
-from fd_bddc.newton.in_time.sweeps import GatheredSweeps, Step, Sweeps, feedback, sweeps_of
 from fd_bddc.newton.in_time.system import System
 from fd_bddc.problems.places import NumberSpace
 from fd_bddc.problems.step_expansion import ADJOINT, RATE, STATE
+from fd_bddc.spacetime.matrices import combination, on_ranks, scaled, transposed
+from fd_bddc.spacetime.sweeps import GatheredSweeps, Step, Sweeps, feedback, sweeps_of
 
 # Steps whose lengths agree to so many digits share their matrices.
 _DIGITS = 11

@@ -13,7 +13,7 @@ from fd_bddc.common.events import event
 from fd_bddc.common.memory import memory
 from fd_bddc.newton import parameters
 from fd_bddc.newton.errors import LinearFailure
-from fd_bddc.newton.in_time.bddc import BDDCInTime, Subdomains, suits
+from fd_bddc.newton.in_time.bddc import BDDCInTime, subdomains_of, suits
 from fd_bddc.newton.in_time.direct import Direct, size_of_factors
 from fd_bddc.newton.in_time.krylov import Krylov
 from fd_bddc.newton.in_time.model import LinearisationInTime
@@ -24,6 +24,7 @@ from fd_bddc.newton.linear.defaults import Plan
 from fd_bddc.newton.linear.solver import unwrapped
 from fd_bddc.newton.models.interface import Rows, Slopes, Solved
 from fd_bddc.options import Options
+from fd_bddc.spacetime.subdomains import Subdomains
 
 
 class SolverInTime:
@@ -44,6 +45,7 @@ class SolverInTime:
         self._options, self._name = Options.parse(given), "sweeps"
         self._may_decompose = V.dim() >= parameters.LEAST_FOR_BDDC
         self._krylov: Krylov | None = None
+        self._numbers: Numbers | None = None
         self.release()
 
     def release(self) -> None:
@@ -119,8 +121,7 @@ class SolverInTime:
     def _forget_system(self) -> None:
         if self._krylov:
             self._krylov.destroy()
-        self._krylov = None
-        self._numbers: Numbers | None = None
+        self._krylov = self._numbers = None
         PETSc.garbage_cleanup(self._comm)
 
     @event("TimeSetUp")
@@ -139,11 +140,12 @@ class SolverInTime:
         matches = (scales.natural_alpha > parameters.CHEAP * model.typical_alpha
                    or anywhere(self._comm, system.slopes.stiffness))
         if self._may_decompose and suits(model, self._operator):
-            self._subdomains = self._subdomains or Subdomains(model, self._operator, self._options)
-            bddc = BDDCInTime(system, self._subdomains)
-            if bddc.serves:
-                self._name = "bddc"
-                bddc.set_up(model.total(scales.gains[0, 0] * model.mass) / model.steps
-                            / self._subdomains.capacity if matches else None)
+            self._name = "bddc"
+            self._subdomains = subdomains = self._subdomains or subdomains_of(
+                model, self._operator, self._options)
+            if (bddc := BDDCInTime(system, subdomains)).serves:
+                gain = scales.gains[0, 0] * model.volume / model.steps / subdomains.capacity
+                bddc.set_up(gain if matches else None)
                 return bddc.apply
+            self._name = "sweeps"
         return Preconditioner(system, self._operator, matches or self._operator.varies).apply

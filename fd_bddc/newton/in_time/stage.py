@@ -10,13 +10,13 @@ from petsc4py import PETSc
 from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import anywhere
-from fd_bddc.newton.in_time.matrices import Block
 from fd_bddc.newton.in_time.mixture import Mixture
 from fd_bddc.newton.in_time.step_forms import Pair, SplitGauge, StepForms
 from fd_bddc.problems.form_analysis import holds, total
 from fd_bddc.problems.step_expansion import ADJOINT, FIRST_CONTROL, RATE, STATE
 from fd_bddc.problems.terms import Term
 from fd_bddc.problems.transient import StatementInTime
+from fd_bddc.spacetime.matrices import Block
 
 #: For each group of unknowns, an array with a row for each step. One that is missing is zero.
 Groups = dict[int, Floats]

@@ -13,11 +13,11 @@ from scipy import sparse
 
 from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats, offsets
-from fd_bddc.newton.in_time.matrices import from_rows, on_ranks, rows_of, transposed
 from fd_bddc.problems.form_analysis import holds, substitute, switches_on, total
 from fd_bddc.problems.statement import Statement
 from fd_bddc.problems.step_expansion import RATE, StepExpansion, Unknown
 from fd_bddc.problems.terms import Gauge
+from fd_bddc.spacetime.matrices import from_rows, on_ranks, rows_of, transposed
 
 #: Two groups of unknowns: those of a matrix's rows, and of its columns.
 Pair = tuple[int, int]

@@ -27,7 +27,8 @@ class System:
         self.has_kept = False
         if model.is_implicit:
             self.freedom = controls.with_numbers(slopes.freedom, 0.0)
-            self.radial = None if slopes.radial is None else controls.with_numbers(self.radial, 0.0)
+            if slopes.radial is not None:
+                self.radial = controls.with_numbers(slopes.radial, 0.0)
             is_kept = np.zeros(controls.size, bool)
             for place in controls.fields:
                 part = controls.entries[place]

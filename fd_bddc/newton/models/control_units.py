@@ -74,7 +74,8 @@ class ControlUnits:
         alphas = []
         for place in controls.places:
             part = controls.entries[place]
-            w = areas[part] * (1 if place.region is None else controls.spread(place, place.region))
+            w = areas[part] * (1 if place.region is None
+                               else controls.spread(place, 1.0 * place.region))
             size = model.total(w) or 1
             smooth, rough = _curvatures(linearisation, place)
             own = model.total(w @ (alpha[part] + smooth)) / size

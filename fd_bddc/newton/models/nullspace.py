@@ -95,9 +95,8 @@ class Nullspace:
 
     def _imbalance(self, row: Floats, sizes: Floats, vector: Floats) -> float:
         model = self._model
-        return abs(model.total(vector @ row)) / (
-            model.total(abs(vector) @ abs(row))
-            + parameters.LEAST_FIELD * model.norms(vector) @ sizes or 1)
+        least = parameters.LEAST_FIELD * float(model.norms(vector) @ sizes)
+        return abs(model.total(vector @ row)) / (model.total(abs(vector) @ abs(row)) + least or 1)
 
     def _classify(self, linearisation: Linearisation, vector: Floats, given: bool) -> None:
         model, apply, means = self._model, linearisation.apply, linearisation.means

@@ -22,9 +22,11 @@ from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import raise_together
 from fd_bddc.common.events import event
 from fd_bddc.common.memory import require_memory
-from fd_bddc.newton import parameters
-from fd_bddc.newton.in_time.factors import Factors
-from fd_bddc.newton.in_time.matrices import Products, combination, from_rows, rows_of, scaled
+from fd_bddc.spacetime.factors import Factors
+from fd_bddc.spacetime.matrices import Products, combination, from_rows, rows_of, scaled
+
+# On several ranks, steps with fewer unknowns than this are solved on the first alone.
+_SMALL = 50_000
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,7 @@ class GatheredSweeps:
 
 def sweeps_of(steps: Sequence[Step]) -> Sweeps | GatheredSweeps:
     matrix = steps[0].now
-    is_small = matrix.comm.size > 1 and matrix.getSize()[0] < parameters.SMALL_STEP_MATRIX
+    is_small = matrix.comm.size > 1 and matrix.getSize()[0] < _SMALL
     return (GatheredSweeps if is_small else Sweeps)(steps)
 
 

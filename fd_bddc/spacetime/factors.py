@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import anywhere
 from fd_bddc.common.petsc_failures import mumps_lacks_memory, mumps_needs_workspace
-from fd_bddc.newton.in_time.matrices import combination, transposed
+from fd_bddc.spacetime.matrices import combination, transposed
 
 # Per cent of extra workspace for MUMPS's pivots: the first that is enough.
 _WORKSPACES = 50, 400, 3200

@@ -8,9 +8,11 @@ from scipy.sparse import linalg
 
 from fd_bddc.common.arrays import Floats, Indices, offsets, ranges
 from fd_bddc.common.events import event
-from fd_bddc.newton import parameters
-from fd_bddc.newton.in_time.matrices import from_rows
-from fd_bddc.newton.in_time.sweeps import Step, Sweeps, feedback
+from fd_bddc.spacetime.matrices import from_rows
+from fd_bddc.spacetime.sweeps import Step, Sweeps, feedback
+
+# The coarse solve only preconditions, so it is loose, and may end unfinished.
+_TOLERANCE, _MOST_ITERATIONS = 1e-2, 50
 
 
 class CoarseSpace:
@@ -74,7 +76,7 @@ class CoarseSystem:
         residual = self._weights * (f - first_row(*self._swept(f, h)))
         more, _ = linalg.gmres(
             linalg.LinearOperator((f.size, f.size), weighed, dtype=float), residual.ravel(),
-            rtol=parameters.COARSE_TOLERANCE, restart=parameters.MOST_WITH_BDDC, maxiter=1)
+            rtol=_TOLERANCE, restart=_MOST_ITERATIONS, maxiter=1)
         return self._swept(f + more.reshape(f.shape) / self._weights, h)
 
     def _swept(self, f: Floats, h: Floats) -> tuple[Floats, Floats]:
