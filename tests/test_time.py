@@ -174,7 +174,6 @@ class Rod:
             "beta": 1e-2, "control_bounds": (-1, 4)} | more)
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_series_stands_for_its_expression():
     rod, knots = Rod(), [-1, 0.45, 2]
     shapes = [rod.field(*pair) for pair in [(1, 1), (0, 3), (0.2, 0), (1, 2), (0.7, 0.2)]]
@@ -250,7 +249,6 @@ def test_a_solutions_states_make_a_series():
     assert_frames(solution.state, idle)
 
 
-@pytest.mark.parallel([1, 2])
 def test_state_for():
     rod = Rod()
     problem = TransientControlProblem(**(data := rod.data()))
@@ -261,6 +259,12 @@ def test_state_for():
     assert_frames(problem.state_for(Series([0, 1], [rod.field(0), rod.field(9)])), ramp)
     as_source = rod.data(Series([0, 1], [rod.field(1), rod.field(10)]))
     assert_frames(TransientControlProblem(**as_source).state_for(0), ramp)
+
+
+@pytest.mark.parallel(2)
+def test_series_and_state_for_in_parallel():
+    test_a_series_stands_for_its_expression()
+    test_state_for()
 
 
 @pytest.mark.parametrize("problem", [problems.oven, problems.first_state, problems.pulsing_lid],

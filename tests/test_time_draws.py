@@ -9,7 +9,7 @@ from time_families import draw
 from fd_bddc import SemismoothNewton, TransientControlProblem
 
 #: Each family takes seconds to compile, so these are only of a few, with many features each.
-SEEDS = 0, 24, 36, 1, 37, 4, 16, 8, 20
+SEEDS = 0, 24, 48, 1, 97, 4, 88
 
 
 @pytest.mark.parametrize("seed", SEEDS, ids=lambda seed: f"{draw(seed).family}-{seed}")
@@ -19,7 +19,7 @@ def test_a_draw(seed):
 
 @pytest.mark.parallel(2)
 def test_draws_in_parallel():
-    for seed in 37, 4:
+    for seed in 97, 4:
         test_a_draw(seed)
 
 

@@ -35,7 +35,6 @@ def assert_refused(kind, good, cases):
             kind(**good | change)
 
 
-@pytest.mark.parallel([1, 2])
 def test_bad_keywords():
     y, u, v, t, good = heated()
     V, F, m, power = y.function_space(), good["F"], Function(y.function_space()), real(y)
@@ -74,7 +73,6 @@ def test_bad_keywords():
     assert_refused(TransientControlProblem, good, [({}, "state holds a value that is not finite")])
 
 
-@pytest.mark.parallel([1, 2])
 def test_misplaced_time_derivatives():
     y, u, v, t, good = heated()
     V, F, J = y.function_space(), good["F"], good["J"]
@@ -98,7 +96,6 @@ def test_misplaced_time_derivatives():
             Dt(operand)
 
 
-@pytest.mark.parallel([1, 2])
 def test_time_in_a_steady_problem():
     y, u, v, t, good = heated()
     data, steady = series(y.function_space(), 0, 1), (diffusion(y, v) - u * v) * dx
@@ -112,7 +109,6 @@ def test_time_in_a_steady_problem():
         ({"bcs": DirichletBC(y.function_space(), data, 1)}, "bcs holds a Series" + remedy)])
 
 
-@pytest.mark.parallel([1, 2])
 def test_bad_series():
     y, u, v, t, good = heated()
     V, f, g = y.function_space(), Function(y.function_space()), Function(y.function_space())
@@ -139,7 +135,6 @@ def test_bad_series():
         ({"F": fd.replace(good["F"], {y: data}), "state": data}, "state is a Series.*plain")])
 
 
-@pytest.mark.parallel([1, 2])
 def test_bad_controls_for_state_for():
     y, u, v, t, good = heated()
     for change, control, words in [
@@ -156,7 +151,6 @@ def test_another_preconditioner_is_refused():
         SemismoothNewton(TransientControlProblem(**heated()[-1]), {"pc_type": "jacobi"})
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("sparsity", ["components", "groups"])
 def test_a_problem_that_is_too_large_says_so_before_it_takes_memory(sparsity):
     """One state for all steps would take 160 GB."""
@@ -168,3 +162,13 @@ def test_a_problem_that_is_too_large_says_so_before_it_takes_memory(sparsity):
         assert tracemalloc.get_traced_memory()[1] < 1e8
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parallel(2)
+def test_all_ranks_raise():
+    test_bad_keywords()
+    test_misplaced_time_derivatives()
+    test_time_in_a_steady_problem()
+    test_bad_series()
+    test_bad_controls_for_state_for()
+    test_a_problem_that_is_too_large_says_so_before_it_takes_memory("groups")
