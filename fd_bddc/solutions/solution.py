@@ -36,8 +36,8 @@ class Step:
     method: str = "newton"
     """Or "interior point", which takes over where the line search crawls."""
     linear_solver: str = "unknown"
-    """Which made the step: "bddc", "mumps", or the name that you gave another. An older file may
-    not tell."""
+    """Which made the step: "bddc", "mumps", in time "sweeps", or the name that you gave another.
+    An older file may not tell."""
 
     def __str__(self) -> str:
         return (f"residual {self.residual:.3e}, step {self.step_length:<5.3g}, "
