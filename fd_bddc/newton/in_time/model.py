@@ -13,7 +13,6 @@ import numpy as np
 from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats, Values
 from fd_bddc.common.events import event
-from fd_bddc.newton import parameters
 from fd_bddc.newton.in_time.nullspace import NullspaceInTime
 from fd_bddc.newton.in_time.stage import Groups, Stage, Trajectory
 from fd_bddc.newton.in_time.step_forms import StepForms
@@ -132,15 +131,6 @@ class TransientModel(StatedModel):
             stage.scatter(stage.product(blocks, change, self._of_controls if of_controls else (
                 STATE, RATE, ADJOINT)), result)
         return result
-
-    def scales_of(self, linearisation: "LinearisationInTime") -> Scales:
-        """Those that were probed last serve until the state has moved."""
-        state = np.asarray(linearisation.state)
-        if self._probed is None or self.is_bilinear or not (
-                self.norms(state - self._probed[0])
-                <= parameters.MOVED * self.norms(self.centred(state))).all():
-            self._probed = state, Scales.probed(linearisation)
-        return self._probed[1]
 
     def nullspace_of(self, linearisation: "LinearisationInTime") -> NullspaceInTime:
         """The first serves all. What has no time derivative is seldom nonlinear."""

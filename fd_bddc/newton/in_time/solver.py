@@ -28,7 +28,11 @@ from fd_bddc.spacetime.subdomains import Subdomains
 
 
 class SolverInTime:
-    """GMRES on the whole system. The options that begin with ``ksp_`` go to it."""
+    """A Krylov method on the whole system. The options that begin with ``ksp_`` go to it.
+
+    Its preconditioner is BDDC where that serves, and else the sweeps. If one fails, the next takes
+    over, and MUMPS comes last.
+    """
 
     def __init__(self, V: Space, given: Mapping[str, object], chooses_tolerance: bool) -> None:
         self._comm, self._chooses_tolerance = V.comm, chooses_tolerance
@@ -148,4 +152,6 @@ class SolverInTime:
                 bddc.set_up(gain if matches else None)
                 return bddc.apply
             self._name = "sweeps"
-        return Preconditioner(system, self._operator, matches or self._operator.varies).apply
+        # A nonlinear equation needs new factors for each step anyway.
+        is_free = self._operator.varies and not model.has_affine_equation
+        return Preconditioner(system, self._operator, matches or is_free).apply

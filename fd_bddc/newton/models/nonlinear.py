@@ -17,7 +17,6 @@ class NonlinearModel(QuadraticModel):
     """Its rows are assembled anew at each point."""
 
     _expanded: AssembledLinearisation | None = None
-    _probed: tuple[Floats, Scales] | None = None
     #: The state and the control at which the rows were last found, and the remainder there.
     _visited: tuple[Values, Values, Remainder | None] | None = None
 
@@ -35,13 +34,7 @@ class NonlinearModel(QuadraticModel):
         return self._remainder_at(*self._point)
 
     def scales_of(self, linearisation: AssembledLinearisation) -> Scales:
-        """Those that were probed last serve until the state has moved."""
-        state = np.asarray(linearisation.state)
-        if self._probed is None or self.is_bilinear or not (
-                self.norms(state - self._probed[0])
-                <= parameters.MOVED * self.norms(self.centred(state))).all():
-            self._probed = state, Scales.probed(linearisation)
-        return self._probed[1]
+        return self.scales_near(linearisation, np.asarray(linearisation.state))
 
     def rows(self, state: Floats, control: Floats, adjoint: Floats) -> Rows:
         self._visit(state, control)
@@ -68,7 +61,7 @@ class NonlinearModel(QuadraticModel):
 
     def _measure_in(self, units: ControlUnits) -> None:
         super()._measure_in(units)
-        self._expanded = self._probed = self._visited = None
+        self._expanded = self._visited = None
 
     def _start(self) -> None:
         data = self.data
