@@ -37,7 +37,6 @@ class TransientModel(StatedModel):
     """`forms` are those of a step, and then those of the cost at the end if there is one."""
 
     controls: ControlsInTime
-    _probed: tuple[Floats, Scales] | None
 
     def __init__(self, statement: StatementInTime, forms: list[StepForms],
                  solver: "SolverInTime") -> None:
@@ -170,7 +169,6 @@ class TransientModel(StatedModel):
 
     def _measure_in(self, units: ControlUnits) -> None:
         super()._measure_in(units)
-        self._probed = None
         vars(self).pop("_about_zero", None)
 
     def _begin(self) -> None:
@@ -235,7 +233,8 @@ class LinearisationInTime(StatedLinearisation):
 
     @cached_property
     def scales(self) -> Scales:
-        return self.plain.scales if self.plain else self.model.scales_of(self)
+        return self.plain.scales if self.plain else self.model.scales_near(self,
+                                                                           np.asarray(self.state))
 
     @property
     def nullspace(self) -> NullspaceInTime:

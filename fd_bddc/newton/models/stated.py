@@ -25,6 +25,8 @@ from fd_bddc.problems.statement import Data
 class StatedModel(Model):
     """A subclass says what kind of problem it has, such as `is_implicit`, before it starts this."""
 
+    _probed: tuple[Floats, Scales] | None
+
     def __init__(self, V: Space, controls: Controls, data: Data,
                  lengths: Floats | None = None) -> None:
         """With the `lengths` of time steps, a state has the unknowns of V once for each of them."""
@@ -60,6 +62,14 @@ class StatedModel(Model):
         result = np.full(len(self.mass), state, float)
         result[self.fixed] = self.data.fixed_values
         return result
+
+    def scales_near(self, linearisation: Linearisation, state: Floats) -> Scales:
+        """Those that were probed last serve until the state has moved."""
+        if self._probed is None or self.is_bilinear or not (
+                self.norms(state - self._probed[0])
+                <= parameters.MOVED * self.norms(self.centred(state))).all():
+            self._probed = state, Scales.probed(linearisation)
+        return self._probed[1]
 
     def rule_of(self, slopes: Slopes) -> NumberRule | None:
         """The numbers' own slopes, or None if they are all held."""
@@ -97,6 +107,7 @@ class StatedModel(Model):
         self.control_volume = self.total(self.areas)
         self.typical_alpha = (1 / float(np.mean(np.reciprocal(units.alphas))) if units.alphas
                               else self.total(law.alpha) / self.total(np.size(law.alpha)))
+        self._probed = None
         self.pointwise, self.ties, self.bent = 1.0, 0.0, 0.0
         if self.is_implicit:
             self.pointwise = 1.0 * (np.asarray(units.shift) == 0)
