@@ -1,13 +1,19 @@
-"""Tells that the memory will not do, before the system ends the process for it."""
+"""How much memory there is, and how to reuse it."""
 
+import ctypes
 import os
-from contextlib import suppress
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mpi4py import MPI
 
 # Where a container's limit stands, in the two versions of Linux's control groups.
 _LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+# The GNU C library's settings for mallopt, and the largest block that it ever reuses by itself.
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+_REUSED = 32 << 20
 
 
 def require_memory(comm: MPI.Comm, what: str, needed: float) -> None:
@@ -22,6 +28,26 @@ def require_memory(comm: MPI.Comm, what: str, needed: float) -> None:
 def memory(comm: MPI.Comm) -> int:
     """The bytes of all machines that run the ranks. Collective."""
     return sum(dict(comm.allgather((MPI.Get_processor_name(), _of_machine()))).values())
+
+
+@contextmanager
+def reusing(size: int) -> Iterator[None]:
+    """Let freed arrays of so many bytes serve for new ones, and release them at the end.
+
+    The C library hands each large one back to the system, which must then clear it again.
+    """
+    if size < _REUSED or platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    library = ctypes.CDLL(None)
+    library.mallopt(_M_MMAP_MAX, 0)
+    library.mallopt(_M_TRIM_THRESHOLD, -1)
+    try:
+        yield
+    finally:
+        library.mallopt(_M_MMAP_MAX, 1 << 16)
+        library.mallopt(_M_TRIM_THRESHOLD, 2 * _REUSED)
+        library.malloc_trim(0)
 
 
 def _of_machine() -> int:

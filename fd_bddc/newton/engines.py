@@ -30,6 +30,8 @@ class Engine(ABC, Generic[_Model]):
     """The compiled forms and the linear solver, and the ways into and out of their models."""
 
     linear: LinearSolver | SolverInTime
+    array_bytes = 0
+    """The size of the arrays that a solve makes and frees all the time, if that is large."""
 
     @abstractmethod
     def model(self) -> _Model:
@@ -81,6 +83,7 @@ class _InTime(Engine[TransientModel]):
         self._statement, self.linear = statement, linear
         self._forms = [StepForms(part, statement.rate)
                        for part in (statement.step, statement.final) if part]
+        self.array_bytes = 16 * len(statement.moments) * self._forms[0].sizes[0]
 
     def model(self) -> TransientModel:
         self.linear.release()

@@ -11,6 +11,7 @@ from pyadjoint import no_annotations, stop_annotating
 from fd_bddc.common import threads
 from fd_bddc.common.collective import collect_garbage
 from fd_bddc.common.events import event
+from fd_bddc.common.memory import reusing
 from fd_bddc.newton.driver import Run
 from fd_bddc.newton.engines import engine_for
 from fd_bddc.newton.errors import Failure
@@ -128,8 +129,9 @@ class SemismoothNewton:
 
     def _finish(self, guess: Solution | Guess | None) -> None:
         run = self._run(guess)
-        while self._advance(run):
-            pass
+        with reusing(self._engine.array_bytes):
+            while self._advance(run):
+                pass
 
     def _advance(self, run: Iterator[Step]) -> bool:
         """Take the next step, unless the solve has ended."""

@@ -78,9 +78,9 @@ class ControlsInTime(Controls):
                         weights=self._lengths_of_entries())
 
     def _lengths_of_entries(self) -> Values:
-        return self.joined([self.flattened(place, self.lengths.repeat(place.size).reshape(
-            len(self.lengths), place.size)) if place in self.changing else 1.0
-            for place in self.places], 1.0)
+        lengths = self.lengths[:, None]
+        return self.joined([self.flattened(place, lengths.repeat(place.size, axis=1))
+                            if place in self.changing else 1.0 for place in self.places], 1.0)
 
     def _datum(self, name: str, given: Sequence[Values]) -> Values:
         if len(given) == 1 and not np.ndim(given[0]):

@@ -41,9 +41,12 @@ class System:
     def parts(self, vector: Floats) -> list[Floats]:
         return np.split(vector, [len(self.model.mass), 2 * len(self.model.mass)])
 
-    def response(self, dmean: Values) -> Floats:
-        """D times a change of the means."""
-        return self.model.control_law.response(self.freedom, self.radial, dmean)
+    def response(self, dmean: Floats) -> Floats:
+        """D times a change of the means, whose memory it takes."""
+        if self.radial is not None:
+            return self.model.control_law.response(self.freedom, self.radial, dmean)
+        dmean *= self.freedom
+        return np.divide(dmean, self.model.control_law.alpha, out=dmean)
 
     @cached_property
     def derivative(self) -> sparse.csr_array:
@@ -62,7 +65,7 @@ class System:
         """The right-hand side."""
         if len(rows) < 3:
             return np.concatenate([*rows, np.zeros(len(self.kept))])
-        step = self.response(rows[2])
+        step = self.response(rows[2].copy())
         load = np.concatenate([*rows[:2], step[self.kept]])
         step[self.kept] = 0
         if anywhere(self.model.comm, step):
@@ -79,7 +82,9 @@ class System:
             control = np.zeros(len(self.model.areas))
             control[self.kept] = kept
         means = self.linearisation.means(state, adjoint, control)
-        step = self.response(means + third if np.ndim(third) else means)
+        if np.ndim(third):
+            means += third
+        step = self.response(means)
         asked = step[self.kept]
         step[self.kept] = kept
         return step, asked
