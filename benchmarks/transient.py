@@ -108,9 +108,9 @@ def main(words: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.transient", description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, metavar="CASE", default=["plate"],
                         help=f"from {', '.join(CASES)}; by default plate")
-    parser.add_argument("--peers", nargs="*", choices=PEERS, metavar="PEER", default=PEERS[:1],
-                        help="cholmod (the default), or cholmod-columns, which stores its factor "
-                             "by columns; with none, only fd_bddc is run")
+    parser.add_argument("--peers", nargs="*", choices=PEERS, metavar="PEER", default=PEERS,
+                        help="cholmod, and cholmod-columns, which stores its factor by columns; by "
+                             "default both, and with none only fd_bddc is run")
     parser.add_argument("--n", type=int, default=0,
                         help=f"cells to a unit of length ({_PLATE.n:.0f} for the plate, "
                              f"{_BLOCK.n:.0f} for the block); the plate is refined as far as it "
