@@ -164,6 +164,6 @@ LEAST_FOR_BDDC = 10_000
 #: BDDC serves if a subdomain keeps less than this share of its state through a step.
 FORGETS = 0.3
 #: And if the coupling of state and adjoint that it leaves out is below this, beside its K.
-HARDLY_COUPLED = 3
+HARDLY_COUPLED = 5
 #: The sweeps take over from BDDC after so many iterations.
 MOST_WITH_BDDC = 50
