@@ -22,20 +22,21 @@ def iterate_of(model: AssembledModel, guess: Solution | Guess) -> Iterate:
         controls: tuple[fd.Function, ...] = each(guess.control)
         is_alike = [u.function_space() for u in controls] == spaces
         guess = Guess.of(guess)
-    return iterate_from(model, model.statement, guess.on(model.statement.V), guess.penalised,
-                        partial(guess.controls_on, spaces), guess.constraint_multipliers, is_alike)
+    return iterate_from(model, model.statement, partial(guess.on, model.statement.V),
+                        guess.penalised, partial(guess.controls_on, spaces),
+                        guess.constraint_multipliers, is_alike)
 
 
-def iterate_from(model: StatedModel, statement: Statement, fields: Sequence[Floats],
+def iterate_from(model: StatedModel, statement: Statement, fields: Callable[[], Sequence[Floats]],
                  penalised: bool, controls: Callable[[], Sequence[Floats | None]],
                  multipliers: Sequence[float], is_alike: bool) -> Iterate:
-    """`fields` are a state, an adjoint and perhaps a multiplier. The rest is as a `Guess` has it.
+    """`fields` gives a state, an adjoint and perhaps a multiplier. All is as a `Guess` has it.
 
     A control that follows from the adjoint is taken over only if it `is_alike`: in the same space.
     """
     control = _control_of(model, statement, controls(), multipliers) if (
         is_alike or model.is_implicit) else None
-    state, adjoint, *multiplier = fields
+    state, adjoint, *multiplier = fields()  # This uses the guess up, so it comes last.
     state, adjoint = model.with_conditions(state), adjoint.copy()
     adjoint[model.fixed] = 0
     if not (model.has_state_bounds and (model.has_exact_bounds or not penalised)):

@@ -70,5 +70,5 @@ def iterate_in_time(model: TransientModel, earlier: Solution) -> Iterate:
              for place, values in zip(controls.places, guess.controls, strict=True)]
     fields = [values.ravel() for values in (guess.state, guess.adjoint, guess.multiplier)
               if values is not None]
-    return iterate_from(model, statement.step, fields, guess.penalised, lambda: found,
+    return iterate_from(model, statement.step, lambda: fields, guess.penalised, lambda: found,
                         guess.constraint_multipliers, guess.is_alike)
