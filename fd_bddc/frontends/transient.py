@@ -22,7 +22,7 @@ class TransientControlProblem(AnsweringProblem):
 
     It takes every keyword of `VariationalControlProblem`. The costs of a control that changes, the
     G of a constraint and the penalty of the state's bounds are summed over the steps as J is. With
-    ``sparsity="groups"`` a place's norm is (Σ τₙ |uₙ|²)^½, so it acts at all times or never.
+    ``sparsity="groups"`` a place's norm is (Σ τₙ ‖uₙ‖²)^½, so it acts at all times or never.
 
     Parameters
     ----------
