@@ -16,6 +16,7 @@ from sphinx.application import Sphinx
 from fd_bddc import __version__
 
 ROOT = Path(__file__).parents[1]
+LESSONS = ["docs/tutorial", "docs/primer", "examples/gallery/README", "examples/labs/README"]
 
 PETSc.Options()["options_left"] = False  # PETSc reads Sphinx's command line too.
 logging.getLogger("traitlets").setLevel(logging.WARNING)  # Importing Firedrake makes it talkative.
@@ -65,9 +66,9 @@ def add_what_markdown_lacks(app: Sphinx, name: str, source: list[str]) -> None:
     if name == "README":
         # The manual follows the order of the front page's table.
         listed = re.findall(r"^\| \[.*?\]\((docs/\w+)\.md\)", source[0], re.MULTILINE)
-        manual = list(dict.fromkeys(["install_notes", *listed, *pages("docs/*.md")]))
-        source[0] += (contents(["examples/gallery/README", "examples/labs/README"], "Learn")
-                      + contents([*manual, "docs/reference"], "Manual"))
+        manual = [page for page in dict.fromkeys(["install_notes", *listed, *pages("docs/*.md")])
+                  if page not in LESSONS]
+        source[0] += contents(LESSONS, "Learn") + contents([*manual, "docs/reference"], "Manual")
     elif name == "examples/labs/README":
         source[0] += contents(pages("examples/labs/*.py") + pages("examples/labs/solutions/*.py"))
     elif name == "examples/gallery/README":

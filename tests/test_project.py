@@ -26,7 +26,9 @@ def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.name)
+# The tutorial needs a mesh, and test_tutorial.py runs it.
+@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p) and p.stem != "tutorial"],
+                         ids=lambda page: page.name)
 def test_code_runs(page, tmp_path):
     (tmp_path / "page.py").write_text(code_of(page) + "\nprint('the end')", "utf-8")
     output = run_python("page.py", cwd=tmp_path)
