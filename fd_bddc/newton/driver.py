@@ -37,7 +37,7 @@ class Run:
         # A cold start's residual has nothing to be measured against.
         self._best = self.iterate if self._is_warm else None
         #: Where the interior-point method would start: at the guess, or else after the first step.
-        self._anchor = start
+        self._interior_start = start
         self._methods = self._attempts(start)
         self._stepper, self._patience = next(self._methods)
 
@@ -55,7 +55,7 @@ class Run:
             self.iterate = self._best or self.iterate
             raise
         finally:
-            del self._methods, self._stepper, self._anchor, self._best
+            del self._methods, self._stepper, self._interior_start, self._best
 
     def _step(self) -> float | None:
         """Take a step and record it. Returns the `_final_residual`."""
@@ -64,14 +64,14 @@ class Run:
         if move.iterate and (move.iterate.is_finite or not self._options.globalised):
             self.iterate = move.iterate
             if not (self._best or self._is_forced(before)):
-                self._anchor = self.iterate
+                self._interior_start = self.iterate
             if self.iterate.residual <= least:
                 self._best = self.iterate
-        if move.length < parameters.LONG_STEP or not (
-                method.has_springs or self.iterate.residual < least / 2):
+        is_short = move.length < parameters.LONG_STEP
+        if is_short or not (method.has_springs
+                            or self.iterate.residual < least / parameters.PROGRESS):
             self._patience -= 1 - np.log10(move.length or 1)
-        # After a long step the plain residual may soon be met, so the other test must wait.
-        blur = method.blur / (1 if move.length < parameters.LONG_STEP else parameters.MARGIN ** 3)
+        blur = method.blur / (1 if is_short else parameters.AFTER_LONG_STEP)
         final = None if self.iterate is before else self._final_residual(before, blur)
         self.history.append(Step(self.iterate.residual if final is None else final, move.length,
                                  move.iterations, method.name, move.solver))
@@ -94,7 +94,7 @@ class Run:
         yield (Globalisation(Semismooth(start, options.rtol, options.globalised, self._is_warm),
                              options.globalised), model.patience if options.globalised else np.inf)
         del start
-        yield (Globalisation(InteriorPoint(self._anchor, self._is_warm), active=True),
+        yield (Globalisation(InteriorPoint(self._interior_start, self._is_warm), active=True),
                np.inf if model.is_quadratic or model.is_bilinear else parameters.INTERIOR_PATIENCE)
         if not model.is_quadratic:
             # Those steps may have led where no control gives a state. Find one, and stay near.
@@ -123,7 +123,8 @@ class Run:
         if residual <= goal:
             return residual
         # Round-off is allowed for once the sets have settled, or the residual has stopped falling.
-        is_moving = before and residual < before.residual / 2 and iterate.changes_from(before)
+        is_moving = (before and residual < before.residual / parameters.PROGRESS
+                     and iterate.changes_from(before))
         if (residual <= parameters.NEAR and not is_moving
                 and residual_beyond_round_off(iterate, goal) <= goal):
             return residual

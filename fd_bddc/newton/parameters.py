@@ -16,6 +16,9 @@ LEAST_FIELD = 1e-3
 MOVED = 0.05
 #: The weight of J″ and of the control's term, beside that of A, in choosing the fields' units.
 COUPLING_WEIGHT = 1e-3
+#: A probe of the operators is a constant, plus noise that is this many times smaller. A constant
+#: alone may have no effect, as when the operator takes its gradient.
+SIGNAL_TO_NOISE = 100
 
 # --- A singular state operator ---
 
@@ -40,6 +43,9 @@ ROUGH_TOLERANCE = 1e-1
 EXACT_TOLERANCE = 1e-4
 #: No tolerance is tighter. It is that where a bound holds the state, as 1/γ amplifies the error.
 FINEST_TOLERANCE = 1e-11
+#: The tolerance of a KSP for which neither Newton nor the user chooses one. Its steps then act as
+#: exact ones, to within the default snes_rtol.
+FIXED_TOLERANCE = 1e-10
 #: A tolerance is tightened by this if it bounds only a preconditioned residual, or if the step is
 #: a nonlinear one, and so dear.
 CAUTION = 1e-2
@@ -70,6 +76,9 @@ INNER_TOLERANCE = 0.3
 #: The most iterations on such a system, while the numbers' effects are only estimated, and once
 #: they have been solved for.
 BORDER_ITERATIONS = 15, 100
+#: So many loads of the border share one application of BDDC. More would need fresh memory, which
+#: is slow.
+BORDER_BATCH = 6
 #: A step of this relative size is small: it needs no safeguard, and its share is added to the
 #: means rather than these being found anew.
 SMALL_STEP = 1e-4
@@ -85,6 +94,9 @@ SPRING_FACTOR = 2
 
 #: A step is long if it has this length. A shorter one has met many kinks, or a bound.
 LONG_STEP = 0.9
+#: A step makes progress if it divides the residual by this. Newton's steps do far better near a
+#: solution, so one that does less has not found the sets yet, or has reached round-off.
+PROGRESS = 2
 #: Each step that is not long, or does not halve the least residual, uses up 1 + log₁₀(1/length) of
 #: this. It is about what the interior-point method costs beyond the steps of Newton's it replaces.
 PATIENCE = 12
@@ -142,10 +154,22 @@ PROBES = 6
 #: Under exact bounds the error falls only as the root of the gap. So state and adjoint need only be
 #: within this multiple of snes_rtol of those that a fresh solve gives.
 DEGENERATE = 50
+#: After a long step the plain residual may soon meet snes_rtol. So the test above then waits until
+#: the interior-point method's smoothing is smaller by this further factor.
+AFTER_LONG_STEP = MARGIN ** 3
 #: Bounds cannot be met if that would take a state or a control this many times its natural size.
 OUT_OF_REACH = 1e6
 #: A Newton step's curvature equals its gain. With less than this share, only `PROXIMAL` stopped it.
 FLAT = 1e-3
+
+# --- Limits on small inner iterations, which end far earlier unless round-off stops them ---
+
+#: The iterations of Brent's method for the root of a function of one variable.
+ROOT_ITERATIONS = 500
+#: How often each number may change its set, on average, while their own problem is solved.
+CHANGES_OF_NUMBERS = 20
+#: The cutting planes in the search for the least β at which the controls vanish.
+MOST_CUTS = 500
 
 # --- Linear systems in time ---
 
@@ -167,3 +191,9 @@ FORGETS = 0.3
 HARDLY_COUPLED = 5
 #: The sweeps take over from BDDC after so many iterations.
 MOST_WITH_BDDC = 50
+#: The response of the fields to each number is found inexactly. At most so many steps of iterative
+#: refinement make up for that.
+REFINEMENTS = 4
+#: Time steps whose lengths agree to so many decimals share their matrices and factors. Equal steps
+#: differ by the round-off of the times.
+STEP_DIGITS = 11

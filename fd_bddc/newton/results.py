@@ -1,5 +1,6 @@
 """Turns an iterate into what users see."""
 
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -16,7 +17,7 @@ from fd_bddc.problems.sampling import is_scalar_p1
 from fd_bddc.problems.statement import Statement
 from fd_bddc.problems.verification import Rows
 from fd_bddc.solutions.active_sets import ActiveSets, as_function
-from fd_bddc.solutions.controls import names
+from fd_bddc.solutions.controls import as_given, names
 from fd_bddc.solutions.solution import Solution, Step
 
 
@@ -58,14 +59,12 @@ def solution_of(model: AssembledModel, iterate: Iterate, history: list[Step],
                 misfit: float | None) -> Solution:
     V, controls = model.statement.V, model.controls
     outcome = Outcome(model, model.statement, iterate, misfit)
-
-    def by_control(items: list[Any]) -> Any:
-        return tuple(items) if controls.is_list else items[0]
+    by_control = partial(as_given, is_list=controls.is_list)
 
     def functions(stem: str, values: Floats) -> Any:
-        return by_control(list(map(as_function, (place.space for place in controls.places),
-                                   controls.parts(values),
-                                   names(stem, controls.is_list * len(controls.places)))))
+        return by_control(map(as_function, (place.space for place in controls.places),
+                              controls.parts(values),
+                              names(stem, controls.is_list * len(controls.places))))
 
     return Solution(
         state=as_function(V, iterate.state, "state"),

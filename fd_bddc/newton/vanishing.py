@@ -13,8 +13,6 @@ from fd_bddc.newton.models.interface import Slopes
 from fd_bddc.newton.models.stated import StatedModel
 from fd_bddc.problems.laws import ControlLaw
 
-_MOST_CUTS = 500
-
 
 def least_beta(model: StatedModel, idle: Iterate, law: ControlLaw, owners: Sequence[int]) -> float:
     """`idle` is the solution with all controls held at zero. `law` is the user's, and
@@ -50,7 +48,7 @@ def _minimax(comm: MPI.Comm, law: ControlLaw, mean: Floats, directions: list[Flo
     size = largest(mean) or 1
     scaled = np.array([d / (largest(d) or 1) for d in directions]).reshape(len(ranges), len(mean))
     weights, best, cuts = np.zeros(len(ranges)), np.inf, list[Floats]()
-    for _ in range(_MOST_CUTS):
+    for _ in range(parameters.MOST_CUTS):
         pull = law.feasible_part(mean / size + weights @ scaled)
         norms = law.norms(pull)
         value, rank = comm.allreduce((norms.max(initial=0), comm.rank), MPI.MAXLOC)

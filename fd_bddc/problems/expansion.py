@@ -19,15 +19,15 @@ from fd_bddc.problems.form_analysis import (
     total,
     with_cheapest_rules,
 )
+from fd_bddc.problems.lagrangian import Lagrangian
 from fd_bddc.problems.places import Place
 from fd_bddc.problems.statement import Statement
-from fd_bddc.problems.terms import Kind
 
 #: A change of the state and a test function, or None for either that is zero.
 Pair = tuple[Expression | None, Expression | None]
 
 
-class Expansion:
+class Expansion(Lagrangian):
     """The integrals of the Lagrangian J + Σ λ G + F(y, u; p) up to second order, about a point.
 
     The point is the values of `state`, `controls` and `adjoint`. The last appears only in second
@@ -36,45 +36,32 @@ class Expansion:
     """
 
     def __init__(self, statement: Statement) -> None:
-        V, controls, terms = statement.V, statement.controls, statement.terms
+        V, controls = statement.V, statement.controls
         self.state, self.controls, self.adjoint = fd.Function(V), Symbols(controls), fd.Function(V)
         # Symbols for two changes of the state, and the test function.
         self._dy, self._dz, self._v = (fd.Function(V) for _ in range(3))
         y, p, us = self.state, self.adjoint, self.controls.functions
         own = {statement.state: y, fd.TestFunction(V): self._v} | dict(
             zip(statement.symbols.functions, us, strict=True))
-        #: J at the point.
-        self.objective = substitute(statement.objective, own)
-        self._equation = F = substitute(statement.equation, own)
-        constraints = total(
-            ufl.Form([i.reconstruct(multiplier * i.integrand()) for i in substitute(
-                statement.constraints[owner], own).integrals()])
-            for multiplier, owner in zip(self.controls.multipliers, statement.owners, strict=True))
-        self._functionals = self.objective + constraints
+        super().__init__(statement, own, self.controls.multipliers)
         self._gradient = derivative(self._functionals, y, self._dy)
-        self._operator = derivative(F, y, self._dy)
+        self._operator = derivative(self._equation, y, self._dy)
         self._hessian = derivative(self._gradient + self._at_adjoint(self._operator), y, self._dz)
         self.fields = [FieldExpansion(self, place, u)
                        for place, u in zip(controls.fields, self.controls.fields, strict=True)]
         self.numbers = [self._of_number(number) for number in self.controls.numbers]
 
-        unknowns, nonlinear = (y, p, *us), set().union(*(term.nonlinear for term in terms))
-        first = [*(f.control_term for f in self.fields), *(n.equation for n in self.numbers)]
-        #: Whether the control multiplies the state, or F is not affine in it.
-        self.bilinear = holds(total(first), *unknowns) or any(term.is_bilinear for term in terms)
-        #: Whether F is affine, and whether each G is.
-        self.affine_equation = not (self.bilinear or holds(self._operator, *unknowns)
-                                    or switches_on(F, *unknowns) or Kind.ADJOINT in nonlinear)
-        self.affine_constraints = Kind.MULTIPLIER not in nonlinear and all(
-            number.is_affine for number in self.numbers[len(self.numbers) - controls.multipliers:])
+        unknowns = y, p, *us
+        first = total([*(f.control_term for f in self.fields), *(n.equation for n in self.numbers)])
         second = total([self._hessian, *(f.cross + total(f.curvatures) for f in self.fields)])
-        #: Whether J is quadratic too. The expansion about any point is then the problem itself.
-        self.exact = self.affine_equation and all(n.is_affine for n in self.numbers) and not (
-            holds(second, *unknowns) or switches_on(self._functionals, *unknowns) or nonlinear)
-        #: Whether the argument of the controls' law depends on the controls, or they do not all
-        #: leave a Newton system cell by cell.
-        self.implicit = bool(self.numbers) or holds(self._functionals, *us) or switches_on(
-            F, *us) or not all(field.is_flat for field in self.fields)
+        multipliers = self.numbers[len(self.numbers) - controls.multipliers:]
+        self._classify(
+            statement.terms, unknowns, us, bilinear=holds(first, *unknowns),
+            nonlinear_equation=holds(self._operator, *unknowns),
+            nonlinear_constraints=not all(n.is_affine for n in multipliers),
+            beyond_quadratic=holds(second, *unknowns) or not all(n.is_affine for n in self.numbers))
+        # A control that cannot be eliminated cell by cell is treated as if its law were implicit.
+        self.implicit |= bool(self.numbers) or not all(field.is_flat for field in self.fields)
         self._operator, self._hessian = map(with_cheapest_rules, (self._operator, self._hessian))
 
     def gradient(self, dy: Expression) -> ufl.Form:

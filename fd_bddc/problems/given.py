@@ -10,7 +10,8 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression
-from fd_bddc.problems.datum import Values, describe
+from fd_bddc.common.arrays import Values
+from fd_bddc.problems.datum import describe
 from fd_bddc.problems.sampling import is_number, number_values
 
 Load = tuple[ufl.form.BaseForm, Expression]

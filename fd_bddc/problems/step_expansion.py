@@ -14,9 +14,9 @@ from fd_bddc.problems.form_analysis import (
     total,
     with_cheapest_rules,
 )
+from fd_bddc.problems.lagrangian import Lagrangian
 from fd_bddc.problems.places import NumberSpace, Place
 from fd_bddc.problems.statement import Statement
-from fd_bddc.problems.terms import Kind
 
 #: A step's unknowns come in *groups*: these three, then each field control, and last all numbers.
 STATE, RATE, ADJOINT, FIRST_CONTROL = range(4)
@@ -31,7 +31,7 @@ class Unknown:
     slot: int | None = None
 
 
-class StepExpansion:
+class StepExpansion(Lagrangian):
     """The forms hold the `unknowns`, which are scratch space. They lack the statement's `terms`."""
 
     def __init__(self, statement: Statement, rate: fd.Function) -> None:
@@ -41,38 +41,25 @@ class StepExpansion:
         self.unknowns = [
             *(Unknown(f, group) for group, f in enumerate([y, rate, p, *symbols.fields])),
             *(Unknown(f, self.numbers, slot) for slot, f in enumerate(symbols.numbers))]
-        own = {statement.state: y, fd.TestFunction(V): p}
-        self.objective, F = (substitute(form, own)
-                             for form in (statement.objective, statement.equation))
-        constraints = total(
-            ufl.Form([i.reconstruct(multiplier * i.integrand()) for i in substitute(
-                statement.constraints[owner], own).integrals()])
-            for multiplier, owner in zip(symbols.multipliers, statement.owners, strict=False))
-        functionals = total([self.objective, constraints])
+        super().__init__(statement, {statement.state: y, fd.TestFunction(V): p},
+                         symbols.multipliers)
         #: The derivative by each unknown, and by each pair of which the first is not the earlier.
         #: A form has an argument for each field among these. Those that are zero are left out.
         self.first: dict[Unknown, ufl.Form] = {}
         self.second: dict[tuple[Unknown, Unknown], ufl.Form] = {}
-        self._differentiate(total([functionals, F]))
+        self._differentiate(total([self._functionals, self._equation]))
 
         everything = [unknown.function for unknown in self.unknowns]
         multipliers = self.unknowns[len(self.unknowns) - len(statement.owners):]
         curved = [pair for pair, form in self.second.items() if holds(form, *everything)]
         in_equation = [{row.group, column.group} for row, column in curved
                        if ADJOINT in (row.group, column.group)]
-        nonlinear = set().union(*(term.nonlinear for term in statement.terms))
-        #: These mean what they do for an `Expansion`.
-        self.bilinear = any(max(groups) >= FIRST_CONTROL for groups in in_equation) or any(
-            term.is_bilinear for term in statement.terms)
-        self.affine_equation = not (self.bilinear or in_equation or switches_on(F, *everything)
-                                    or Kind.ADJOINT in nonlinear)
-        self.affine_constraints = not (
-            any(row in multipliers for row, _ in curved) or Kind.MULTIPLIER in nonlinear
-            or switches_on(constraints, *everything))
-        self.exact = self.affine_equation and not (
-            curved or nonlinear or switches_on(functionals, *everything))
-        self.implicit = holds(functionals, *symbols.functions) or switches_on(
-            F, *symbols.functions)
+        self._classify(
+            statement.terms, everything, symbols.functions,
+            bilinear=any(max(groups) >= FIRST_CONTROL for groups in in_equation),
+            nonlinear_equation=bool(in_equation), beyond_quadratic=bool(curved),
+            nonlinear_constraints=any(row in multipliers for row, _ in curved)
+            or switches_on(self._constraints, *everything))
 
     def is_curved_in(self, place: Place, others: list[Place]) -> bool:
         """Whether there is a second derivative by a control and one of the `others`."""

@@ -57,8 +57,6 @@ class Rows:
     """J_u + Σ λ G_u + F_uᵀ p: integrals, and not means. For each multiplier λ it is G."""
     is_affine: bool = True
     """Whether that is the same for all controls, and owes nothing to J."""
-    objective: float | None = None
-    """J, if the solver has it."""
 
 
 class Verifier:
@@ -194,9 +192,6 @@ class Verifier:
         for name, error in errors.items():
             if error:
                 _fail(f"{name} differs from the solver's by a relative {error:.1e}")
-        if rows.objective is not None:
-            forms.move(state, control)
-            self._compare(forms.J, objective, rows.objective)
         return objective
 
     def _compare(self, functional: Given, value: float, ours: float) -> None:

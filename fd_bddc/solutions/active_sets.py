@@ -1,13 +1,18 @@
 """The active sets of a solution, as Functions."""
 
+from abc import abstractmethod
 from collections.abc import Iterator, Mapping
+from typing import TypeVar
 
 import firedrake as fd
+import numpy as np
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Space
-from fd_bddc.common.arrays import Floats, Indices, Mask, Values
+from fd_bddc.common.arrays import Indices, Mask, Values
 from fd_bddc.problems.laws import CONTROL_SETS, STATE_SETS
+
+_Field = TypeVar("_Field")
 
 
 def as_function(space: Space, values: Values | Indices | Mask, name: str) -> fd.Function:
@@ -17,18 +22,25 @@ def as_function(space: Space, values: Values | Indices | Mask, name: str) -> fd.
     return function
 
 
-class ActiveSets(Mapping[str, fd.Function]):
-    """Indicator Functions by name, each made when it is first asked for."""
+class NamedSets(Mapping[str, _Field]):
+    """The indicators of the active sets by name, each made when it is first asked for.
 
-    def __init__(self, control_space: Space, control_sets: Indices | Floats, state_space: Space,
-                 state_sets: Indices | Floats) -> None:
-        self._control, self._state = (control_space, control_sets), (state_space, state_sets)
-        self._indicators: dict[str, fd.Function] = {}
+    The sets are stored as *codes*: for each of the rank's own unknowns, the position of its set in
+    CONTROL_SETS or STATE_SETS. The code is NO_SET where the control does not act, and where the
+    state is within its bounds.
+    """
 
-    def __getitem__(self, name: str) -> fd.Function:
-        for (space, sets), names in (self._control, CONTROL_SETS), (self._state, STATE_SETS):
+    def __init__(self, control_space: Space, codes: np.ndarray, state_space: Space,
+                 state_codes: np.ndarray) -> None:
+        self.control_space, self.codes = control_space, codes
+        self.state_space, self.state_codes = state_space, state_codes
+        self._indicators: dict[str, _Field] = {}
+
+    def __getitem__(self, name: str) -> _Field:
+        for space, codes, names in ((self.control_space, self.codes, CONTROL_SETS),
+                                    (self.state_space, self.state_codes, STATE_SETS)):
             if name in names and name not in self._indicators:
-                self._indicators[name] = as_function(space, sets == names.index(name), name)
+                self._indicators[name] = self._field(space, codes == names.index(name), name)
         return self._indicators[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -38,20 +50,23 @@ class ActiveSets(Mapping[str, fd.Function]):
         return len(CONTROL_SETS + STATE_SETS)
 
     def __repr__(self) -> str:
-        return f"ActiveSets({', '.join(self)})"
+        return f"{type(self).__name__}({', '.join(self)})"
 
-    @property
-    def codes(self) -> Indices | Floats:
-        """The place in CONTROL_SETS of each of the rank's own unknowns of the control.
+    def numbered_control(self) -> _Field:
+        """The control's codes as a field, which is how a file keeps them."""
+        return self._field(self.control_space, self.codes, "control_sets")
 
-        It is NO_SET where the control does not act.
-        """
-        return self._control[1]
+    def numbered_state(self) -> _Field:
+        """The state's codes as a field."""
+        return self._field(self.state_space, self.state_codes, "state_sets")
 
-    def numbered_control(self) -> fd.Function:
-        """The `codes` as a Function."""
-        return as_function(*self._control, "control_sets")
+    @abstractmethod
+    def _field(self, space: Space, values: np.ndarray, name: str) -> _Field:
+        """Wrap the rank's own values in the kind of field that users get."""
 
-    def numbered_state(self) -> fd.Function:
-        """Each vertex's place in STATE_SETS, or NO_SET."""
-        return as_function(*self._state, "state_sets")
+
+class ActiveSets(NamedSets[fd.Function]):
+    """The active sets of a steady solution. Each indicator is a Function."""
+
+    def _field(self, space: Space, values: np.ndarray, name: str) -> fd.Function:
+        return as_function(space, values, name)

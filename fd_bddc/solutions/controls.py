@@ -1,6 +1,7 @@
 """A solution has one control, or a tuple of them. These functions treat both cases alike."""
 
-from typing import TypeVar
+from collections.abc import Iterable
+from typing import Any, TypeVar
 
 from fd_bddc._firedrake import Space
 
@@ -10,6 +11,12 @@ _Item = TypeVar("_Item")
 def each(items: _Item | tuple[_Item, ...]) -> tuple[_Item, ...]:
     """The items of a tuple, or the only one."""
     return items if isinstance(items, tuple) else (items,)
+
+
+def as_given(items: Iterable[object], is_list: bool) -> Any:
+    """The inverse of `each`: a tuple if the controls were given in a list, else the only item."""
+    found = tuple(items)
+    return found if is_list else found[0]
 
 
 def list_length(control: object) -> int:

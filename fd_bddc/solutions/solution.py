@@ -16,7 +16,7 @@ from fd_bddc.common.collective import anywhere
 from fd_bddc.problems.laws import CONTROL_SETS, NO_SET, STATE_SETS
 from fd_bddc.solutions import own_mesh, paraview, storage
 from fd_bddc.solutions.active_sets import ActiveSets
-from fd_bddc.solutions.controls import by_name, each, is_real, list_length, names
+from fd_bddc.solutions.controls import as_given, by_name, each, is_real, list_length, names
 from fd_bddc.solutions.frames import Frames
 
 #: The keys of `Solution.costs`.
@@ -95,8 +95,8 @@ class Solution:
         entry for each step. Collective.
         """
         state_mesh = self.state.function_space()[0].mesh()
-        found = tuple(own_mesh.control_on(u, state_mesh, mesh) for u in each(self.control))
-        return found if list_length(self.control) else found[0]
+        return as_given((own_mesh.control_on(u, state_mesh, mesh) for u in each(self.control)),
+                        list_length(self.control) > 0)
 
     def write_vtk(self, filename: str | os.PathLike[str]) -> None:
         """Write the fields and active sets to a ``.pvd`` file for ParaView.
@@ -202,8 +202,7 @@ def restored_fields(functions: Mapping[str, Any], saved: Mapping[str, Any],
     length = int(saved["list_length"])
 
     def by_control(stem: str, convert: Callable[[Any], object] = lambda item: item) -> object:
-        items = tuple(convert(functions[name]) for name in names(stem, length))
-        return items if length else items[0]
+        return as_given((convert(functions[name]) for name in names(stem, length)), length > 0)
 
     def codes(sets: fd.Function | Frames) -> tuple[Space, np.ndarray]:
         return sets.function_space(), (sets.values.astype(np.int8) if isinstance(sets, Frames)

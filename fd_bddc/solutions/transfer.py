@@ -18,7 +18,8 @@ from fd_bddc.solutions.controls import each
 from fd_bddc.solutions.interpolation import PiecewiseLinear, interpolated
 from fd_bddc.solutions.solution import Solution
 
-Layout = tuple[tuple[int, int], list[tuple[int, ...]]]
+#: A mesh's topological and geometric dimension, and the shape of each field of a state on it.
+_Shapes = tuple[tuple[int, int], list[tuple[int, ...]]]
 
 
 class Guess:
@@ -86,14 +87,14 @@ class Guess:
                 for function in functions]
 
 
-def layout_of(V: Space) -> Layout:
+def layout_of(V: Space) -> _Shapes:
     """The dimensions of a space's mesh, and the shapes of its fields."""
     mesh = V[0].mesh()
     return ((mesh.topological_dimension, mesh.geometric_dimension),
             [field.value_shape for field in V])
 
 
-def require_layout(V: Space, of_guess: Layout, can_be_carried: bool = True) -> None:
+def require_layout(V: Space, of_guess: _Shapes, can_be_carried: bool = True) -> None:
     """Refuse a guess whose state does not fit V."""
     if layout_of(V)[0] != of_guess[0]:
         raise ValueError("initial_guess lives on a mesh of another dimension. Give a solution "

@@ -1,6 +1,5 @@
 """BDDC for a Newton system in time: when it serves, and what its coarse problem is."""
 
-
 import firedrake as fd
 import numpy as np
 

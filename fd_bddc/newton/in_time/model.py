@@ -16,7 +16,6 @@ from fd_bddc.common.events import event
 from fd_bddc.newton.in_time.nullspace import NullspaceInTime
 from fd_bddc.newton.in_time.stage import Groups, Stage, Trajectory
 from fd_bddc.newton.in_time.step_forms import StepForms
-from fd_bddc.newton.models.control_units import ControlUnits
 from fd_bddc.newton.models.interface import Linearisation, Rows, Slopes, Solved, roughness_of
 from fd_bddc.newton.models.nullspace import require_balance
 from fd_bddc.newton.models.scales import Scales
@@ -33,7 +32,7 @@ if TYPE_CHECKING:
     from fd_bddc.newton.in_time.solver import SolverInTime
 
 
-class TransientModel(StatedModel):
+class TransientModel(StatedModel["LinearisationInTime"]):
     """`forms` are those of a step, and then those of the cost at the end if there is one."""
 
     controls: ControlsInTime
@@ -71,10 +70,6 @@ class TransientModel(StatedModel):
     def objective(self, state: Floats, control: Floats) -> float:
         point = self.point(state, 0.0, control)
         return sum(stage.objective(point) for stage in self.stages)
-
-    def linearise(self, state: Floats, control: Floats) -> "LinearisationInTime":
-        return self._about_zero if self.is_quadratic else LinearisationInTime(self._weak_self,
-                                                                              state, control)
 
     def pull_norms(self, row: Floats) -> Floats:
         """A cost at the end pulls at one time, as a sensor does at one place."""
@@ -142,8 +137,9 @@ class TransientModel(StatedModel):
     def verify(self, state: Floats, control: Floats, adjoint: Floats) -> None:
         """Compare with the user's own forms. All steps share them, so the first and last do."""
         stage, statement = self.stages[0], self.statement
-        point = self.point(state, adjoint, control)
-        values, slopes = stage.gather(point, self._groups), self._of_steps(point, self._groups)
+        point, checked = self.point(state, adjoint, control), sorted({0, self.steps - 1})
+        values = stage.gather(point, self._groups)
+        slopes = self._of_steps(point, self._groups, checked)
         fixed = self.fixed[:len(self.fixed) // self.steps]
 
         def line(groups: Groups, n: int, *names: int) -> Floats:
@@ -152,7 +148,7 @@ class TransientModel(StatedModel):
 
         assert statement.step.verify
         with statement.clock.borrowed():
-            for n in sorted({0, self.steps - 1}):
+            for n in checked:
                 statement.clock.move_to(stage.moments[n])
                 _firedrake.set_values(statement.rate, line(values, n, RATE))
                 equation, pull = line(slopes, n, ADJOINT), line(slopes, n, STATE)
@@ -163,19 +159,13 @@ class TransientModel(StatedModel):
                     fixed, verification.Rows(equation, pull, line(slopes, n, *controls),
                                              is_affine=not self.is_implicit))
 
-    @cached_property
-    def _about_zero(self) -> "LinearisationInTime":
-        return LinearisationInTime(self._weak_self, 0.0, 0.0)
-
-    def _measure_in(self, units: ControlUnits) -> None:
-        super()._measure_in(units)
-        vars(self).pop("_about_zero", None)
+    def _linearisation(self, state: Values, control: Values) -> "LinearisationInTime":
+        return LinearisationInTime(self._weak_self, state, control)
 
     def _begin(self) -> None:
         """The first guess is that the state stays as it is."""
-        law = self.data.state_law
         state = self.with_conditions(np.tile(self._start, self.steps))
-        self.first_state = state - law.excess(state) * (law.gamma == 0)
+        self.first_state = self._within_exact_bounds(state)
         self._guess_control(None if self.is_quadratic else self.data.first_control)
         rows = self._checked(self.rows(self.first_state, self.idle_control(), 0 * state))
         self._calibrate()
@@ -185,8 +175,10 @@ class TransientModel(StatedModel):
                 rows, first.scales.references(self.first_state, 0 * state)))
         self._weigh_state_law(first.scales)
 
-    def _of_steps(self, point: Trajectory, wanted: range | list[int]) -> Groups:
-        slopes, load = self.stages[0].gradient(point, wanted), self.data.load
+    def _of_steps(self, point: Trajectory, wanted: range | list[int],
+                  steps: list[int] | None = None) -> Groups:
+        """`Stage.gradient` for the sum over the steps, with the loads that no form holds."""
+        slopes, load = self.stages[0].gradient(point, wanted, steps), self.data.load
         if ADJOINT in wanted and np.ndim(load):
             slopes[ADJOINT] += self.by_step(np.asarray(load))
         return slopes
@@ -217,11 +209,6 @@ class LinearisationInTime(StatedLinearisation):
     """Each step's matrices, about a state and a control. `adjoint` weighs those of F″."""
 
     model: TransientModel
-    state: Values
-    control: Values
-    adjoint: Values = 0.0
-    plain: "LinearisationInTime | None" = None
-    """Gauss–Newton's at the same point, if this is not it."""
 
     @cached_property
     def blocks(self) -> list[list[Block]]:
@@ -240,9 +227,6 @@ class LinearisationInTime(StatedLinearisation):
     def nullspace(self) -> NullspaceInTime:
         return self.model.nullspace_of(self)
 
-    def curved(self, adjoint: Floats) -> "LinearisationInTime":
-        return self if self.model.is_quadratic else replace(self, adjoint=adjoint, plain=self)
-
     def apply(self, state: Values, adjoint: Values, control: Values) -> Rows:
         model = self.model
         return model._rows_of(model.product(self, model.change(state, adjoint, control), False))
@@ -252,7 +236,5 @@ class LinearisationInTime(StatedLinearisation):
         slopes = model.product(self, model.change(state, adjoint, control), True)
         return model._change_from(model._slopes_of(slopes), control)
 
-    def solve(self, rows: Rows, slopes: Slopes, rtol: float) -> Solved:
-        solved = self.model.solver.solve(self, rows, slopes, rtol)
-        state, adjoint = self.nullspace.orthogonalised(solved.state, solved.adjoint)
-        return replace(solved, state=state, adjoint=adjoint)
+    def _solve_pinned(self, rows: Rows, slopes: Slopes, rtol: float) -> Solved:
+        return self.model.solver.solve(self, rows, slopes, rtol)

@@ -17,10 +17,10 @@ class NullspaceInTime(Nullspace):
         model, steps = linearisation.model, len(lengths)
         self._lengths = lengths
         # A vector that is null with any factor in each step is null in each.
-        factors = np.random.default_rng(0).uniform(1, 2, steps)
-        factors /= factors[0]
+        weights = np.random.default_rng(0).uniform(1, 2, steps)
+        weights /= weights[0]
         super().__init__(linearisation, [
-            ((vector.reshape(steps, -1) * factors[:, None]).ravel(), is_given) for vector, is_given
+            ((vector.reshape(steps, -1) * weights[:, None]).ravel(), is_given) for vector, is_given
             in candidates(model, [np.tile(vector, steps) for vector in given])])
         if self.floating:
             raise ValueError(

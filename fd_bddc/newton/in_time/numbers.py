@@ -11,8 +11,6 @@ from fd_bddc.newton.models.interface import NumberRule, Rows
 
 #: Solves the system in which the numbers are held, for a load and to a relative tolerance.
 Solve = Callable[[Floats, float], Floats]
-# The solutions for the numbers are inexact. So many corrections make up for that.
-_CORRECTIONS = 4
 
 
 class Numbers:
@@ -38,7 +36,7 @@ class Numbers:
         shift, derivative = rule(means := self._means(x, rows[2]), self._slopes)
         matrix = np.eye(len(means)) - derivative @ self._slopes
         pull, numbers, goal = shift + derivative @ means, np.zeros(len(means)), None
-        for left in reversed(range(_CORRECTIONS + 1)):
+        for left in reversed(range(parameters.REFINEMENTS + 1)):
             # All ranks must take the very same numbers.
             change = model.comm.bcast(np.linalg.solve(matrix, pull))
             x += change[self._movable] @ self._responses

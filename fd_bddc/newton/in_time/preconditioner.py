@@ -9,6 +9,7 @@ from scipy import sparse
 
 from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import anywhere
+from fd_bddc.newton import parameters
 from fd_bddc.newton.in_time.direct import KeptControls
 from fd_bddc.newton.in_time.model import LinearisationInTime
 from fd_bddc.newton.in_time.system import System
@@ -16,9 +17,6 @@ from fd_bddc.problems.places import NumberSpace
 from fd_bddc.problems.step_expansion import ADJOINT, RATE, STATE
 from fd_bddc.spacetime.matrices import combination, on_ranks, scaled, transposed
 from fd_bddc.spacetime.sweeps import GatheredSweeps, Step, Sweeps, feedback, sweeps_of
-
-# Steps whose lengths agree to so many digits share their matrices.
-_DIGITS = 11
 
 
 class StateOperator:
@@ -35,11 +33,12 @@ class StateOperator:
         made: dict[Hashable, Step] = {}
         self.steps = []
         for n, tau in enumerate(model.controls.lengths):
-            key = f"{tau:.{_DIGITS}e}", *(id(block.matrices[n]) for block in self.blocks)
+            key = (f"{tau:.{parameters.STEP_DIGITS}e}",
+                   *(id(block.matrices[n]) for block in self.blocks))
             if key not in made:
                 now, before = (scaled(combination(
-                    (factors[block.column], block.matrices[n]) for block in self.blocks),
-                    self.free, self.free) for factors in (
+                    (weights[block.column], block.matrices[n]) for block in self.blocks),
+                    self.free, self.free) for weights in (
                         {STATE: theta * tau, RATE: 1}, {STATE: (theta - 1) * tau, RATE: 1}))
                 made[key] = Step(combination([(1, now), (1, held)]), before)
             self.steps.append(made[key])

@@ -1,5 +1,6 @@
 """Turns an iterate in time into what users see, and an earlier solution into an iterate."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from fd_bddc.newton.results import Outcome
 from fd_bddc.newton.warm_start import iterate_from
 from fd_bddc.problems.places import NumberSpace, Place
 from fd_bddc.solutions.active_sets import as_function
-from fd_bddc.solutions.controls import names
+from fd_bddc.solutions.controls import as_given, names
 from fd_bddc.solutions.frames import Frames
 from fd_bddc.solutions.guess_in_time import guess_in_time
-from fd_bddc.solutions.in_time import SetsInTime, SolutionInTime
+from fd_bddc.solutions.in_time import SolutionInTime
+from fd_bddc.solutions.sets_in_time import SetsInTime
 from fd_bddc.solutions.solution import Solution, Step
 
 
@@ -24,9 +26,7 @@ def solution_in_time(model: TransientModel, iterate: Iterate,
     V, outcome = statement.step.V, Outcome(model, statement.step, iterate, None)
     start = model.point(0.0, 0.0, iterate.control).start
     assert start is not None
-
-    def by_control(items: list[Any]) -> Any:
-        return tuple(items) if controls.is_list else items[0]
+    by_control = partial(as_given, is_list=controls.is_list)
 
     def functions(stem: str, values: Floats) -> Any:
         return by_control([

@@ -43,7 +43,7 @@ class SolverInTime:
                              "solve a problem in time. Leave out pc_type, or give \"lu\".")
         self._is_default = plan.is_default
         self._parameters = {
-            "ksp_pc_side": "right", "ksp_rtol": 1e-10, "ksp_atol": 0,
+            "ksp_pc_side": "right", "ksp_rtol": parameters.FIXED_TOLERANCE, "ksp_atol": 0,
             **{key: value for key, value in given.items()
                if key.startswith("ksp_") and (key, value) != ("ksp_type", "preonly")}}
         self._options, self._name = Options.parse(given), "sweeps"

@@ -44,8 +44,8 @@ class Stage:
         self.steps = slice(-1 if is_final else 0, None)
         self.moments = statement.times[-1:] if is_final else statement.moments
         self.weights = np.ones(1) if is_final else lengths
-        #: What makes the groups STATE and RATE from y₀, y₁, …
         steps, ones = len(lengths), np.ones(len(self.weights))
+        #: The maps from y₀, y₁, … to the groups STATE and RATE.
         self.mixtures = {STATE: Mixture(ones, 0 * ones, steps)} if is_final else {
             STATE: Mixture(theta * ones, (1 - theta) * ones, steps),
             RATE: Mixture(1 / lengths, -1 / lengths, steps)}
@@ -106,17 +106,21 @@ class Stage:
                 block.add_product(groups[column], result[row], row != block.row)
         return result
 
-    def gradient(self, x: Trajectory, wanted: Collection[int]) -> Groups:
-        """The first derivatives of each step's Lagrangian, by some groups."""
+    def gradient(self, x: Trajectory, wanted: Collection[int],
+                 steps: Sequence[int] | None = None) -> Groups:
+        """The first derivatives of each step's Lagrangian, by the `wanted` groups.
+
+        If `steps` are given, forms are assembled only for these, and only their rows are valid.
+        """
         forms = self.forms
         result = self.product(list(self._constant_blocks.values()), x, forms.affine & set(wanted))
-        assembled = [group for group in wanted if group in forms.gradients]
-        for group in forms.affine.intersection(assembled):
-            result[group] = _sum(result.get(group, self._zeros(group)), self._value_at_zero(group))
-        assembled = [group for group in assembled if group not in forms.affine]
+        in_forms = [group for group in wanted if group in forms.gradients]
         read = [group for group in wanted if self._terms and group in forms.stacked]
-        result |= {group: self._zeros(group) for group in {*assembled, *read} - set(result)}
-        for n, stacked in self._visits(x) if assembled or read else ():
+        result |= {group: self._zeros(group) for group in {*in_forms, *read} - set(result)}
+        for group in forms.affine.intersection(in_forms):
+            result[group] += self._value_at_zero(group)
+        assembled = [group for group in in_forms if group not in forms.affine]
+        for n, stacked in self._visits(x, steps) if assembled or read else ():
             for group in assembled:
                 forms.gradient(group, result[group][n])
             for term, split in self._terms:
@@ -191,14 +195,15 @@ class Stage:
                     self.forms.gradient(group, row)
         return self._at_zero[group]
 
-    def _visits(self, x: Trajectory) -> Iterator[tuple[int, Floats]]:
+    def _visits(self, x: Trajectory,
+                steps: Sequence[int] | None = None) -> Iterator[tuple[int, Floats]]:
         """Move the forms to each step in turn. Yields its number, and the vector for the terms."""
         forms, groups, numbers = self.forms, self.gather(x), self.forms.expansion.numbers
         everywhere = groups | {numbers: forms.comm.bcast(groups[numbers])} if (
             numbers in groups) else groups
         with self._clock.borrowed():
-            for n, moment in enumerate(self.moments):
-                self._clock.move_to(moment)
+            for n in range(len(self.moments)) if steps is None else steps:
+                self._clock.move_to(self.moments[n])
                 for unknown in forms.expansion.unknowns:
                     if unknown.group in forms.used:
                         values = everywhere[unknown.group][n] if unknown.group in groups else 0.0

@@ -13,8 +13,6 @@ from fd_bddc.newton import parameters
 from fd_bddc.newton.linear.inverse import Inverse
 from fd_bddc.newton.models.interface import NumberRule, Rows
 
-# So many loads share an application of BDDC. More would need fresh memory, which is slow.
-_BATCH = 6
 Operator = Callable[[Floats], Floats]
 
 
@@ -79,12 +77,13 @@ def _responses(border: Border, load: Callable[[Rows], Floats],
                respond: Operator) -> tuple[sparse.csr_array, Floats]:
     """A row for each eₖ, and one for each K⁻¹eₖ."""
     effects, responses, count = [], np.empty(0), len(border.effects)
-    for start in range(0, count, _BATCH):
+    for start in range(0, count, parameters.BORDER_BATCH):
+        batch = slice(start, start + parameters.BORDER_BATCH)
         loads = np.array([load([row.toarray().ravel() for row in rows])
-                          for rows in border.effects[start:start + _BATCH]])
+                          for rows in border.effects[batch]])
         effects += Border.packed(list(loads))
         responses = responses if start else np.empty((count, loads.shape[1]))
-        responses[start:start + _BATCH] = respond(loads)
+        responses[batch] = respond(loads)
     return sparse.vstack(effects, "csr"), responses
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from fd_bddc._firedrake import Space
+from fd_bddc.newton.parameters import FIXED_TOLERANCE
 from fd_bddc.options import Options
 
 _SUBSTRUCTURING = {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "python",
@@ -50,7 +51,7 @@ class Plan:
 
 
 def _defaults(given: Mapping[str, object], V: Space) -> dict[str, object]:
-    rtol = given.get("ksp_rtol", 1e-10)
+    rtol = given.get("ksp_rtol", FIXED_TOLERANCE)
     common = {"ksp_rtol": rtol, "ksp_atol": 0}
     if given.get("pc_type", "python") in ("lu", "cholesky"):
         # MUMPS needs room for pivoting (14), in per cent of factors that in 3D are large. Its

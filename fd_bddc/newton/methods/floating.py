@@ -52,7 +52,8 @@ def _shift(iterate: Iterate, vector: Floats, means: Floats) -> float:
     least = -start / model.total(weights @ (means / law.alpha))
     for far in (least * size for size in parameters.SIZES if size > 1):
         if imbalance(far) * start <= 0:
-            return brentq(imbalance, 0, far, xtol=np.finfo(float).tiny, maxiter=500, disp=False)
+            return brentq(imbalance, 0, far, xtol=np.finfo(float).tiny,
+                          maxiter=parameters.ROOT_ITERATIONS, disp=False)
     if model.is_quadratic and abs(imbalance(far)) > noise:
         raise NoSolution(
             "The state equation has no solution. Its operator is singular, as with no Dirichlet "

@@ -8,8 +8,8 @@ from fd_bddc.common.arrays import Floats
 from fd_bddc.newton import parameters
 from fd_bddc.problems.laws import ControlLaw
 
-# Each number may change its set this often, on average.
-_CHANGES = 20
+# A kink is located to within so many floats, which is a relative 2e-10.
+_KINK_WIDTH = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -41,12 +41,12 @@ class NumberProblem:
         size = np.linalg.norm(residual(self.argument))
         argument = self.argument + parameters.SMALL_STEP * size * np.random.default_rng(0).random(
             len(mean))
-        for _ in range(_CHANGES * len(mean)):
+        for _ in range(parameters.CHANGES_OF_NUMBERS * len(mean)):
             norm = np.linalg.norm(rest := residual(argument))
             if not norm > parameters.NULL_GIVEN * size:
                 break
             step = np.linalg.solve(np.eye(len(mean)) - slopes @ self._derivative(argument), rest)
-            if not np.linalg.norm(residual(argument + step)) < norm / 2:
+            if not np.linalg.norm(residual(argument + step)) < norm / parameters.PROGRESS:
                 step *= self._to_kink(argument, step)
                 # Only a group's law is curved between its kinks.
                 while not self.law.is_entrywise and np.linalg.norm(
@@ -64,7 +64,7 @@ class NumberProblem:
         """The least length at which a set has changed, or 1. Floats are bisected by their bits."""
         sets, ends = self.law.sets(argument), np.array([0.0, 1.0])
         bits = ends.view(np.int64)
-        while bits[1] - bits[0] > 1 << 20:
+        while bits[1] - bits[0] > _KINK_WIDTH:
             middle = bits[:1] + (bits[1] - bits[0]) // 2
             has_changed = (self.law.sets(argument + middle.view(float) * step) != sets).any()
             bits[int(has_changed)] = middle[0]

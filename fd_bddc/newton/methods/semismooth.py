@@ -188,7 +188,7 @@ class _DualLine(Line):
             return 1.0
         least = np.finfo(float).tiny
         return max(least, brentq(lambda t: (t - 1) * self.curvature + departure(t), 0, 1,
-                                 xtol=least, maxiter=500, disp=False))
+                                 xtol=least, maxiter=parameters.ROOT_ITERATIONS, disp=False))
 
 
 class _Kinks:

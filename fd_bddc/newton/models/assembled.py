@@ -1,16 +1,14 @@
 """What the models share whose operators Firedrake assembles from `OptimalityForms`."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import firedrake as fd
-import numpy as np
 
 from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats, Values
 from fd_bddc.newton.linear.solver import LinearSolver
-from fd_bddc.newton.models.control_units import ControlUnits
 from fd_bddc.newton.models.forms import OptimalityForms
 from fd_bddc.newton.models.interface import Linearisation, Rows, Slopes, Solved
 from fd_bddc.newton.models.nullspace import Candidate, Nullspace, candidates
@@ -23,7 +21,7 @@ from fd_bddc.problems.places import Place, VertexSpace
 from fd_bddc.problems.statement import Data
 
 
-class AssembledModel(StatedModel):
+class AssembledModel(StatedModel["AssembledLinearisation"]):
     """The forms' coefficients are scratch space: each call fills in those that it needs."""
 
     def __init__(self, forms: OptimalityForms, data: Data, linear: LinearSolver) -> None:
@@ -51,12 +49,8 @@ class AssembledModel(StatedModel):
     def expand(self, linearisation: "AssembledLinearisation") -> None:
         """Make the forms those of a linearisation. A quadratic problem has only one."""
 
-    def linearise(self, state: Floats, control: Floats) -> "AssembledLinearisation":
-        return self._about_zero
-
     def means(self, state: Floats, control: Values, adjoint: Floats) -> Floats:
-        means, law = self.change_of_means(0.0, adjoint, 0.0), self.control_law
-        return means + law.alpha * law.target if np.any(law.target) else means
+        return self._with_target(self.change_of_means(0.0, adjoint, 0.0))
 
     def action(self, state: Values, adjoint: Values, control: Values) -> Rows:
         """`Linearisation.apply`, about the point that the forms hold."""
@@ -74,10 +68,6 @@ class AssembledModel(StatedModel):
     def null_candidates(self) -> list[Candidate]:
         return candidates(self, self.statement.nullspace)
 
-    @cached_property
-    def _about_zero(self) -> "AssembledLinearisation":
-        return AssembledLinearisation(self._weak_self, 0.0, 0.0)
-
     def is_flat(self, place: Place) -> bool:
         return self.forms.expansion.fields[self.controls.fields.index(place)].is_flat
 
@@ -86,9 +76,8 @@ class AssembledModel(StatedModel):
         self.expand(linearisation)
         return self.forms.diagonal(place)
 
-    def _measure_in(self, units: ControlUnits) -> None:
-        super()._measure_in(units)
-        vars(self).pop("_about_zero", None)
+    def _linearisation(self, state: Values, control: Values) -> "AssembledLinearisation":
+        return AssembledLinearisation(self._weak_self, state, control)
 
     def _split(self, assembled: fd.Cofunction) -> Rows:
         rows = self.forms.pair.halves(_firedrake.values_of(assembled))
@@ -102,11 +91,6 @@ class AssembledLinearisation(StatedLinearisation):
     """The forms about a state and a control. `adjoint` weighs the second derivatives of F."""
 
     model: AssembledModel
-    state: Values
-    control: Values
-    adjoint: Values = 0.0
-    plain: "AssembledLinearisation | None" = None
-    """Gauss–Newton's at the same point, if this is not it."""
 
     @cached_property
     def remainder(self) -> Remainder | None:
@@ -121,9 +105,6 @@ class AssembledLinearisation(StatedLinearisation):
     def nullspace(self) -> Nullspace:
         return self.plain.nullspace if self.plain else Nullspace(self, self.model.null_candidates)
 
-    def curved(self, adjoint: Floats) -> "AssembledLinearisation":
-        return self if self.model.is_quadratic else replace(self, adjoint=adjoint, plain=self)
-
     def apply(self, state: Values, adjoint: Values, control: Values) -> Rows:
         self.model.expand(self)
         return self.model.action(state, adjoint, control)
@@ -132,7 +113,5 @@ class AssembledLinearisation(StatedLinearisation):
         self.model.expand(self)
         return self.model.change_of_means(state, adjoint, control)
 
-    def solve(self, rows: Rows, slopes: Slopes, rtol: float) -> Solved:
-        solved = self.model.systems.solve(self, rows, slopes, rtol)
-        state, adjoint = self.nullspace.orthogonalised(solved.state, solved.adjoint)
-        return replace(solved, state=state, adjoint=adjoint)
+    def _solve_pinned(self, rows: Rows, slopes: Slopes, rtol: float) -> Solved:
+        return self.model.systems.solve(self, rows, slopes, rtol)

@@ -8,6 +8,7 @@ import numpy as np
 from fd_bddc.common.arrays import Floats, Values
 from fd_bddc.newton import parameters
 from fd_bddc.newton.models.interface import roughness_of
+from fd_bddc.newton.models.scales import nearly_constant
 from fd_bddc.problems.laws import ControlLaw
 from fd_bddc.problems.places import Place, VertexSpace
 
@@ -153,7 +154,7 @@ def _bend(linearisation: "StatedLinearisation", multipliers: Floats) -> float:
     """What they add to the curvature along a smooth state and control, over what that is now."""
     model, scales = linearisation.model, linearisation.scales
     other = model.linearise(model.first_state, model.idle_control() + multipliers)
-    dy = (1 + np.random.default_rng(model.comm.rank).random(len(model.mass)) / 100)
+    dy = nearly_constant(np.random.default_rng(model.comm.rank), len(model.mass))
     for field, unit in zip(model.fields, scales.units[0], strict=True):
         dy[field] *= unit / np.sqrt(scales.stiffness)
     du = np.ones(len(model.areas))
@@ -177,6 +178,6 @@ def _through_state(linearisation: "StatedLinearisation", place: Place) -> float:
     """J″ along the state that a control of one gives."""
     model, scales = linearisation.model, linearisation.scales
     part = model.controls.entries[place]
-    noise = np.random.default_rng(model.comm.rank).random(part.stop - part.start)
-    force = linearisation.apply(0.0, 0.0, _probe(model, part, 1 + noise / 100))[1]
+    ones = nearly_constant(np.random.default_rng(model.comm.rank), part.stop - part.start)
+    force = linearisation.apply(0.0, 0.0, _probe(model, part, ones))[1]
     return scales.curvature * scales.response(force) ** 2 * model.volume

@@ -20,9 +20,6 @@ class NonlinearModel(QuadraticModel):
     #: The state and the control at which the rows were last found, and the remainder there.
     _visited: tuple[Values, Values, Remainder | None] | None = None
 
-    def linearise(self, state: Floats, control: Floats) -> AssembledLinearisation:
-        return AssembledLinearisation(self._weak_self, state, control)
-
     def expand(self, linearisation: AssembledLinearisation) -> None:
         if linearisation is not self._expanded:
             state, adjoint = linearisation.state, linearisation.adjoint
@@ -64,10 +61,9 @@ class NonlinearModel(QuadraticModel):
         self._expanded = self._visited = None
 
     def _start(self) -> None:
-        data = self.data
-        state = self.with_conditions(data.first_state)
-        self.first_state = state - data.state_law.excess(state) * (data.state_law.gamma == 0)
-        self._guess_control(data.first_control)
+        state = self.with_conditions(self.data.first_state)
+        self.first_state = self._within_exact_bounds(state)
+        self._guess_control(self.data.first_control)
         self._checked(self.rows(self.first_state, self.idle_control(), 0 * state))
 
     def _begin(self) -> AssembledLinearisation:

@@ -47,8 +47,7 @@ class Scales:
             curvatures[column] = max(model.by_field(abs(smooth))[column],
                                      model.by_field(abs(rough) / roughness)[column])
             gains[:, column] = _geometric_means(model, abs(image) / model.mass / roughness, column)
-        # With a little noise, in case a constant control exerts no force.
-        force = linearisation.apply(0.0, 0.0, 1 + random.random(len(model.areas)) / 100)[1]
+        force = linearisation.apply(0.0, 0.0, nearly_constant(random, len(model.areas)))[1]
         # A reaction or a stiff wall takes its share of that force, and noise does not show those.
         share = 1 + reactions / np.where(gains.diagonal(), gains.diagonal(), np.inf)
         return cls(model, gains, curvatures / volumes, model.by_field(abs(force)) / volumes / share,
@@ -138,6 +137,11 @@ class Scales:
         """The sizes of the terms of each equation, against which `dual_norms` are measured."""
         y, p, _ = self.sizes(state, adjoint)
         return np.array([self.curvatures * y + self.gains.T @ p, self.gains @ y])
+
+
+def nearly_constant(random: np.random.Generator, size: int) -> Floats:
+    """A probe of ones with a little noise, in case an operator maps constants to zero."""
+    return 1 + random.random(size) / parameters.SIGNAL_TO_NOISE
 
 
 def _geometric_means(model: Model, values: Floats, own: int) -> Floats:

@@ -2,7 +2,9 @@
 
 import weakref
 from abc import abstractmethod
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Generic, Self, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -13,7 +15,7 @@ from fd_bddc.common.collective import anywhere
 from fd_bddc.newton import parameters
 from fd_bddc.newton.errors import LinearFailure, NoSolution
 from fd_bddc.newton.models.control_units import ControlUnits
-from fd_bddc.newton.models.interface import Linearisation, Model, NumberRule, Rows, Slopes
+from fd_bddc.newton.models.interface import Linearisation, Model, NumberRule, Rows, Slopes, Solved
 from fd_bddc.newton.models.scales import Scales
 from fd_bddc.problems.control_space import ControlSpace
 from fd_bddc.problems.controls import Controls
@@ -21,8 +23,10 @@ from fd_bddc.problems.places import Place, VertexSpace
 from fd_bddc.problems.sampling import is_scalar_p1, lumped
 from fd_bddc.problems.statement import Data
 
+_Linearisation = TypeVar("_Linearisation", bound="StatedLinearisation")
 
-class StatedModel(Model):
+
+class StatedModel(Model, Generic[_Linearisation]):
     """A subclass says what kind of problem it has, such as `is_implicit`, before it starts this."""
 
     _probed: tuple[Floats, Scales] | None
@@ -47,7 +51,8 @@ class StatedModel(Model):
         self.first_state = self.with_conditions(0.0)
 
     @abstractmethod
-    def linearise(self, state: Floats, control: Floats) -> "StatedLinearisation": ...
+    def _linearisation(self, state: Values, control: Values) -> _Linearisation:
+        """A new Gauss–Newton linearisation, of the class that suits this model."""
 
     @abstractmethod
     def is_flat(self, place: Place) -> bool:
@@ -56,6 +61,9 @@ class StatedModel(Model):
     @abstractmethod
     def diagonal(self, linearisation: Linearisation, place: VertexSpace) -> Floats:
         """That of the Lagrangian's second derivative by a continuous control."""
+
+    def linearise(self, state: Floats, control: Floats) -> _Linearisation:
+        return self._about_zero if self.is_quadratic else self._linearisation(state, control)
 
     def with_conditions(self, state: Values) -> Floats:
         """A copy of a state, with the values that the Dirichlet conditions give."""
@@ -80,6 +88,16 @@ class StatedModel(Model):
         derivative = self.comm.bcast(law.matrix(np.asarray(slopes.freedom)[own],
                                                  None if radial is None else radial[own]))
         return (lambda *_: (np.zeros(len(derivative)), derivative)) if derivative.any() else None
+
+    @cached_property
+    def _about_zero(self) -> _Linearisation:
+        """The one linearisation of a quadratic problem, which serves at every point."""
+        return self._linearisation(0.0, 0.0)
+
+    def _within_exact_bounds(self, state: Floats) -> Floats:
+        """A state, clipped to those of its bounds that have γ = 0."""
+        law = self.data.state_law
+        return state - law.excess(state) * (law.gamma == 0)
 
     def _lay_out(self, V: Space, lengths: Floats | None) -> None:
         masses = [_masses(field) for field in V]
@@ -108,6 +126,7 @@ class StatedModel(Model):
         self.typical_alpha = (1 / float(np.mean(np.reciprocal(units.alphas))) if units.alphas
                               else self.total(law.alpha) / self.total(np.size(law.alpha)))
         self._probed = None
+        vars(self).pop("_about_zero", None)
         self.pointwise, self.ties, self.bent = 1.0, 0.0, 0.0
         if self.is_implicit:
             self.pointwise = 1.0 * (np.asarray(units.shift) == 0)
@@ -182,19 +201,22 @@ class StatedModel(Model):
                                parameters.NEAR_TOLERANCE * parameters.CAUTION).state
         except LinearFailure:
             return
-        before, law = self.dual_norms(load)[0] @ first.scales.units[1], self.data.state_law
+        before = self.dual_norms(load)[0] @ first.scales.units[1]
         for size in (size for size in parameters.SIZES if 1 <= size < 1 / parameters.SMALL_STEP):
             rows = self.rows(trial := state + step / size, control, zero)
             if self.dual_norms(rows[1])[0] @ first.scales.units[1] < before:
-                self.first_state = trial - law.excess(trial) * (law.gamma == 0)
+                self.first_state = self._within_exact_bounds(trial)
                 self.first_pull = np.fmax(self.first_pull, self.pull_norms(rows[0]))
                 return
 
     def _means_from(self, slopes: Floats, control: Values) -> Floats:
         """`means`, from the Lagrangian's derivative by the user's controls, which it overwrites."""
-        law = self.control_law
         slopes[self.multipliers] -= np.resize(self.data.offsets, len(slopes[self.multipliers]))
-        means = self._change_from(slopes, control)
+        return self._with_target(self._change_from(slopes, control))
+
+    def _with_target(self, means: Floats) -> Floats:
+        """Add α u_d, the part of m that comes from the control's target."""
+        law = self.control_law
         return means + law.alpha * law.target if np.any(law.target) else means
 
     def _change_from(self, slopes: Floats, control: Values) -> Floats:
@@ -208,8 +230,29 @@ class StatedModel(Model):
         return self.by_field(abs(row)) / np.sqrt(self.by_field(self.mass))
 
 
+@dataclass(frozen=True, eq=False)
 class StatedLinearisation(Linearisation):
+    """The derivatives of a `StatedModel` at a state and a control."""
+
     model: StatedModel
+    state: Values
+    control: Values
+    adjoint: Values = 0.0
+    """The p that weighs the second derivatives of F. It is zero for Gauss–Newton."""
+    plain: Self | None = None
+    """The Gauss–Newton linearisation at the same point, or None if this is that one."""
+
+    def curved(self, adjoint: Floats) -> Self:
+        return self if self.model.is_quadratic else replace(self, adjoint=adjoint, plain=self)
+
+    def solve(self, rows: Rows, slopes: Slopes, rtol: float) -> Solved:
+        solved = self._solve_pinned(rows, slopes, rtol)
+        state, adjoint = self.nullspace.orthogonalised(solved.state, solved.adjoint)
+        return replace(solved, state=state, adjoint=adjoint)
+
+    @abstractmethod
+    def _solve_pinned(self, rows: Rows, slopes: Slopes, rtol: float) -> Solved:
+        """Solve a Newton system in which the nullspace's `pins` are held at zero."""
 
 
 def _masses(V: Space) -> Floats:

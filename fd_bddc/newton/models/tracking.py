@@ -30,7 +30,6 @@ class TrackingModel(AssembledModel):
         if data.tracking.sigma:
             self.null_candidates = []
         self.first_pull = self.norms(np.broadcast_to(self._tracking.target, self.mass.shape))
-        self._about_zero = _TrackingLinearisation(self._weak_self, 0.0, 0.0)
         self._weigh_state_law(self._about_zero.scales)
 
     def scales_of(self, linearisation: AssembledLinearisation) -> Scales:
@@ -55,6 +54,9 @@ class TrackingModel(AssembledModel):
     def objective(self, state: Floats, control: Floats) -> float:
         misfit = state - self._tracking.target
         return self.total(np.square(misfit, out=misfit) @ self.mass) / 2
+
+    def _linearisation(self, state: Values, control: Values) -> AssembledLinearisation:
+        return _TrackingLinearisation(self._weak_self, state, control)
 
 
 class _TrackingLinearisation(AssembledLinearisation):
