@@ -62,7 +62,7 @@ def pages(pattern: str) -> list[str]:
 
 
 def add_what_markdown_lacks(app: Sphinx, name: str, source: list[str]) -> None:
-    """Tables of contents, and the code of each script of the gallery below its picture."""
+    """Tables of contents, and the code of each script of the gallery folded below its picture."""
     if name == "README":
         # The manual follows the order of the front page's table.
         listed = re.findall(r"^\| \[.*?\]\((docs/\w+)\.md\)", source[0], re.MULTILINE)
@@ -72,8 +72,9 @@ def add_what_markdown_lacks(app: Sphinx, name: str, source: list[str]) -> None:
     elif name == "examples/labs/README":
         source[0] += contents(pages("examples/labs/*.py") + pages("examples/labs/solutions/*.py"))
     elif name == "examples/gallery/README":
-        source[0] = re.sub(r"\(images/(\w+)\.png\)\n", r"\g<0>\n```{literalinclude} \1.py\n```\n",
-                           source[0])
+        folded = (r"\g<0>\n<details><summary>Show \1.py</summary>\n\n"
+                  r"```{literalinclude} \1.py\n```\n\n</details>\n")
+        source[0] = re.sub(r"\(images/(\w+)\.png\)\n", folded, source[0])
 
 
 def offer_scripts(app: Sphinx, name: str, source: list[str]) -> None:
