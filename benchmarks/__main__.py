@@ -16,7 +16,7 @@ from pathlib import Path
 from benchmarks import report
 from benchmarks.cases import CASES, DEFAULT_CASES, EXPERTS, GEOMETRIC, SOLVERS
 from benchmarks.gmsh_files import make_all
-from benchmarks.launch import Launcher, Result, usable_cpus
+from benchmarks.launch import Launcher, Result, check_baseline, usable_cpus
 from benchmarks.report import Run
 
 #: The solvers that --options and --phases are for.
@@ -66,8 +66,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     for option in arguments.options:
         if "=" not in option:
             parser.error(f"--options {option} has no value. Write {option}=VALUE.")
-    if arguments.baseline and not (arguments.baseline / "fd_bddc" / "__init__.py").exists():
-        parser.error(f"--baseline {arguments.baseline} has no package fd_bddc. Give a checkout.")
+    check_baseline(parser, arguments.baseline)
     if "baseline" in (arguments.solvers or ()) and not arguments.baseline:
         parser.error("--solvers baseline has nothing to run. Add --baseline CHECKOUT.")
     return arguments

@@ -12,7 +12,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.launch import ROOT, environment, usable_cpus
+from benchmarks.launch import ROOT, check_baseline, environment, usable_cpus
 
 EXAMPLE = """
 from firedrake import *
@@ -51,8 +51,7 @@ def main() -> None:
                         help="also time the fd_bddc of another checkout")
     parser.add_argument("--cores", type=int, default=1, help="how many it may use (1)")
     arguments, cpus = parser.parse_args(), usable_cpus()
-    if arguments.baseline and not (arguments.baseline / "fd_bddc" / "__init__.py").exists():
-        parser.error(f"--baseline {arguments.baseline} has no package fd_bddc. Give a checkout.")
+    check_baseline(parser, arguments.baseline)
     if cpus:
         if not 1 <= arguments.cores <= len(cpus):
             parser.error(f"--cores {arguments.cores} is not from 1 to {len(cpus)}.")

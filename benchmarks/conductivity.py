@@ -22,8 +22,9 @@ from ufl import Form
 from ufl.core.expr import Expr
 
 from benchmarks import clock, sensors
-from benchmarks.problems import LUMPED
+from benchmarks.problems import LUMPED, Outcome
 from benchmarks.pyadjoint_peers import CHOLESKY, PEERS, Run, Task, Watch
+from benchmarks.report import header
 from fd_bddc import SemismoothNewton, VariationalControlProblem
 
 #: The weights of m² and of |∇m|².
@@ -65,9 +66,9 @@ def ours(data: Data) -> Run:
     solution = SemismoothNewton(VariationalControlProblem(
         equation(m, y, fd.TestFunction(V)), J, state=y, control=m, bcs=bcs, alpha=ALPHA,
         control_bounds=BOUNDS)).solve()
-    iterations = sum(step.linear_iterations for step in solution.history)
-    return Run(time.perf_counter() - start, solution.objective,
-               f"{len(solution.history)} Newton steps, {iterations} iterations")
+    objective, steps, iterations, _ = Outcome.of(solution)
+    return Run(time.perf_counter() - start, objective,
+               f"{steps} Newton steps, {iterations} iterations")
 
 
 def h1(m: Expr, w: Expr) -> Form:
@@ -125,8 +126,8 @@ def main() -> None:
     arguments = clock.parse_for_one_core(parser)
     list(compare(_MINIATURE, arguments.peers))  # Compiles the kernels.
 
-    print(f"{(arguments.n + 1) ** 2:,} nodes, one core, medians of first solves\n\n"
-          "| solver | seconds | over fd_bddc | objective | work | runs |\n" + "| --- " * 6 + "|")
+    print(f"{(arguments.n + 1) ** 2:,} nodes, one core, medians of first solves\n")
+    print(header("solver", "seconds", "over fd_bddc", "objective", "work", "runs"))
     seconds = []
     for name, run, runs in compare(arguments.n, arguments.peers, arguments.repeats,
                                    arguments.limit):

@@ -23,6 +23,7 @@ from benchmarks import clock, meshes, sensors
 from benchmarks.cases import CASES, Case
 from benchmarks.gmsh_files import GmshError
 from benchmarks.problems import Outcome, problems
+from benchmarks.report import header
 from fd_bddc import ControlProblem, SemismoothNewton, VariationalControlProblem
 
 PLATE = CASES["plate"]
@@ -57,14 +58,14 @@ def heaters(mesh: MeshGeometry) -> Statement:
     patches = [patch(mesh, centre, side)
                for centre in product(np.linspace(0.1, 0.9, 5), np.linspace(0.11, 0.89, 4))]
 
-    def state() -> VariationalControlProblem:
+    def statement() -> VariationalControlProblem:
         y, x = fd.Function(fd.FunctionSpace(mesh, "CG", 1)), fd.SpatialCoordinate(mesh)
         powers = [fd.Function(fd.FunctionSpace(mesh, "R", 0)) for _ in patches]
         F, bcs = poisson(y, sum(p * q for p, q in zip(powers, patches, strict=True)) / side ** 2)
         return VariationalControlProblem(
             F, (y - x[0] * x[1]) ** 2 / 2 * dx, state=y, control=powers, bcs=bcs, alpha=1e-4,
             beta=1e-4, control_bounds=(0, POWER), constraints=[(sum(powers), None, BUDGET)])
-    return state
+    return statement
 
 
 def hidden_source(mesh: MeshGeometry) -> Statement:
@@ -81,38 +82,36 @@ def hidden_source(mesh: MeshGeometry) -> Statement:
     points = sensors.scattered(SENSORS * 1054 // 1000, margin=0.02)
     readings = sensors.read(truth, points[np.hypot(*(points - (0.7, 0.5)).T) > 0.122][:SENSORS])
 
-    def state() -> VariationalControlProblem:
+    def statement() -> VariationalControlProblem:
         y, u = fd.Function(V), fd.Function(fd.FunctionSpace(mesh, "DG", 0))
         F, bcs = poisson(y, u)
         J = 1 / SENSORS * sensors.misfit(fd.interpolate(y, readings.function_space()), readings)
         return VariationalControlProblem(F, J, state=y, control=u, bcs=bcs, alpha=PLATE.alpha,
                                          beta=PLATE.betas[0], control_bounds=(-30, 30))
-    return state
+    return statement
 
 
 PROBLEMS = {"Experiment 1": experiment1, "20 heaters": heaters, "1,000 sensors": hidden_source}
 
 
-def timed(state: Statement) -> tuple[float, Outcome]:
+def timed(statement: Statement) -> tuple[float, Outcome]:
     start = clock.start()
-    solution = SemismoothNewton(state()).solve()
-    return time.perf_counter() - start, Outcome(
-        solution.objective, len(solution.history),
-        sum(step.linear_iterations for step in solution.history))
+    solution = SemismoothNewton(statement()).solve()
+    return time.perf_counter() - start, Outcome.of(solution)
 
 
 def compare(case: Case, repeats: int) -> None:
     """Print a row for each problem."""
     levels = meshes.build(case, hierarchy=False)
     statements = {name: prepare(levels[-1]) for name, prepare in PROBLEMS.items()}
-    print(f"{levels[-1].num_vertices():,} nodes, one core, medians of {repeats} later solves\n\n"
-          "| problem | seconds | over Experiment 1 | Newton steps | iterations | objective |\n"
-          + "| --- " * 6 + "|")
+    print(f"{levels[-1].num_vertices():,} nodes, one core, medians of {repeats} later solves\n")
+    print(header("problem", "seconds", "over Experiment 1", "Newton steps", "iterations",
+                 "objective"))
     medians = []
-    for name, state in statements.items():
+    for name, statement in statements.items():
         # A mesh keeps only its latest decomposition, so the problems do not take turns.
-        timed(state)
-        seconds, outcomes = zip(*(timed(state) for _ in range(repeats)), strict=True)
+        timed(statement)
+        seconds, outcomes = zip(*(timed(statement) for _ in range(repeats)), strict=True)
         medians.append(statistics.median(seconds))
         objective, steps, iterations, _ = outcomes[-1]
         print(f"| {name} | {medians[-1]:.2f} | {medians[-1] / medians[0]:.2f} | {steps} | "

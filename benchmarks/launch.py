@@ -1,5 +1,6 @@
 """Starts measurements, each in a process of its own, and without importing Firedrake."""
 
+import argparse
 import json
 import os
 import resource
@@ -133,6 +134,12 @@ def environment(cache: str | None) -> dict[str, str]:
     for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
         variables.pop(name, None)
     return variables
+
+
+def check_baseline(parser: argparse.ArgumentParser, checkout: Path | None) -> None:
+    """Refuse a value of ``--baseline`` that is no checkout of fd_bddc."""
+    if checkout and not (checkout / "fd_bddc" / "__init__.py").exists():
+        parser.error(f"--baseline {checkout} has no package fd_bddc. Give a checkout.")
 
 
 def usable_cpus() -> list[int]:

@@ -36,11 +36,9 @@ def sweep(problems: list[Problem], parameters: Parameters) -> Iterator[Outcome]:
 
 
 def _outcome(solution: Solution, problem: Problem) -> Outcome:
-    return Outcome(solution.objective, len(solution.history),
-                   sum(step.linear_iterations for step in solution.history),
-                   # A baseline may be older than `control_on`.
-                   lambda: solution.control_on(problem.mesh) if hasattr(solution, "control_on")
-                   else solution.control)
+    # A baseline may be older than `control_on`.
+    return Outcome.of(solution, lambda: solution.control_on(problem.mesh)
+                      if hasattr(solution, "control_on") else solution.control)
 
 
 def own_form(problem: Problem, fields: int, parameters: Parameters) -> Outcome:

@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 
 from benchmarks.cases import Case
 from examples.paper_problems import wave
-from fd_bddc import ControlProblem
+from fd_bddc import ControlProblem, Solution
 
 #: The quadrature that gives the lumped mass matrix.
 LUMPED = fd.dx(scheme="KMV", degree=1)
@@ -25,6 +25,11 @@ class Outcome(NamedTuple):
     iterations: int
     control: Callable[[], Expr] | None = None
     """Gives the control, for the problem's `midpoints`. It is not called in a timed solve."""
+
+    @classmethod
+    def of(cls, solution: Solution, control: Callable[[], Expr] | None = None) -> "Outcome":
+        return cls(solution.objective, len(solution.history),
+                   sum(step.linear_iterations for step in solution.history), control)
 
 
 @dataclass(frozen=True)

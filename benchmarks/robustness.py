@@ -9,13 +9,18 @@ import firedrake as fd
 import numpy as np
 from scipy import sparse
 
+from benchmarks.report import header
 from examples.meshes import plate
 from examples.paper_problems import distributed
-from fd_bddc import SemismoothNewton
+from fd_bddc import ControlProblem, SemismoothNewton
 from fd_bddc.diagnostics import Decomposition
 
+#: A problem, and the appctx of its solver.
+Setting = tuple[ControlProblem, dict[str, fd.Function] | None]
 
-def checkerboard(squares):
+
+def checkerboard(squares: int) -> Setting:
+    """A conductivity that jumps by 1e6 between the squares of a board, with so many a side."""
     mesh = fd.UnitSquareMesh(128, 128)
     x, y = fd.SpatialCoordinate(mesh) * squares * np.pi
     kappa = fd.conditional(fd.sin(x) * fd.sin(y) > 0, 1e6, 1)
@@ -23,7 +28,7 @@ def checkerboard(squares):
                        kappa=fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(kappa)), None
 
 
-def with_scotch(mesh, cells_each):
+def with_scotch(mesh: fd.MeshGeometry, cells_each: int) -> Setting:
     """The problem, and Scotch's partition of its mesh through PETSc."""
     cells, pairs = mesh.cell_set.size, mesh.interior_facets.facet_cell.reshape(-1, 2)
     graph = sparse.csr_array((np.ones(pairs.size), (pairs.ravel(), pairs[:, ::-1].ravel())))
@@ -56,9 +61,10 @@ ROWS = {
     "jumps of 1e6 through subdomains": lambda: checkerboard(11),
 }
 
-if __name__ == "__main__":
-    print("| mesh | subdomains | interface unknowns | default: mean | most | 1e-10: mean | most |")
-    print("| --- " * 7 + "|")
+
+def main() -> None:
+    print(header("mesh", "subdomains", "interface unknowns", "default: mean", "most",
+                 "1e-10: mean", "most"))
     for name, make in ROWS.items():
         (problem, appctx), columns = make(), []
         for parameters in {}, {"fd_bddc_ksp_rtol": 1e-10}:
@@ -68,3 +74,7 @@ if __name__ == "__main__":
         whole = Decomposition(solver)
         print(f"| {name} | {len(whole)} | {len(whole.interface)} | {' | '.join(columns)} |",
               flush=True)
+
+
+if __name__ == "__main__":
+    main()

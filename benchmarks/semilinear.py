@@ -4,11 +4,10 @@ The problem has the data of Casas, Herzog and Wachsmuth's sparse control of −�
 peer minimises pyadjoint's reduced functional by a quasi-Newton method with bounds, with u split
 into two signed parts if β > 0. It is stopped at its first objective within 1e-6 of fd_bddc's, so it
 pays nothing for a stopping test. Times run from a finished mesh, and a solve on a small mesh has
-compiled the kernels. Run it on one rank.
+compiled the kernels. All solvers have one core.
 """
 
 import argparse
-import gc
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -21,17 +20,18 @@ import scipy.optimize
 import ufl
 from firedrake import PETSc, grad, inner
 from firedrake.adjoint import Control, ReducedFunctional
-from numpy.typing import NDArray
 
+from benchmarks import clock
+from benchmarks.discrete import Vector
+from benchmarks.pyadjoint_peers import TOLERANCE
+from benchmarks.report import header
 from fd_bddc import SemismoothNewton, VariationalControlProblem
 
 ALPHA, BETA, BOUND = 2e-3, 3e-2, 12.0
-TOLERANCE = 1e-6
 _COARSEST = 8  # Cells a side, at the bottom of the multigrid hierarchy.
 _MOST_EVALUATIONS = 200
 
-Floats = NDArray[np.float64]
-Evaluate = Callable[[Floats], tuple[float, Floats]]
+Evaluate = Callable[[Vector], tuple[float, Vector]]
 
 
 class Outcome(NamedTuple):
@@ -66,13 +66,13 @@ def ours(mesh: fd.MeshGeometry, beta: float) -> Outcome:
     return Outcome(solution.objective, f"{len(solution.history)} Newton steps")
 
 
-def lbfgsb(evaluate: Evaluate, lower: Floats, upper: Floats) -> None:
+def lbfgsb(evaluate: Evaluate, lower: Vector, upper: Vector) -> None:
     scipy.optimize.minimize(evaluate, np.zeros_like(lower), jac=True, method="L-BFGS-B",
                             bounds=scipy.optimize.Bounds(lower, upper),
                             options={"ftol": 0, "gtol": 0})
 
 
-def tao(evaluate: Evaluate, lower: Floats, upper: Floats) -> None:
+def tao(evaluate: Evaluate, lower: Vector, upper: Vector) -> None:
     """TAO's bounded quasi-Newton method with a line search."""
     def callback(solver: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
         try:
@@ -93,7 +93,7 @@ def tao(evaluate: Evaluate, lower: Floats, upper: Floats) -> None:
 
 
 class Peer(NamedTuple):
-    optimiser: Callable[[Evaluate, Floats, Floats], None]
+    optimiser: Callable[[Evaluate, Vector, Vector], None]
     parameters: Mapping[str, object]
     """For the state and adjoint equations."""
     warm: bool = True
@@ -132,7 +132,7 @@ def theirs(peer: Peer, mesh: fd.MeshGeometry, beta: float, optimum: float) -> Ou
     def done() -> bool:
         return bool(objectives) and abs(objectives[-1] - optimum) <= TOLERANCE * optimum
 
-    def evaluate(x: Floats) -> tuple[float, Floats]:
+    def evaluate(x: Vector) -> tuple[float, Vector]:
         parts = x.reshape(len(signs), -1)
         if not done():
             u.dat.data_wo[:] = (signs * parts).sum(axis=0) / scale
@@ -159,8 +159,7 @@ def timed(name: str, n: int, beta: float, optimum: float = 0) -> tuple[float, Ou
                                 (n // _COARSEST).bit_length() - 1)[-1]
     else:
         mesh = fd.UnitSquareMesh(n, n)
-    gc.collect()
-    start = time.perf_counter()
+    start = clock.start()
     outcome = theirs(PEERS[name], mesh, beta, optimum) if name in PEERS else ours(mesh, beta)
     return time.perf_counter() - start, outcome
 
@@ -177,14 +176,11 @@ def main() -> None:
     parser.add_argument("--betas", type=float, nargs="+", default=[BETA, 0], metavar="BETA")
     parser.add_argument("--peers", nargs="+", default=list(PEERS), choices=PEERS, metavar="PEER",
                         help="of: " + "; ".join(PEERS))
-    arguments = parser.parse_args()
-    PETSc.Options()["options_left"] = False  # PETSc reads the command line too.
+    arguments = clock.parse_for_one_core(parser)
     # Firedrake says this whenever one of pyadjoint's copies of the solver sets up multigrid.
     warnings.filterwarnings("ignore", "Creating new TransferManager")
-    if fd.COMM_WORLD.size > 1:
-        parser.error(f"it was started on {fd.COMM_WORLD.size} ranks. Run it without mpiexec.")
 
-    print("| β | solver | seconds | over fd_bddc | objective | work |\n" + "| --- " * 6 + "|")
+    print(header("β", "solver", "seconds", "over fd_bddc", "objective", "work"))
     for beta in arguments.betas:
         compare(32, beta, arguments.peers)
         results = compare(arguments.cells, beta, arguments.peers)

@@ -10,7 +10,6 @@ and memory is the peak of the process.
 import argparse
 import gc
 import os
-import resource
 import sys
 import time
 from collections.abc import Callable
@@ -76,6 +75,7 @@ def solve(paths: list[Path], parameters: Parameters, rtol: float) -> Result:
     """Solve on each mesh, and report on the last."""
     import firedrake as fd
 
+    from benchmarks.measure import peak_gigabytes
     from benchmarks.stokes_solvers import Stirring
 
     for path in paths:
@@ -83,9 +83,8 @@ def solve(paths: list[Path], parameters: Parameters, rtol: float) -> Result:
         start = time.perf_counter()
         stirring = Stirring(mesh)
         outcome = stirring.with_fd_bddc(parameters, rtol) if parameters else stirring.peer()(rtol)
-    return Result(time.perf_counter() - start,
-                  resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
-                  2 * stirring.Z.dim(), outcome.steps, outcome.iterations, outcome.objective)
+    return Result(time.perf_counter() - start, peak_gigabytes(), 2 * stirring.Z.dim(),
+                  outcome.steps, outcome.iterations, outcome.objective)
 
 
 def in_new_process(function: Callable[..., _T], *arguments: object) -> _T:

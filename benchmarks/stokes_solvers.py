@@ -51,9 +51,7 @@ class Stirring:
             bcs=self._bc, alpha=ALPHA, beta=BETA, control_bounds=(-BOUND, BOUND),
             nullspace=fd.MixedVectorSpaceBasis(Z, [Z.sub(0), constant]))
         solution = SemismoothNewton(problem, {"snes_rtol": rtol, **parameters}).solve()
-        return Outcome(solution.objective, len(solution.history),
-                       sum(step.linear_iterations for step in solution.history),
-                       lambda: solution.control)
+        return Outcome.of(solution, lambda: solution.control)
 
     def peer(self) -> Callable[[float], Outcome]:
         """Factorise. The result solves from rest, to a given tolerance."""

@@ -24,6 +24,7 @@ from benchmarks.accuracy import ACCURACY, TIGHTEST, AccuracyError
 from benchmarks.cases import Case
 from benchmarks.gmsh_files import GmshError, mesh_file
 from benchmarks.launch import Launcher, Result
+from benchmarks.report import header
 
 STEPS = 64
 LIMIT = 600  # Seconds.
@@ -89,9 +90,9 @@ def compare(case: Case, steps: int, peers: Sequence[str], options: Mapping[str, 
 
 def table(runs: Mapping[str, Sequence[Result]]) -> Iterator[str]:
     """The lines of a table in Markdown, with the medians of each solver's runs."""
-    yield ("| solver | seconds | over fd_bddc | peak GB | over fd_bddc | Newton steps | iterations "
-           "| tolerance | error | objective | runs |")
-    yield "| --- " * 11 + "|"
+    yield from header("solver", "seconds", "over fd_bddc", "peak GB", "over fd_bddc",
+                      "Newton steps", "iterations", "tolerance", "error", "objective",
+                      "runs").splitlines()
     medians = {solver: (statistics.median(run["seconds"] for run in results),
                         statistics.median(run["gigabytes"] for run in results))
                for solver, results in runs.items()}
