@@ -40,3 +40,18 @@ def sparse_row(values: Floats) -> sparse.csr_array:
 def by_item(vectors: Floats, fields: int) -> Floats:
     """A view of a vector, or of one in each column, with a row for each item of `fields` values."""
     return vectors.reshape(len(vectors) // fields, fields * prod(vectors.shape[1:]))
+
+
+def places_in_runs(sizes: Indices) -> Indices:
+    """``concatenate([arange(size), ...])``: each item's place within its run."""
+    return ranges(np.zeros_like(sizes), sizes)
+
+
+def block_entries(unknowns: Indices, sizes: Indices) -> tuple[Indices, Indices]:
+    """The row and the column of each entry of some dense, row-major matrices, in turn.
+
+    Matrix i couples the i-th run of `unknowns`, which has ``sizes[i]`` of them.
+    """
+    lengths = np.repeat(sizes, sizes)
+    return (np.repeat(unknowns, lengths),
+            unknowns[ranges(np.repeat(offsets(sizes)[:-1], sizes), lengths)])

@@ -2,6 +2,9 @@
 
 from petsc4py import PETSc
 
+#: Per cent of extra workspace for MUMPS's pivots, its ICNTL(14). Each is tried until one is enough.
+MUMPS_WORKSPACES = 50, 400, 3200
+
 
 def reason_name(reason: int) -> str:
     """PETSc's name for a KSP's converged reason."""

@@ -10,6 +10,10 @@ from fd_bddc.substructuring.bddc import InterfaceBDDC
 from fd_bddc.substructuring.scaling import interface_stiffness, stiffness_weights
 
 
+class NoPrimalConstraintsError(ValueError):
+    """The solver is balancing Neumann–Neumann, and was asked for something that only BDDC has."""
+
+
 class PaperForm:
     """A decomposed form with the paper's local problems, in the numbering that users see."""
 
@@ -30,7 +34,7 @@ class PaperForm:
         """Whether each local operator has a field's constants in its kernel."""
         self.require_serial()
         self.form.follow_coefficients()
-        return np.asarray(self.form.local.matrices.constant_kernel.any(axis=1))
+        return np.asarray(self.form.local.matrices.null_constants.any(axis=1))
 
     @property
     def weights(self) -> Floats:
@@ -58,4 +62,5 @@ class PaperForm:
     def require_bddc(self) -> None:
         self.require_serial()
         if self.form.constraints.exchange is None:
-            raise ValueError("fd_bddc_type = bnn has no primal constraints. Use bddc.")
+            raise NoPrimalConstraintsError(
+                "fd_bddc_type = bnn has no primal constraints. Use bddc.")

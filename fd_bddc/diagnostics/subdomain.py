@@ -16,15 +16,15 @@ class Subdomain:
     The Schur complement and the coarse basis are those that the preconditioner applies.
     """
 
-    def __init__(self, whole: PaperForm, index: int) -> None:
-        self._whole, self.index = whole, index
-        self._form, self._local = whole.form, whole.form.local
+    def __init__(self, paper: PaperForm, index: int) -> None:
+        self._paper, self.index = paper, index
+        self._form, self._local = paper.form, paper.form.local
         local = self._local
         self._nodes, self._constraints = (
             np.arange(sizes[index]) + sizes[:index].sum()
             for sizes in (local.shapes.interface_sizes, local.primal_sizes))
         traces = self._form.interface.nodes[local.shapes.broken_nodes[self._nodes]]
-        self._traces = whole.in_vector[interleave(traces, local.fields)]
+        self._traces = paper.in_vector[interleave(traces, local.fields)]
         self._free = self._traces >= 0
 
     def __repr__(self) -> str:
@@ -34,11 +34,11 @@ class Subdomain:
 
     @property
     def anchored(self) -> bool:
-        return bool(self._whole.anchored[self.index])
+        return bool(self._paper.anchored[self.index])
 
     @property
     def singular(self) -> bool:
-        return bool(self._whole.singular[self.index])
+        return bool(self._paper.singular[self.index])
 
     @property
     def cells(self) -> Indices:
@@ -83,7 +83,7 @@ class Subdomain:
     @property
     def weights(self) -> Floats:
         """The averaging weights δ_i, on `interface`."""
-        weights = self._whole.weights
+        weights = self._paper.weights
         return weights[interleave(self._nodes, self._local.fields)][self._free]
 
     @property
@@ -118,7 +118,7 @@ class Subdomain:
         return np.array(columns).reshape(len(columns), len(rows)).T
 
     def _all_constraints(self) -> Floats:
-        self._whole.require_bddc()
+        self._paper.require_bddc()
         constraints, nodes = self._form.constraints, self._local.shapes.broken_nodes[self._nodes]
         node_class = constraints.node_class[nodes]
         numbers = self._local.broken_constraints[self._constraints, None]
@@ -135,4 +135,4 @@ class Subdomain:
                   elements.in_own_units(cells))]
         if elements.submesh_fields:
             kinds.append(elements.submesh_fields.uncondensed(cells))
-        return [(self._whole.in_vector[unknowns], matrices) for unknowns, matrices in kinds]
+        return [(self._paper.in_vector[unknowns], matrices) for unknowns, matrices in kinds]

@@ -16,8 +16,7 @@ from fd_bddc.preconditioner import outer_solve
 from fd_bddc.preconditioner.nullspace import Nullspace, near_null_vectors
 from fd_bddc.preconditioner.summary import view_decomposition
 from fd_bddc.subdomains.decomposed_form import DecomposedForm
-from fd_bddc.substructuring.errors import SingularOperatorError
-from fd_bddc.substructuring.nodal_solver import SINGULAR
+from fd_bddc.substructuring.errors import SINGULAR, SingularOperatorError
 from fd_bddc.substructuring.true_residual import MARGIN, UNSOLVED
 
 

@@ -33,7 +33,7 @@ def view_decomposition(decomposed: DecomposedForm, threads: int, viewer: PETSc.V
     line("type: bnn" if decomposed.options.type == "bnn" else
          f"type: bddc, primal constraints: {decomposed.primal_space.name}")
     line(f"subdomains: {total(local.shapes.count)}, H/h: {decomposed.size}, distinct local "
-         f"factorisations: {total(len(set(local.group)))}")
+         f"factorisations: {total(len(set(local.twins)))}")
     line(f"threads: {total(threads)}, on all ranks together")
     line(f"local solves: {total(~local.decoupled)} coupled, {total(local.decoupled)} decoupled, "
          f"with up to {largest(solver)} unknowns each")

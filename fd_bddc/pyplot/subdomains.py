@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 from fd_bddc._firedrake import Mesh
 from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.diagnostics import Decomposition
+from fd_bddc.diagnostics.paper_form import NoPrimalConstraintsError
 from fd_bddc.pyplot.arguments import require_decomposition, require_drawable
 from fd_bddc.pyplot.canvas import (
     BLUE,
@@ -50,7 +51,7 @@ def plot_subdomains(decomposition: Decomposition, *, axes: Axes | None = None,
     scale = min(1, 10 / np.sqrt(count))
     marks: list[Artist] = [draw_borders(axes, mesh, labels, color=BLUE, linewidth=1.8 * scale,
                                         label="edge", clip_on=False, zorder=3)]
-    with suppress(ValueError):  # Balancing Neumann–Neumann has no corners.
+    with suppress(NoPrimalConstraintsError):  # Balancing Neumann–Neumann has no corners.
         if decomposition.is_deluxe.any():
             marks[0].set(label="edge, deluxe")
         if len(points := decomposition.interface_points[decomposition.is_corner]):

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse import linalg
 
-from fd_bddc.common.arrays import Floats, Indices, offsets, ranges
+from fd_bddc.common.arrays import Floats, Indices, block_entries
 from fd_bddc.common.events import event
 from fd_bddc.spacetime.matrices import from_rows
 from fd_bddc.spacetime.sweeps import Step, Sweeps, feedback
@@ -21,9 +21,8 @@ class CoarseSpace:
     def __init__(self, comm: MPI.Comm, numbers: Indices, sizes: Indices, count: int) -> None:
         """`numbers` lists the coarse unknowns of the rank's subdomains, and `sizes` counts them."""
         self._comm, self.numbers, self.count = comm, numbers, count
-        lengths = np.repeat(sizes, sizes)
-        keys = (np.repeat(numbers.astype(np.int64), lengths) * count
-                + numbers[ranges(np.repeat(offsets(sizes)[:-1], sizes), lengths)])
+        rows, columns = block_entries(numbers.astype(np.int64), sizes)
+        keys = rows * count + columns
         pattern = np.unique(np.concatenate(comm.allgather(np.unique(keys))))
         self._sum = _summation(np.searchsorted(pattern, keys), len(pattern))
         self._sum_loads = _summation(numbers, count)
@@ -54,18 +53,18 @@ class CoarseSystem:
                  N: list[sparse.csr_array], least: float | None) -> None:
         """The sweeps match L and N, unless the `least` gain of a step over that of M is None."""
         self._K, self._M, self._L, self._N = K, M, L, N
-        self._weights, step = 1 / np.sqrt(M.diagonal()), Step(_own(K), _own(M))
+        self._weights, step = 1 / np.sqrt(M.diagonal()), Step(_serial(K), _serial(M))
         self._P, steps = np.zeros((len(L), K.shape[0])), [step] * len(L)
         for n in range(len(L)) if least is not None else ():
             self._P[n] = feedback(L[n].diagonal(), N[n].diagonal(), least * M.diagonal())
-            steps[n] = Step(_own(K + N[n] * self._P[n]), step.before)
+            steps[n] = Step(_serial(K + N[n] * self._P[n]), step.before)
         self._sweeps = Sweeps(steps)
 
     @event("TimeCoarseSolve")
     def solve(self, f: Floats, h: Floats) -> tuple[Floats, Floats]:
         """y and p, to a loose tolerance. All have a row for each step."""
         def first_row(y: Floats, p: Floats) -> Floats:
-            row = _each(self._L, y) + p @ self._K
+            row = _products(self._L, y) + p @ self._K
             row[:-1] -= p[1:] @ self._M
             return row
 
@@ -82,15 +81,15 @@ class CoarseSystem:
     def _swept(self, f: Floats, h: Floats) -> tuple[Floats, Floats]:
         g, y = np.empty((2, *f.shape))
         self._sweeps.backward(f - self._P * h, g)
-        self._sweeps.forward(h + _each(self._N, g), y)
+        self._sweeps.forward(h + _products(self._N, g), y)
         return y, g - self._P * y
 
 
-def _each(matrices: list[sparse.csr_array], rows: Floats) -> Floats:
+def _products(matrices: list[sparse.csr_array], rows: Floats) -> Floats:
     return np.array([matrix @ row for matrix, row in zip(matrices, rows, strict=True)])
 
 
-def _own(matrix: sparse.csr_array) -> PETSc.Mat:
+def _serial(matrix: sparse.csr_array) -> PETSc.Mat:
     return from_rows(MPI.COMM_SELF, matrix, matrix.shape[1])
 
 

@@ -5,11 +5,14 @@ from petsc4py import PETSc
 
 from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import anywhere
-from fd_bddc.common.petsc_failures import mumps_lacks_memory, mumps_needs_workspace
+from fd_bddc.common.petsc_failures import (
+    MUMPS_WORKSPACES,
+    mumps_lacks_memory,
+    mumps_needs_workspace,
+)
 from fd_bddc.spacetime.matrices import combination, transposed
+from fd_bddc.substructuring.errors import SingularOperatorError
 
-# Per cent of extra workspace for MUMPS's pivots: the first that is enough.
-_WORKSPACES = 50, 400, 3200
 # A matrix that differs from its transpose by this share does so by round-off.
 _SYMMETRIC = 1e-14
 # Factors without pivots serve if they solve a test with a relative residual below this.
@@ -23,7 +26,7 @@ class Factors:
 
     Raises
     ------
-    ArithmeticError
+    SingularOperatorError
         On every rank, if the matrix is singular.
     """
 
@@ -32,7 +35,7 @@ class Factors:
         self._x, self._b = matrix.createVecs()
         if comm.size == 1 and not may_pivot_only and self._without_pivots(matrix):
             return
-        for workspace in _WORKSPACES:
+        for workspace in MUMPS_WORKSPACES:
             pc = _factoriser(matrix, "lu", "mumps")
             pc.getFactorMatrix().setMumpsIcntl(14, workspace)
             pc.setUp()
@@ -41,7 +44,7 @@ class Factors:
         if anywhere(comm, pc.getFailedReason()):
             if mumps_lacks_memory(pc):
                 raise MemoryError("MUMPS ran out of memory. Use fewer steps or a coarser mesh.")
-            raise ArithmeticError("The matrix is singular.")
+            raise SingularOperatorError("The matrix is singular.")
         self._factors = pc.getFactorMatrix()
 
     @property

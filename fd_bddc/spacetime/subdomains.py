@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from fd_bddc.common.arrays import Floats, offsets
+from fd_bddc.common.arrays import Floats, offsets, places_in_runs
 from fd_bddc.common.events import event
 from fd_bddc.options import Options
 from fd_bddc.spacetime.coarse import CoarseSpace
@@ -23,6 +23,10 @@ from fd_bddc.substructuring.bddc import InterfaceBDDC
 _RUN = 512
 #: The half-solved interiors, and the subdomains' loads on their interfaces.
 Begun = tuple[Floats, Floats]
+
+
+class NoCoarseProblemError(ArithmeticError):
+    """The options, or a mesh of one subdomain, leave no coarse problem to couple the steps."""
 
 
 class Subdomains:
@@ -45,14 +49,14 @@ class Subdomains:
         self._schur, self._local, method = (decomposed.solver.schur, decomposed.local,
                                             decomposed.solver.method)
         if not isinstance(method, InterfaceBDDC):
-            raise ArithmeticError("The options leave BDDC no coarse problem.")
+            raise NoCoarseProblemError("The options leave BDDC no coarse problem.")
         self._averaging, primal, self._ones = method.averaging, method.primal, np.ones(1)
         self._nodes = self._local.shapes.whole_nodes
         #: Each node's row in a `_whole` vector. Dirichlet nodes share a spare one at its end.
         self._places = np.full(len(mass), len(self._nodes))
-        is_held = decomposed.fields.fixed[self._nodes, 0]
-        self._places[self._nodes[~is_held]] = np.flatnonzero(~is_held)
-        self._unused = np.flatnonzero(np.append(is_held, True))
+        is_fixed = decomposed.fields.fixed[self._nodes, 0]
+        self._places[self._nodes[~is_fixed]] = np.flatnonzero(~is_fixed)
+        self._unused = np.flatnonzero(np.append(is_fixed, True))
         self._runs = [slice(first, first + _RUN) for first in range(0, len(self._places), _RUN)]
         self.coarse = CoarseSpace(comm, primal.exchange.global_numbers[primal.numbers],
                                   self._local.primal_sizes, primal.exchange.global_size)
@@ -109,8 +113,8 @@ class Subdomains:
         """For each subdomain: its basis, and where its interior and its interface nodes stand."""
         local, shapes, sizes = self._local, self._local.shapes, self._local.primal_sizes
         width = max(local.comm.allgather(int(sizes.max(initial=1))))
-        units = np.eye(width)[np.arange(sizes.sum()) - np.repeat(offsets(sizes)[:-1], sizes)]
-        traces = local.solve_dual(np.zeros((len(shapes.broken_nodes), width)), units, False)
+        identities = np.eye(width)[places_in_runs(sizes)]
+        traces = local.solve_dual(np.zeros((len(shapes.broken_nodes), width)), identities, False)
         local.extend(interiors := np.zeros((shapes.interior_count, width)), traces, False,
                      self._ones)
         inner, outer = ([slice(*ends) for ends in pairwise(offsets(counts))] for counts in (

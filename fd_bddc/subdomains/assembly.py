@@ -14,8 +14,9 @@ from fd_bddc.common.structure import PointMatrices
 from fd_bddc.subdomains.element_matrices import ElementMatrices, Spring
 from fd_bddc.subdomains.fields import Fields
 from fd_bddc.subdomains.inputs import Inputs
+from fd_bddc.substructuring.errors import NO_MEMORY
 from fd_bddc.substructuring.local_matrices import LocalMatrices, Part
-from fd_bddc.substructuring.subdomain_shapes import NO_MEMORY, SubdomainShapes
+from fd_bddc.substructuring.subdomain_shapes import SubdomainShapes
 
 _BATCH_BYTES = 1 << 20  # A batch should stay in cache until it is consumed.
 _BLOCKS = (Part.STATE_OPERATOR, Part.MISFIT, Part.CONTROL)
@@ -70,7 +71,7 @@ class Assembly:
         if units is not None and self._halves:
             units = units[self._halves[0]]
         for part, elements in self._parts.items():
-            elements.factors = None if units is None else np.outer(units, units)
+            elements.scales = None if units is None else np.outer(units, units)
             self._changed[part] = True
 
     def forget(self) -> None:

@@ -1,64 +1,17 @@
 """Chooses the primal constraints of each interface class."""
 
-from dataclasses import dataclass
-from enum import IntEnum
 
 import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from fd_bddc.common.arrays import Floats, Indices, Mask, offsets, ranges
+from fd_bddc.common.arrays import Indices, Mask, offsets, places_in_runs, ranges
 from fd_bddc.common.events import event
 from fd_bddc.subdomains.class_weights import ClassWeights
 from fd_bddc.subdomains.interface import find_classes
+from fd_bddc.subdomains.primal_space import PrimalSpace, Reinforcement
 from fd_bddc.substructuring.exchange import Exchange
 from fd_bddc.substructuring.layout import Cells, Classes, Constraints, Interface
-
-
-class Reinforcement(IntEnum):
-    """What is added at a node because the constraints there have proved too few."""
-
-    NONE = 0
-    ALL_MOMENTS = 1
-    """Its class gets the average, and the first moment in every direction."""
-    OWN_VALUE = 2
-    """It is primal by itself."""
-
-
-@dataclass(frozen=True)
-class PrimalSpace:
-    """The constraints that are asked for. Arrays have a row for each interface node."""
-
-    name: str
-    """A value of ``fd_bddc_primal``."""
-    dimension: int
-    on_boundary: Mask
-    """The nodes for which the outside counts as one more sharer."""
-    corners: bool
-    """False leaves them out, where the faces hold the subdomains together."""
-    rotations: bool
-    """Whether the fields may be displacements, whose rotations each face must then control."""
-    motions: Floats
-    """A column for each further function that the constraints must see."""
-    reinforcement: Indices
-    groups: Indices
-    """Nodes of different groups, such as velocities and pressures, are in different classes."""
-    components: Indices
-    """Which component of its group each node is. One class holds them all."""
-    fluxes: list[Floats]
-    """For each pressure, the weights of the net flux out of each of a node's sharers."""
-    adaptive: tuple[Floats, ...] = ()
-    """Weights that an eigenproblem has asked for, on the rank that owns their class."""
-    held: Mask | np.bool_ = np.False_
-    """The nodes at which a bound holds the state. Each is primal by itself."""
-
-    @classmethod
-    def plain(cls, name: str, dimension: int, nodes: int) -> "PrimalSpace":
-        """The space on so many interface nodes, of which nothing else is known."""
-        zeros = np.zeros(nodes, np.int32)
-        return cls(name, dimension, on_boundary=zeros > 0, corners=True, rotations=True,
-                   motions=np.empty((nodes, 0)), reinforcement=zeros, groups=zeros,
-                   components=zeros, fluxes=[])
 
 
 @event("BDDCConstraints")
@@ -114,7 +67,7 @@ def primal_constraints(cells: Cells, interface: Interface,
     owned = int(first[owned_classes])
     order = np.argsort(node_class, kind="stable")
     place = np.empty_like(order)
-    place[order] = np.arange(len(order)) - offsets(sizes)[node_class[order]]
+    place[order] = places_in_runs(sizes)
     place = exchange.combine(place * mine)
     decided = np.column_stack([(comm.exscan(owned_classes) or 0) + np.arange(len(sizes)), sizes,
                                (comm.exscan(owned) or 0) + first[:-1], weights.counts, is_corner])

@@ -15,19 +15,19 @@ from fd_bddc.common.collective import anywhere
 from fd_bddc.common.events import event
 from fd_bddc.options import Options
 from fd_bddc.subdomains.assembly import Assembly
-from fd_bddc.subdomains.constraints import PrimalSpace, Reinforcement, mean_constraints
+from fd_bddc.subdomains.constraints import mean_constraints
 from fd_bddc.subdomains.fields import Fields
 from fd_bddc.subdomains.levels import next_level
 from fd_bddc.subdomains.mesh_decomposition import decompose
+from fd_bddc.subdomains.primal_space import Reinforcement, first_primal_space, held_nodes
 from fd_bddc.subdomains.saddle_point import Survey, require_pressure_level
 from fd_bddc.substructuring.adaptive import adaptive_weights
 from fd_bddc.substructuring.bddc import InterfaceBDDC
-from fd_bddc.substructuring.errors import SingularOperatorError
+from fd_bddc.substructuring.errors import SINGULAR, SingularOperatorError
 from fd_bddc.substructuring.hardness import Examinations
 from fd_bddc.substructuring.layout import Constraints
-from fd_bddc.substructuring.nodal_solver import SINGULAR, NodalSolver
+from fd_bddc.substructuring.nodal_solver import NodalSolver
 from fd_bddc.substructuring.plan import Plan, Report
-from fd_bddc.substructuring.scaling import held_nodes
 
 # How often the plan is revised in one update. A free motion can hide behind another.
 _MOST_REVISIONS = 6
@@ -56,10 +56,12 @@ class DecomposedForm:
             self._is_pressure = survey.is_pressure
         self._split = split = decompose(fields, self._is_pressure, options, labels)
         self.subdomain, self.size, self.interface = split.subdomain, split.size, split.interface
-        self.primal_space = self._first_primal_space(motions, survey.fluxes(
-            split.cells.nodes, self.subdomain, self.interface) if self._is_pressure.any() else [])
+        fluxes = (survey.fluxes(split.cells.nodes, self.subdomain, self.interface)
+                  if self._is_pressure.any() else [])
+        self.primal_space = first_primal_space(options.primal, fields, split.shapes, motions,
+                                               fluxes)
         dimension = fields.mesh.topological_dimension
-        plan = Plan(self._constraints(), options.chosen("local"), options.chosen("scaling"),
+        plan = Plan(self._make_constraints(), options.chosen("local"), options.chosen("scaling"),
                     partial(next_level, options, dimension, prefix))
         self.solver = NodalSolver(self.elements.matrices_on(split.shapes), plan, dimension, prefix)
         self.local, self._examinations = self.solver.local, Examinations()
@@ -75,7 +77,7 @@ class DecomposedForm:
     def adaptive_counts(self) -> Indices:
         """For each interface class that the rank owns, how many adaptive constraints it has."""
         node_class = self.constraints.node_class
-        counts = np.zeros(len(self.constraints.first) - 1, int)
+        counts = np.zeros(self.constraints.class_count, int)
         for weight in self.primal_space.adaptive:
             counts[np.unique(node_class[weight != 0])] += 1
         return counts
@@ -85,7 +87,7 @@ class DecomposedForm:
         """Whether each interface class has deluxe weights."""
         if isinstance(self.solver.method, InterfaceBDDC):
             return self.solver.method.averaging.deluxe_classes
-        return np.zeros(len(self.constraints.first) - 1, bool)
+        return np.zeros(self.constraints.class_count, bool)
 
     def factorise(self, singular: bool) -> None:
         """Follow the form's coefficients, and revise the plan until the factors are sound.
@@ -94,10 +96,10 @@ class DecomposedForm:
         """
         self._singular = singular
         self._assemble()
-        if plan := self._holding():
+        if plan := self._with_held_nodes():
             self.solver.follow(plan)
-        if self.options.primal == "adaptive" and self._is_to_be_examined():
-            self.solver.follow(self._adapted())
+        if self.options.primal == "adaptive" and self._is_due_for_examination():
+            self.solver.follow(self._with_adaptive_constraints())
         for left in reversed(range(1 if self.options.type == "bnn" else 1 + _MOST_REVISIONS)):
             report = self.solver.factorise(singular, strict=left > 0)
             if report.doubtful or report.fault and not singular:
@@ -202,23 +204,7 @@ class DecomposedForm:
             of_rows[fields.nodal_rows()] = units[fields.nodes.group_in_cell(), None]
             self.elements.set_units(of_rows)
 
-    def _first_primal_space(self, motions: Sequence[Floats], fluxes: list[Floats]) -> PrimalSpace:
-        fields, nodes, name = self.fields, self.interface.nodes, self.options.primal
-        dimension = fields.mesh.topological_dimension
-        rotations = fields.count * max(group.copies for group in fields.nodes.groups) >= dimension
-        columns: list[Floats] = [np.empty((len(nodes), 0))]
-        corners = True
-        if name in ("auto", "adaptive"):
-            # In 3D the moments' larger coarse problem costs more than the iterations they save.
-            name = "moments" if dimension < 3 or rotations else "edges"
-            # Off a grid, so do corners: there are more of them than of faces.
-            corners = name == "moments" or self._split.shapes.alike
-            columns += [fields.at_all_nodes(motion)[nodes] for motion in motions]
-        ends = fields.on_boundary()[nodes] if name == "moments" else np.zeros(len(nodes), bool)
-        return PrimalSpace(name, dimension, ends, corners, rotations, np.hstack(columns),
-                           np.zeros(len(nodes), np.int32), *fields.nodes.identify(nodes), fluxes)
-
-    def _constraints(self) -> Constraints:
+    def _make_constraints(self) -> Constraints:
         """Make those of `primal_space`."""
         if self.options.type == "bnn":
             self.corners = np.zeros(len(self.interface.nodes), bool)
@@ -229,13 +215,13 @@ class DecomposedForm:
     def _revised(self, report: Report) -> Plan | None:
         """The plan that a factorisation calls for, or None if there is no better one."""
         if report.weak is not None:
-            return self._reinforced(report.weak)
-        if (not (report.doubtful or self.options.follows_paper) and self._is_to_be_examined()
+            return self._with_reinforcement(report.weak)
+        if (not (report.doubtful or self.options.follows_paper) and self._is_due_for_examination()
                 and self.solver.amplifies(self.options.threshold)):
-            return self._adapted()
+            return self._with_adaptive_constraints()
         return None
 
-    def _holding(self) -> Plan | None:
+    def _with_held_nodes(self) -> Plan | None:
         """With the nodes primal at which a bound holds the state, unless they are so already.
 
         Each would else cost an iteration, since both of its subdomains would hold it on their own.
@@ -248,23 +234,23 @@ class DecomposedForm:
         if not new and 2 * count >= count_before:
             return None
         self.primal_space = replace(self.primal_space, held=held)
-        return replace(self.solver.plan, constraints=self._constraints())
+        return replace(self.solver.plan, constraints=self._make_constraints())
 
-    def _is_to_be_examined(self) -> bool:
+    def _is_due_for_examination(self) -> bool:
         """Whether the operator can have adaptive constraints, and is new. Collective."""
         return (isinstance(self.solver.method, InterfaceBDDC) and not self._is_pressure.any()
                 and self._examinations.is_due(self.local.matrices))
 
-    def _adapted(self) -> Plan:
+    def _with_adaptive_constraints(self) -> Plan:
         """With adaptive constraints. They count on deluxe scaling, and further levels lack them."""
         options, plan, space = self.options, self.solver.plan, self.primal_space
         weights = adaptive_weights(self.local, options.threshold)
         self.primal_space = replace(space, adaptive=(*space.adaptive, *weights.T), corners=True)
-        return replace(plan, constraints=self._constraints(),
+        return replace(plan, constraints=self._make_constraints(),
                        scaling="stiffness" if options.scaling == "stiffness" else "deluxe",
                        next_level=None if options.chosen("levels") == "auto" else plan.next_level)
 
-    def _reinforced(self, nodes: Mask) -> Plan | None:
+    def _with_reinforcement(self, nodes: Mask) -> Plan | None:
         """With more constraints at some interface nodes, if there are any left to add."""
         exchange, before = self.interface.exchange, self.primal_space.reinforcement
         after = exchange.combine(np.minimum(before + nodes, max(Reinforcement)).astype(np.int32),
@@ -272,7 +258,7 @@ class DecomposedForm:
         if not anywhere(exchange.comm, after != before):
             return None
         self.primal_space = replace(self.primal_space, reinforcement=after)
-        return replace(self.solver.plan, constraints=self._constraints())
+        return replace(self.solver.plan, constraints=self._make_constraints())
 
 
 def _accept(report: Report) -> None:

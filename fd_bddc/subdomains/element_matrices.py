@@ -55,9 +55,9 @@ class ElementMatrices:
         #: What the cell integrals read. It must be current on the ghosts when they are evaluated.
         self.inputs = [source for kernel in self._cell_kernels for source in kernel.inputs]
         self._springs: list[Spring] = []
-        self._sprung: set[int] = set()
+        self._stale: set[int] = set()
         #: A factor for each entry of a matrix, which changes the units of its rows and columns.
-        self.factors: Floats | None = None
+        self.scales: Floats | None = None
 
     @property
     def special_cells(self) -> Indices:
@@ -66,7 +66,7 @@ class ElementMatrices:
 
     def attach(self, springs: list[Spring]) -> None:
         """Add these springs to the matrices, in place of any earlier ones."""
-        self._sprung |= {spring.cell for spring in {*springs} ^ {*self._springs}}
+        self._stale |= {spring.cell for spring in {*springs} ^ {*self._springs}}
         self._springs = springs
 
     def add_points(self, terms: list[tuple[Indices, Floats]]) -> None:
@@ -75,7 +75,7 @@ class ElementMatrices:
         old, new = (np.concatenate([self._facet_cells, *(cells for cells, _ in points)])
                     for points in (before, self._points))
         if not np.array_equal(old, new):
-            self._sprung.update(old.tolist())
+            self._stale.update(old.tolist())
             self._store_in(new)
 
     def refresh(self) -> Mask | bool:
@@ -84,11 +84,11 @@ class ElementMatrices:
         if self.submesh_fields:
             terms.append(self.submesh_fields.eliminate())
         terms += [matrices for _, matrices in self._points]
-        if not (terms or self._sprung):
+        if not (terms or self._stale):
             return False
         changed = np.zeros(self.cells, bool)
-        changed[list(self._sprung)] = True
-        self._sprung.clear()
+        changed[list(self._stale)] = True
+        self._stale.clear()
         if terms:
             stored = np.zeros_like(self._stored)
             np.add.at(stored, self._targets, np.concatenate(terms))
@@ -97,14 +97,14 @@ class ElementMatrices:
         return changed
 
     def in_own_units(self, cells: Indices) -> Floats:
-        """The matrices of some cells as of the last `refresh`, without `factors` and springs."""
+        """The matrices of some cells as of the last `refresh`, without `scales` and springs."""
         return self._add_integrals(np.zeros((len(cells), self.size, self.size)), cells)
 
     def fill(self, zeros: Floats, cells: Indices) -> Floats:
         """Put the matrices of some cells at the start of `zeros`. Threads may call it."""
         matrices = self._add_integrals(zeros, cells)
-        if self.factors is not None:
-            matrices[:len(cells)] *= self.factors
+        if self.scales is not None:
+            matrices[:len(cells)] *= self.scales
         for spring in self._springs:
             for row in np.flatnonzero(cells == spring.cell):
                 spring.add_to(matrices[row])

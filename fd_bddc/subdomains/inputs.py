@@ -10,7 +10,7 @@ from fd_bddc.common.fingerprint import fingerprint
 from fd_bddc.substructuring.subdomain_shapes import SubdomainShapes
 
 
-class _Memory:
+class _Watched:
     """What a kernel's input held when it was last read, in little space.
 
     Indicators are kept as truth values. Of coordinates, which seldom move, a fingerprint will do.
@@ -53,7 +53,7 @@ class Inputs:
 
     def __init__(self, sources: Iterable[KernelInput]) -> None:
         self._sources = {source.key: source for source in sources}
-        self._seen: dict[Hashable, _Memory] = {}
+        self._seen: dict[Hashable, _Watched] = {}
 
     def forget(self) -> None:
         """Make the next `refresh` report every cell."""
@@ -62,14 +62,15 @@ class Inputs:
     def refresh(self) -> dict[Hashable, Mask | bool]:
         """Read them. For the key of each, returns the cells in which it has changed. Collective."""
         if self._seen:
-            return {key: memory.update() for key, memory in self._seen.items()}
-        self._seen = {key: _Memory(source) for key, source in self._sources.items()}
+            return {key: watched.update() for key, watched in self._seen.items()}
+        self._seen = {key: _Watched(source) for key, source in self._sources.items()}
         return dict.fromkeys(self._seen, True)
 
     def labels(self, key: Hashable, shapes: SubdomainShapes) -> Indices:
         """A label that alike subdomains share if an input with nodes is equal in them."""
-        memory = self._seen[key]
-        if memory.labels is None:
-            assert memory.source.nodes is not None
-            memory.labels = shapes.twins(memory.source.nodes, memory.values, memory.source.relative)
-        return memory.labels
+        watched = self._seen[key]
+        if watched.labels is None:
+            assert watched.source.nodes is not None
+            watched.labels = shapes.twins(watched.source.nodes, watched.values,
+                                          watched.source.relative)
+        return watched.labels

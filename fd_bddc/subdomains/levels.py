@@ -15,17 +15,18 @@ from fd_bddc.common.arrays import Floats, Indices, offsets, ranges
 from fd_bddc.common.collective import anywhere, together
 from fd_bddc.common.events import event
 from fd_bddc.options import Options
-from fd_bddc.subdomains.constraints import PrimalSpace, primal_constraints
+from fd_bddc.subdomains.constraints import primal_constraints
 from fd_bddc.subdomains.interface import find_interface
 from fd_bddc.subdomains.kernels import mesh_kernels
-from fd_bddc.substructuring.errors import SingularOperatorError
+from fd_bddc.subdomains.primal_space import PrimalSpace
+from fd_bddc.substructuring.errors import NO_MEMORY, SingularOperatorError
 from fd_bddc.substructuring.exchange import Exchange, Gathering, Restriction
 from fd_bddc.substructuring.layout import Cells
 from fd_bddc.substructuring.local_matrices import LocalMatrices, Part
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 from fd_bddc.substructuring.nodal_solver import NodalSolver
 from fd_bddc.substructuring.plan import Plan
-from fd_bddc.substructuring.subdomain_shapes import NO_MEMORY, SubdomainShapes
+from fd_bddc.substructuring.subdomain_shapes import SubdomainShapes
 
 # Cells in a group, unless there are too few for as many groups.
 _GROUP = 64

@@ -8,10 +8,11 @@ from fd_bddc.common.arrays import Mask
 from fd_bddc.common.collective import anywhere
 from fd_bddc.common.fingerprint import fingerprint
 from fd_bddc.options import Options
-from fd_bddc.subdomains.constraints import PrimalSpace, primal_constraints
+from fd_bddc.subdomains.constraints import primal_constraints
 from fd_bddc.subdomains.fields import Fields
 from fd_bddc.subdomains.interface import find_interface
 from fd_bddc.subdomains.partition import Partition
+from fd_bddc.subdomains.primal_space import PrimalSpace
 from fd_bddc.subdomains.saddle_point import stranded_pressures
 from fd_bddc.substructuring.layout import Constraints
 from fd_bddc.substructuring.subdomain_shapes import SubdomainShapes

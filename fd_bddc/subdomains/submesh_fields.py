@@ -6,7 +6,8 @@ import ufl
 from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.common.collective import anywhere
-from fd_bddc.subdomains.fields import Fields, refusal
+from fd_bddc.subdomains.fields import Fields
+from fd_bddc.subdomains.refusals import refusal
 from fd_bddc.substructuring.errors import SingularOperatorError
 
 

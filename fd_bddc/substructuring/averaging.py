@@ -25,7 +25,7 @@ class Averaging:
     @property
     def deluxe_classes(self) -> Mask:
         """Whether each interface class has deluxe weights."""
-        none = np.zeros(len(self._constraints.first) - 1, bool)
+        none = np.zeros(self._constraints.class_count, bool)
         return self._deluxe.used if self._deluxe else none
 
     def update(self) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from fd_bddc.common.arrays import Floats, Mask, offsets
+from fd_bddc.common.arrays import Floats, Mask, offsets, places_in_runs
 from fd_bddc.common.collective import anywhere
 from fd_bddc.common.events import event
 from fd_bddc.substructuring.accuracy import Verdict, verify_coarse
@@ -106,7 +106,7 @@ class InterfaceBDDC:
         local = self.schur.local
         counts, fields = local.primal_sizes, np.arange(local.fields)
         width = np.repeat(counts.astype(np.int64) * local.fields, counts)
-        row = (np.arange(len(width)) - np.repeat(offsets(counts)[:-1], counts)) * local.fields
+        row = places_in_runs(counts) * local.fields
         first = np.repeat(offsets((counts.astype(np.int64) * local.fields) ** 2)[:-1], counts)
         corner = first + row * (width + 1)
         rows = corner[:, None] + width[:, None] * fields

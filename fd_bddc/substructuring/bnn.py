@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from fd_bddc.common.arrays import Floats, offsets
+from fd_bddc.common.arrays import Floats, offsets, places_in_runs
 from fd_bddc.common.events import event
 from fd_bddc.substructuring.coarse import CoarseProblem
 from fd_bddc.substructuring.exchange import Exchange, Restriction
@@ -64,9 +64,9 @@ class BalancingNeumannNeumann:
         self.coarse.factorise(self._local_coarse_matrices(), bool(local.symmetric.all()), singular)
 
         # S_i⁺ = S_ΔΔ⁻¹ + H_Π S_0⁺ H_Πᵀ, in which S_0 acts on the constants alone.
-        kernel = local.matrices.constant_kernel[local.primal_sizes > 0]
-        blocks = local.coarse_matrices.reshape(-1, local.fields, local.fields) * ~kernel[:, None]
-        floating = kernel.any(axis=1)
+        is_null = local.matrices.null_constants[local.primal_sizes > 0]
+        blocks = local.coarse_matrices.reshape(-1, local.fields, local.fields) * ~is_null[:, None]
+        floating = is_null.any(axis=1)
         blocks[floating] = np.linalg.pinv(blocks[floating])
         blocks[~floating] = np.linalg.inv(blocks[~floating])
         self._inverses = blocks
@@ -97,7 +97,7 @@ class BalancingNeumannNeumann:
         """Z_iᵀ S_i Z_i, one column of all subdomains at a time."""
         local, subdomain = self.schur.local, self._pair_subdomain
         fields, widths = local.fields, self._sizes * local.fields
-        place = np.arange(len(subdomain)) - offsets(self._sizes)[subdomain]
+        place = places_in_runs(self._sizes)
         row_starts = (offsets(widths ** 2)[subdomain, None]
                       + (place[:, None] * fields + np.arange(fields)) * widths[subdomain, None])
         matrices = np.zeros((widths ** 2).sum())

@@ -3,9 +3,10 @@
 import numpy as np
 from petsc4py import PETSc
 
-from fd_bddc.common.arrays import Floats, Indices, interleave, offsets, ranges
+from fd_bddc.common.arrays import Floats, Indices, block_entries, interleave
 from fd_bddc.common.collective import anywhere
 from fd_bddc.common.petsc_failures import (
+    MUMPS_WORKSPACES,
     mumps_lacks_memory,
     mumps_needs_workspace,
     reason_name,
@@ -17,7 +18,6 @@ from fd_bddc.substructuring.exchange import Restriction
 _MUMPS_CONTROLS = {
     6: 0,  # No matching, which would tie the analysis to the first matrix's values.
     12: 1,  # Order the graph as it is: a node's fields stay together and give 2 x 2 pivots.
-    14: 50,  # Per cent of extra workspace.
 }
 
 
@@ -29,14 +29,11 @@ class CoarseProblem:
         exchange, fields = restriction.exchange, restriction.fields
         self.comm = exchange.comm
         unknowns = interleave(exchange.global_numbers[restriction.numbers], fields)
-        unknowns, sizes = unknowns.astype(PETSc.IntType), sizes * fields
-        lengths = np.repeat(sizes, sizes)
         self.matrix = PETSc.Mat().create(self.comm)
         self.matrix.setSizes([(exchange.owned * fields, exchange.global_size * fields)] * 2, fields)
         self.matrix.setType("aij")
         self.matrix.setPreallocationCOO(
-            np.repeat(unknowns, lengths),
-            unknowns[ranges(np.repeat(offsets(sizes)[:-1], sizes), lengths)])
+            *block_entries(unknowns.astype(PETSc.IntType), sizes * fields))
         self._x, self._b = self.matrix.createVecs()
         self._prefix = prefix
         self._kind: tuple[bool, bool] | None = None
@@ -52,9 +49,9 @@ class CoarseProblem:
         self.matrix.setValuesCOO(local_matrices)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         if self._kind != (symmetric, singular):
-            self._create_solver(symmetric, singular, _MUMPS_CONTROLS[14])
+            self._create_solver(symmetric, singular, MUMPS_WORKSPACES[0])
         self.ksp.setUp()
-        for workspace in (400, 3200):
+        for workspace in MUMPS_WORKSPACES[1:]:
             if mumps_needs_workspace(self.ksp.pc):
                 self._create_solver(symmetric, singular, workspace)
                 self.ksp.setUp()

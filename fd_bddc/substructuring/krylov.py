@@ -9,7 +9,7 @@ from petsctools import OptionsManager
 from fd_bddc.common.arrays import Floats
 from fd_bddc.substructuring.kernels import solver_kernels
 
-#: ``operator(x, y, transpose, factors)`` sets y = D A D x, where D has a factor for each field.
+#: ``operator(x, y, transpose, scales)`` sets y = D A D x, where D has a factor for each field.
 Operator = Callable[[Floats, Floats, bool, Floats], None]
 
 _DEFAULTS = {"ksp_type": "preonly", "ksp_rtol": 1e-10, "ksp_atol": 0, "ksp_max_it": 1000}
@@ -19,14 +19,14 @@ GMRES_DEFAULTS = {"ksp_gmres_restart": 1000,
 
 
 class _Scaled:
-    """An `Operator` with its factors, as the context of a PETSc Mat or PC."""
+    """An `Operator` with its scales, as the context of a PETSc Mat or PC."""
 
     operator: Operator | None = None
-    factors: Floats
+    scales: Floats
 
     def on_arrays(self, x: Floats, y: Floats, transpose: bool) -> None:
         assert self.operator
-        self.operator(x, y, transpose, self.factors)
+        self.operator(x, y, transpose, self.scales)
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.on_arrays(x.array_r, y.array_w, False)
@@ -60,7 +60,7 @@ class KrylovSolver:
     def solve(self, operator: Operator, preconditioner: Operator, units: Floats, load: Floats,
               solution: Floats, transpose: bool) -> None:
         """The load is overwritten. `ksp` tells how the solve ended."""
-        self._operator.factors, self._preconditioner.factors = units, 1 / units
+        self._operator.scales, self._preconditioner.scales = units, 1 / units
         self._scale(units, load, load)
         b, x = (PETSc.Vec().createWithArray(array, self._matrix.sizes[0], comm=self._matrix.comm)
                 for array in (load, solution))

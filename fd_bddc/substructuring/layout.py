@@ -80,6 +80,10 @@ class Constraints:
     classes: Classes | None = None
     """Set along with `exchange`."""
 
+    @property
+    def class_count(self) -> int:
+        return len(self.first) - 1
+
     def class_means(self, values: Floats | Mask) -> Floats:
         """For each constraint, the mean over its class of some values at the interface nodes."""
         counts = np.diff(self.first)

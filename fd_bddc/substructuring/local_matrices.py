@@ -72,11 +72,11 @@ class LocalMatrices:
         #: How many of the matrices differ.
         self.distinct = 0
         #: (subdomains, fields): whether the local operator annihilates the field's constants.
-        self.constant_kernel = np.zeros((shapes.count, fields), bool)
+        self.null_constants = np.zeros((shapes.count, fields), bool)
         #: For each node of a broken vector: its diagonal block, and the sum of those in its row.
         self.interface_rows = np.empty((2, len(shapes.broken_nodes), fields ** 2))
         #: The magnitudes of these two, summed over all ranks.
-        self.interface_sizes = np.zeros((2, fields ** 2))
+        self.interface_magnitudes = np.zeros((2, fields ** 2))
         #: The same for all diagonal blocks.
         self.diagonal_size = np.zeros((fields, fields))
 
@@ -96,10 +96,10 @@ class LocalMatrices:
         require_status(self.shapes, status, Status.OK)
         sizes = np.empty((self.shapes.count, *self.diagonal_size.shape))
         self.distinct = self._kernels.describe_matrices(
-            self.handle, self.constant_kernel, sizes.reshape(-1),
+            self.handle, self.null_constants, sizes.reshape(-1),
             *(rows.reshape(-1) for rows in self.interface_rows))
         self.diagonal_size = comm.allreduce(sizes.sum(axis=0))
-        self.interface_sizes = comm.allreduce(np.einsum("kij->kj", abs(self.interface_rows)))
+        self.interface_magnitudes = comm.allreduce(np.einsum("kij->kj", abs(self.interface_rows)))
 
     def coupling(self) -> Floats:
         """The sizes of L and of N beside A in each subdomain, as kernels/coupling.hpp has them.
@@ -120,12 +120,12 @@ class LocalMatrices:
         return fields // 2 if is_system else fields
 
     def multiply(self, x: Floats, y: Floats, broken: Floats, transpose: bool, absolute: bool,
-                 units: Floats) -> None:
+                 scales: Floats) -> None:
         """(y, broken) = K_i (x, broken), or |K_i| (x, broken), for vectors of interiors x and y.
 
         Interiors are multiplied by a unit for each field on the way in and out.
         """
-        self._kernels.multiply_locally(self.handle, transpose, absolute, units, x, y, broken)
+        self._kernels.multiply_locally(self.handle, transpose, absolute, scales, x, y, broken)
 
     def condense_cells(self, work: Floats, transpose: bool) -> None:
         """Move the right-hand side of the discontinuous unknowns to the continuous ones."""

@@ -5,9 +5,9 @@ import numpy as np
 from fd_bddc.common.arrays import Floats, Mask
 from fd_bddc.common.collective import together
 from fd_bddc.common.events import event
+from fd_bddc.substructuring.errors import NO_MEMORY
 from fd_bddc.substructuring.layout import Constraints
 from fd_bddc.substructuring.local_matrices import LocalMatrices, Status, require_status
-from fd_bddc.substructuring.subdomain_shapes import NO_MEMORY
 
 _ALL = -1
 
@@ -31,7 +31,7 @@ class LocalSolvers:
         #: Whether only the state operator is factorised, and whether real pivoting was needed.
         self.decoupled, self.pivoted = np.zeros((2, count), bool)
         #: For each subdomain, the first that has the same factors.
-        self.group = np.zeros(count, np.int32)
+        self.twins = np.zeros(count, np.int32)
         #: Whether each local coarse matrix is symmetric.
         self.symmetric = np.zeros(count, bool)
         #: How many there have been, of whole matrices and of state operators.
@@ -67,7 +67,7 @@ class LocalSolvers:
         self.decoupled[:] = decoupled
         with together(self.comm, NO_MEMORY):
             self.exact_factorisations, self.state_factorisations = self.kernels.factorise(
-                self.handle, self.decoupled, self.status, self.pivoted, self.group, self.symmetric,
+                self.handle, self.decoupled, self.status, self.pivoted, self.twins, self.symmetric,
                 self.coarse_matrices)
         self.require_status(Status.SINGULAR_DUAL)
 
@@ -81,15 +81,15 @@ class LocalSolvers:
         self.kernels.sum_over_constraints(self.handle, self.matrices.interface_rows[0], sizes)
         return sizes.reshape(-1, self.fields, self.fields)
 
-    def condense(self, load: Floats, prepared: Floats, transpose: bool, units: Floats) -> Floats:
+    def condense(self, load: Floats, prepared: Floats, transpose: bool, scales: Floats) -> Floats:
         """−K_ΓI K_II⁻¹ f_I, broken. `prepared` is left as `extend` needs it."""
         broken = np.empty((len(self.shapes.broken_nodes) * self.fields, *load.shape[1:]))
-        self.kernels.condense(self.handle, transpose, units, load, prepared, broken)
+        self.kernels.condense(self.handle, transpose, scales, load, prepared, broken)
         return broken
 
-    def extend(self, prepared: Floats, traces: Floats, transpose: bool, units: Floats) -> None:
+    def extend(self, prepared: Floats, traces: Floats, transpose: bool, scales: Floats) -> None:
         """Replace prepared interiors by those of the solution with these broken traces."""
-        self.kernels.extend(self.handle, transpose, units, prepared, traces)
+        self.kernels.extend(self.handle, transpose, scales, prepared, traces)
 
     def apply_schur(self, x: Floats, transpose: bool, only: int = _ALL) -> Floats:
         """S_i x_i. If `only` names a subdomain, the rest of the result is undefined."""

@@ -14,18 +14,16 @@ from fd_bddc.common.petsc_failures import reason_name
 from fd_bddc.substructuring.bddc import InterfaceBDDC
 from fd_bddc.substructuring.bnn import BalancingNeumannNeumann
 from fd_bddc.substructuring.coupling import decoupled_subdomains
-from fd_bddc.substructuring.errors import InterfaceSolveError, SingularOperatorError
+from fd_bddc.substructuring.errors import SINGULAR, InterfaceSolveError, SingularOperatorError
 from fd_bddc.substructuring.hardness import amplifies
 from fd_bddc.substructuring.krylov import KrylovSolver, Operator
 from fd_bddc.substructuring.local_matrices import LocalMatrices, Status
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 from fd_bddc.substructuring.plan import Plan, Report
-from fd_bddc.substructuring.scaling import field_units
 from fd_bddc.substructuring.schur import SchurComplement
 from fd_bddc.substructuring.true_residual import FINEST_TOLERANCE, MARGIN, UNSOLVED, ResidualMeter
+from fd_bddc.substructuring.units import field_units
 
-SINGULAR = ("fd_bddc finds the operator singular to working precision. Check its boundary "
-            "conditions, or pass its whole nullspace.")
 _CORRECTIONS = 3
 # Down to this tolerance, round-off does not part a Krylov method's residual from the true one.
 _NO_DRIFT = 1e-8
@@ -95,11 +93,11 @@ class NodalSolver:
         If `strict`, a constrained local problem that is nearly singular counts as a fault.
         """
         local, shapes, self._singular = self.local, self.local.shapes, singular
-        pinned = local.comm.allreduce(np.count_nonzero(~local.matrices.constant_kernel, axis=0))
-        if not singular and not pinned.all():
+        regular = local.comm.allreduce(np.count_nonzero(~local.matrices.null_constants, axis=0))
+        if not singular and not regular.all():
             raise SingularOperatorError(
-                f"The operator is singular: the constants of continuous field {pinned.argmin()} "
-                "lie in its kernel. Give that field a boundary condition, or pass the nullspace.")
+                f"The operator is singular: the constants of continuous field {regular.argmin()} "
+                "are null vectors. Give that field a boundary condition, or pass the nullspace.")
         rtol = 0 if self.ksp.getType() == "preonly" else self.ksp.rtol
         local.factorise(
             decoupled_subdomains(local.matrices, self.plan.local, self._dimension, rtol))
@@ -212,9 +210,9 @@ class NodalSolver:
                 f"{'fd_bddc_primal: moments' if self.exact else 'fd_bddc_local: coupled'}.")
         return reason >= 0
 
-    def _precondition(self, load: Floats, x: Floats, transpose: bool, factors: Floats) -> None:
-        reduced = self.schur.condense(load, x, transpose, factors)
-        self.schur.extend(x, self._apply_method(reduced, transpose), transpose, factors)
+    def _precondition(self, load: Floats, x: Floats, transpose: bool, scales: Floats) -> None:
+        reduced = self.schur.condense(load, x, transpose, scales)
+        self.schur.extend(x, self._apply_method(reduced, transpose), transpose, scales)
 
     @event("BDDCPrecondition")
     def _apply_method(self, residual: Floats, transpose: bool) -> Floats:
@@ -222,7 +220,7 @@ class NodalSolver:
 
     def _on_trace(self, apply: Callable[[Floats, bool], Floats]) -> Operator:
         """An operator on the interface, as a KrylovSolver takes it."""
-        def operator(x: Floats, y: Floats, transpose: bool, factors: Floats) -> None:
-            self.schur.scaled(apply(self.schur.scaled(x, factors), transpose), factors, out=y)
+        def operator(x: Floats, y: Floats, transpose: bool, scales: Floats) -> None:
+            self.schur.scaled(apply(self.schur.scaled(x, scales), transpose), scales, out=y)
 
         return operator

@@ -15,7 +15,7 @@ class SchurComplement:
 
     A *whole* vector holds the interiors of the rank's subdomains in turn, and then its own part of
     the interface. In that order each subdomain reads one run of memory. Where a method takes
-    `factors`, it multiplies each field of a whole vector by one of them, as it reads or writes it.
+    `scales`, it multiplies each field of a whole vector by one of them, as it reads or writes it.
     """
 
     def __init__(self, local: LocalSolvers) -> None:
@@ -31,9 +31,9 @@ class SchurComplement:
     def to_nodal(self, whole: Floats, nodal: Floats) -> None:
         self.local.kernels.put_rows(self._nodes, whole.reshape(-1), nodal)
 
-    def scaled(self, x: Floats, factors: Floats, out: Floats | None = None) -> Floats:
+    def scaled(self, x: Floats, scales: Floats, out: Floats | None = None) -> Floats:
         out = np.empty_like(x) if out is None else out
-        self.local.kernels.scale_fields(factors.repeat(prod(x.shape[1:])), x.reshape(-1),
+        self.local.kernels.scale_fields(scales.repeat(prod(x.shape[1:])), x.reshape(-1),
                                         out.reshape(-1))
         return out
 
@@ -43,26 +43,26 @@ class SchurComplement:
             self.local.apply_schur(self.restriction.restrict(x), transpose))
 
     @event("BDDCMult")
-    def multiply_whole(self, x: Floats, y: Floats, transpose: bool, factors: Floats,
+    def multiply_whole(self, x: Floats, y: Floats, transpose: bool, scales: Floats,
                        absolute: bool = False) -> None:
         """y = K x, or |K| x. They may be the same array."""
         n = self._interiors
-        broken = self.restriction.restrict(self.scaled(x[n:], factors))
-        self.local.matrices.multiply(x[:n], y[:n], broken, transpose, absolute, factors)
-        self.scaled(self.restriction.assemble(broken), factors, out=y[n:])
+        broken = self.restriction.restrict(self.scaled(x[n:], scales))
+        self.local.matrices.multiply(x[:n], y[:n], broken, transpose, absolute, scales)
+        self.scaled(self.restriction.assemble(broken), scales, out=y[n:])
 
     @event("BDDCCondense")
-    def condense(self, load: Floats, prepared: Floats, transpose: bool, factors: Floats) -> Floats:
+    def condense(self, load: Floats, prepared: Floats, transpose: bool, scales: Floats) -> Floats:
         """The reduced load g_Γ. `prepared`, which may be the load, is left as `extend` needs it."""
         n = self._interiors
         reduced = self.restriction.assemble(
-            self.local.condense(load[:n], prepared[:n], transpose, factors))
-        reduced += self.scaled(load[n:], factors)
+            self.local.condense(load[:n], prepared[:n], transpose, scales))
+        reduced += self.scaled(load[n:], scales)
         return reduced
 
     @event("BDDCExtend")
-    def extend(self, prepared: Floats, trace: Floats, transpose: bool, factors: Floats) -> None:
+    def extend(self, prepared: Floats, trace: Floats, transpose: bool, scales: Floats) -> None:
         """Fill the whole vector with the solution that has this trace on the interface."""
         n = self._interiors
-        self.local.extend(prepared[:n], self.restriction.restrict(trace), transpose, factors)
-        self.scaled(trace, factors, out=prepared[n:])
+        self.local.extend(prepared[:n], self.restriction.restrict(trace), transpose, scales)
+        self.scaled(trace, scales, out=prepared[n:])

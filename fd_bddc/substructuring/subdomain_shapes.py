@@ -7,11 +7,9 @@ import numpy as np
 from fd_bddc.common.arrays import Floats, Indices, offsets
 from fd_bddc.common.collective import anywhere, together
 from fd_bddc.common.events import event
+from fd_bddc.substructuring.errors import NO_MEMORY
 from fd_bddc.substructuring.kernels import solver_kernels
 from fd_bddc.substructuring.layout import Cells, Interface
-
-NO_MEMORY = ("fd_bddc ran out of memory for its subdomains. Use more ranks, or another "
-             "fd_bddc_subdomain_size.")
 
 
 class SubdomainShapes:

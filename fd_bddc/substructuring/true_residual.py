@@ -46,7 +46,7 @@ class ResidualMeter:
         self._schur.multiply_whole(x, residual, transpose, np.ones(local.fields))
         np.subtract(load, residual, out=residual)
         weights = self._row_weights(units, transpose)
-        squares = np.array([local.kernels.weighted_square(vector, factors) for vector, factors in (
+        squares = np.array([local.kernels.weighted_square(vector, scales) for vector, scales in (
             (residual, weights), (load, weights), (x, 1 / units))])
         return Residual(residual, *np.sqrt(local.comm.allreduce(squares)))
 
