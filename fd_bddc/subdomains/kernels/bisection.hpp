@@ -73,7 +73,8 @@ class Bisection {
     return largest > graded * smallest;
   }
 
-  // The vertices over those on one cut, on average over the cuts through the middle half of them.
+  // How many layers of cells lie across an axis: the number of vertices over the number on one cut,
+  // on average over the cuts through the middle half of them.
   double layers(int axis) {
     auto& sorted = samples[axis];
     const auto first = sorted.begin() + sorted.size() / 4,
@@ -86,7 +87,7 @@ class Bisection {
   }
 
   // The share of the parts that goes below a cut across the longest of these widths. If the parts
-  // were cubes they would stand in a number of slabs, and the cut runs between two of them.
+  // were cubes they would stand in slabs, and the cut runs between the two middle ones.
   static double share_below(const double* widths, int parts) {
     const double longest = *std::max_element(widths, widths + 3);
     double volume = 1;

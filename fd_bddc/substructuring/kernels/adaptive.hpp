@@ -17,7 +17,9 @@ NOINLINE inline void invert_definite(int n, double* A) {
   else mirror(n, A, n);
 }
 
-// Fill in each subdomain's terms of inv(E) and of inv(Q), as two layers.
+// For each subdomain i and each of its classes F, fill two layers of `blocks`: inv(S_i,FF), its
+// term of inv(E), and inv(S_i)_FF, its term of inv(Q). S_i is the Schur complement of the state
+// operator, made symmetric and positive.
 inline void find_inverse_blocks(const Solvers& solvers, ClassBlocks& blocks) {
   const int width = blocks.width;
   in_parallel(solvers.count(), [&](int i) {
@@ -52,12 +54,13 @@ inline void find_inverse_blocks(const Solvers& solvers, ClassBlocks& blocks) {
   });
 }
 
-// The constraints that one class lacks.
+// Solves the eigenproblem of one class, and turns its large eigenvectors into constraints.
 class NewConstraints {
   const int nodes, width, n;
   double *const inverse_E, *const inverse_Q;
 
-  // Make M the inverse of its inverse's restriction to the jumps on which the weights c vanish.
+  // M is the inverse of an energy. Restrict that energy to the jumps z with c . z = 0, which a
+  // present constraint allows: M becomes M - M c c^T M / (c^T M c).
   NOINLINE void restrict(double* M, const double* c) const {
     Scratch<double> image(n), scaled(n);
     gemm('N', 1, n, n, c, n, M, n, assign, image, n);
@@ -66,7 +69,8 @@ class NewConstraints {
     gemm('N', n, n, 1, scaled, 1, image, n, subtract, M, n);
   }
 
-  // The restricted inv(E) is singular. It is made regular along the weights, where inv(Q) vanishes.
+  // Restrict both matrices by the `count` present constraints. That makes inv(E) singular along
+  // their weights, so a term is added there. Since inv(Q) vanishes there, its eigenvalues are zero.
   void restrict_both(const double* present, int count) {
     Scratch<double> weights(size_t(count) * width * n);
     clear<double>(weights, size_t(count) * width * n);
@@ -84,14 +88,16 @@ class NewConstraints {
     }
   }
 
-  // A constraint holds for each field, so each field of an eigenvector may give one.
+  // Append an eigenvector to the constraints `found`, orthonormal to those before. One set of
+  // weights serves all fields, so each field of the eigenvector may give a constraint of its own.
   void add(const double* eigenvector, double* found) {
     const double negligible = tolerance::new_weight * std::sqrt(dot(n, eigenvector, eigenvector));
     for (int f = 0; f < width && count < most; f++) {
       double* w = found + count * nodes;
       for (int a = 0; a < nodes; a++) w[a] = eigenvector[a * width + f];
       for (int k = 0; k < 2 * count; k++)  // Twice, since little may be left.
-        add_multiple(nodes, -dot(nodes, found + k % count * nodes, w), found + k % count * nodes, w);
+        add_multiple(nodes, -dot(nodes, found + k % count * nodes, w), found + k % count * nodes,
+                     w);
       const double norm = std::sqrt(dot(nodes, w, w)), factor = 1 / norm;
       if (!(norm > negligible)) continue;
       scale_columns(nodes, 1, &factor, w, w);
@@ -103,8 +109,8 @@ class NewConstraints {
   const int most;
   int count = 0;
 
-  // `sums` holds inv(E) and inv(Q), and `present` the weights of some constraints in turn. The sums
-  // are overwritten by `count` new ones in turn, which are orthonormal.
+  // `sums` holds inv(E) and then inv(Q), and `present` the weights of each present constraint in
+  // turn. The weights of the `count` new constraints, which are orthonormal, overwrite `sums`.
   NewConstraints(int nodes, int width, double* sums, const double* present, int present_count,
                  double threshold)
       : nodes(nodes),

@@ -13,13 +13,14 @@ struct ElementLayout {
 
   int most_nodes() const { return (position.size() - own) / fields; }
 
-  // In all element matrices of a subdomain.
+  // The number of entries in all element matrices of a subdomain.
   size_t entries(const Shape& shape) const {
     return own ? shape.cells() * position.size() * position.size()
                : shape.pattern.cell_slots.size() * fields * fields;
   }
 };
 
+// Sums the element matrices of one subdomain into `values`, as it is constructed.
 class Assembler {
   const Shape& shape;
   const ElementLayout& layout;
@@ -38,8 +39,9 @@ class Assembler {
     return true;
   }
 
-  // Replace the continuous rows and columns `at` of the element matrix E by their Schur complement.
-  // The entries of G, X and Y go to `kept`, `stride` apart.
+  // Eliminate the nd discontinuous unknowns `own` from the element matrix E. Its m continuous rows
+  // and columns `at` become their Schur complement. The entries of G, X and Y, which
+  // cell_unknowns.hpp defines, go to `kept`, `stride` apart.
   static INLINE Status eliminate_own(double* E, int m, const int* at, int nd, const int* own,
                                      double* __restrict kept, size_t stride) {
     const int ne = m + nd;
@@ -68,7 +70,8 @@ class Assembler {
     return ok;
   }
 
-  // The template fixes the sizes for the compiler; NC = 0 leaves them to run time.
+  // Add all element matrices to `values`. NC is the number of fields and ND that of a cell's
+  // discontinuous unknowns, fixed for the compiler. NC = 0 leaves both to run time.
   template <int NC, int ND>
   NOINLINE void add_elements(const int* order, double* E) {
     const int nc = NC ? NC : layout.fields, nd = NC ? ND : layout.own;
@@ -114,7 +117,8 @@ class Assembler {
     double* const sums = values;
     clear(sums, n);
     const Unpacked unpacked(order);
-    const int *places = order.size() ? unpacked : (int*)nullptr, nc = layout.fields, nd = layout.own;
+    const int* places = order.size() ? unpacked : (int*)nullptr;
+    const int nc = layout.fields, nd = layout.own;
     if (nc == 1 && !nd && !places && std::is_sorted(layout.position.begin(), layout.position.end()))
       for (size_t i = 0; i < given; i++) sums[slots[i]] += elements[i];
     else if (nc == 1 && !nd) add_elements<1, 0>(places, elements);

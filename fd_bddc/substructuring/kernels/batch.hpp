@@ -5,14 +5,16 @@
 #pragma once
 #include "solvers.hpp"
 
-// A vector holds the right-hand sides of equations, or the values of unknowns. That matters to a
-// decoupled subdomain, since the state's equation need not be in the state's row. Its adjoint's
-// loads are divided by the s of local_matrix.hpp where a solution is made from them.
+// What a vector holds: `loads` are right-hand sides of equations, and `values` are unknowns. That
+// matters to a decoupled subdomain, since the state's equation need not be in the state's row.
+// `final_loads` are loads from which a solution is made next. Those of the adjoint's equation are
+// then divided by the s of local_matrix.hpp.
 enum Role { loads, final_loads, values };
 
-// The items of a local vector, in this order.
+// The parts of a local vector, in this order: interior nodes, interface nodes, primal constraints.
 enum Region { interior, interface, primal };
 
+// The local vectors of some subdomains, the `members`, that share their factors.
 class Batch {
   const Solvers& solvers;
   const int *members, count, columns;
@@ -25,11 +27,14 @@ class Batch {
   Scratch<double> space;
 
   size_t first_item(Region region) const {
-    return region == interior ? 0 : region == interface ? factors.shape.interior : factors.shape.nodes;
+    return region == interior    ? 0
+           : region == interface ? factors.shape.interior
+                                 : factors.shape.nodes;
   }
 
+  // Copy one region of all members from the rank's `vectors` if `load` is set, and else back.
   NOINLINE void move(bool load, Role role, Region region, double* vectors,
-                     const double* units) const {
+                     const double* scales) const {
     const int fields = solvers.subdomains.fields, half = factors.fields;
     const Split split = solvers.matrices.split;
     const int items = region == primal ? factors.basis.primal()
@@ -44,8 +49,9 @@ class Batch {
       for (int side = 0; side < sides; side++)
         for (int f = 0; f < half; f++) {
           const bool in_rows = sides == 2 && (role == values) == transpose;
-          const int field = f + (in_rows ? side ? split.adjoint_row : split.state_row : side * half);
-          double factor = units ? units[field] : 1;
+          const int field =
+              f + (in_rows ? side ? split.adjoint_row : split.state_row : side * half);
+          double factor = scales ? scales[field] : 1;
           if (side && role == final_loads) factor /= solvers.matrices.couplings[i].adjoint_scale;
           const int lane = (passes == 2 ? member : member * sides + side) * columns;
           double* inner = local(region, passes == 2 ? side : 0) + f * width + lane;
@@ -97,13 +103,13 @@ class Batch {
     return space + pass * pass_size + first_item(region) * factors.fields * width;
   }
 
-  // On the way, each field may be multiplied by a number.
-  void load(Role role, Region region, const double* vectors, const double* units = nullptr) const {
-    move(true, role, region, const_cast<double*>(vectors), units);
+  // Copy a region in from the rank's vectors, or out to them. Field f is multiplied by scales[f].
+  void load(Role role, Region region, const double* vectors, const double* scales = nullptr) const {
+    move(true, role, region, const_cast<double*>(vectors), scales);
   }
 
-  void store(Role role, Region region, double* vectors, const double* units = nullptr) const {
-    move(false, role, region, vectors, units);
+  void store(Role role, Region region, double* vectors, const double* scales = nullptr) const {
+    move(false, role, region, vectors, scales);
   }
 
   void solve(void (*action)(const Pass&)) const {

@@ -8,7 +8,7 @@
 // What the rows of a matrix, or its columns, sum to.
 struct Sums {
   std::vector<double> interface;  // a block for each interface node
-  std::vector<int> annihilates;   // for each field, whether its constants lie in the kernel
+  std::vector<int> annihilates;   // for each field, whether its constants are null vectors
 
   Sums() = default;
 
@@ -38,8 +38,8 @@ class Block {
   const Shape& shape;
   const int fields;
   bool is_diagonal = true, vanishes = true;
-  bool symmetric = false;  // It is found only for a block that is also used transposed.
-  std::vector<double> diagonal_size;
+  bool symmetric = false;  // It is examined only if the block is also used transposed.
+  std::vector<double> diagonal_size;  // the summed magnitudes of the nodes' diagonal blocks
   Sums sums[2];  // of the block, and of its transpose if that is used and differs
   CellUnknowns cell_unknowns;
 
@@ -71,10 +71,11 @@ class Block {
     return values + size_t(is_diagonal ? node : shape.pattern.row_start[node]) * fields * fields;
   }
 
-  // Equal for blocks that `matches` accepts, but for the rare sum that rounds differently.
+  // Blocks that `matches` accepts have equal hashes, except where a sum happens to round otherwise.
   uint64_t hash() const { return mix(shape.hash, rounded_hash(values, values.size())); }
 
-  // Whether another is the same to the last bit, or else but for what rounded coordinates explain.
+  // Whether another block is the same: to the last bit if `exactly`, and else up to the errors that
+  // rounded coordinates explain.
   NOINLINE bool matches(const Block& other, bool exactly) const {
     return &shape == &other.shape && is_diagonal == other.is_diagonal &&
            (!std::memcmp(values, other.values, values.size() * sizeof(double)) ||

@@ -1,5 +1,6 @@
-// What remains of a subdomain's discontinuous unknowns, once each cell has eliminated its
-// own: the G, X and Y of an Elimination.
+// What is needed to solve for a subdomain's discontinuous unknowns, after each cell has eliminated
+// its own. Write an element matrix as [[A, B], [C, D]], with the discontinuous unknowns first. Each
+// cell then keeps G = inv(A), X = G B and Y = (C G)^T.
 //
 // A vector of these unknowns lists the first unknown of all cells, then the second, and so on.
 #pragma once
@@ -18,8 +19,9 @@ class CellUnknowns {
  public:
   CellUnknowns() = default;
 
-  // The values of the n entries lie `stride` apart. Those that vanish are dropped, and equal ones
-  // are stored once. Of the 28 in the paper's problem, at most 5 are left.
+  // `values` has a row for each of the n entries of G, X and Y, with a value for each cell, and
+  // rows lie `stride` apart. Rows of zeros are dropped, and equal rows are stored once. Of the 28
+  // in the paper's problem, at most 5 are left.
   NOINLINE CellUnknowns(const Shape& shape, int count, const double* values, int n, size_t stride)
       : shape(&shape), count(count), entries(n) {
     Scratch<int> distinct(n), place(n);
@@ -39,21 +41,22 @@ class CellUnknowns {
     for (int i = 0; i < n; i++) entries[i] = place[i] < 0 ? nullptr : storage + place[i] * cells();
   }
 
-  // Whether others differ by no more than this fraction.
+  // Whether each entry of `other` agrees with ours to this relative tolerance.
   bool matches(const CellUnknowns& other, double tolerance) const {
     for (size_t i = 0; i < entries.size(); i++)
-      if (entries[i] ? !close(entries[i], other.entries[i], cells(), tolerance) : bool(other.entries[i]))
+      if (entries[i] ? !close(entries[i], other.entries[i], cells(), tolerance)
+                     : bool(other.entries[i]))
         return false;
     return true;
   }
 
-  // Move their right-hand side `loads` to that of the continuous unknowns.
+  // Move `loads`, the right-hand side of the discontinuous unknowns, to b, that of the others.
   void condense(const double* loads, double* b, bool transpose) const {
     for_couplings(!transpose,
                   [&](size_t own, size_t nodal, double value) { b[nodal] -= value * loads[own]; });
   }
 
-  // Solve for them, given the solution x for the continuous unknowns. `loads` may be null.
+  // Solve for the discontinuous unknowns, given the solution x for the others. `loads` may be null.
   void extend(const double* loads, const double* x, double* __restrict solution,
               bool transpose) const {
     std::fill_n(solution, cells() * count, 0.);

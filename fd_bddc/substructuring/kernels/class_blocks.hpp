@@ -11,13 +11,15 @@ struct ClassBlocks {
   const size_t broken_nodes;
   Lists nodes;                 // of each block, as items of a broken vector
   std::vector<int> classes;    // the rank's number of each block's class
-  std::vector<int> own_class;  // and its subdomain's
+  std::vector<int> own_class;  // its number among the classes of the block's subdomain
   std::vector<int> first_block{0};  // of each subdomain
   Buffer<size_t> first_entry;
   Buffer<double> entries;
 
-  // `place` gives each node of a broken vector its number within its class.
-  NOINLINE ClassBlocks(const Solvers& solvers, In<bool> wanted, In<int> place, int width, int layers)
+  // Make room for the classes that are `wanted`. `place` gives each node of a broken vector its
+  // number within its class.
+  NOINLINE ClassBlocks(const Solvers& solvers, In<bool> wanted, In<int> place, int width,
+                       int layers)
       : width(width),
         fields(solvers.subdomains.fields),
         layers(layers),
@@ -55,11 +57,12 @@ struct ClassBlocks {
   double* block(int b) const { return entries + first_entry[b]; }
 };
 
-// Copy the symmetric part of these rows and columns of a matrix, whose rows are shifted by `skip`.
+// part = (B + B^T) / 2, where the n x n matrix B has the entries A[rows[i] + skip][rows[j]].
 NOINLINE inline void take_symmetric_part(const double* A, size_t ld, int skip, const int* rows,
                                          size_t n, double* part) {
   A += skip * ld;
   for (size_t i = 0; i < n; i++)
     for (size_t j = 0; j <= i; j++)
-      part[i * n + j] = part[j * n + i] = (A[rows[i] * ld + rows[j]] + A[rows[j] * ld + rows[i]]) / 2;
+      part[i * n + j] = part[j * n + i] =
+          (A[rows[i] * ld + rows[j]] + A[rows[j] * ld + rows[i]]) / 2;
 }

@@ -1,7 +1,7 @@
 // The calls behind deluxe scaling and adaptive constraints.
 //
-// `wanted`, `place` and `width` are the arguments of `ClassBlocks`. The blocks of a class are summed
-// in one array, from the entry `first` of that class on, or nowhere if that is -1.
+// `wanted`, `place` and `width` are the arguments of `ClassBlocks`. All subdomains' blocks on class
+// c are summed in one array, from its entry first[c] on. A class with first[c] = -1 is left out.
 #pragma once
 #include "adaptive.hpp"
 #include "deluxe.hpp"
@@ -26,6 +26,7 @@ std::unique_ptr<ClassBlocks> inverse_blocks(Solvers& self, In<bool> wanted, In<i
 }
 EXPORT(inverse_blocks)
 
+// Whether each class's sum lies within an array of so many entries.
 NOINLINE inline bool fit_into(const ClassBlocks& blocks, In<int> first, size_t entries) {
   for (int b = 0; b < blocks.count(); b++) {
     const size_t c = blocks.classes[b], size = blocks.first_entry[b + 1] - blocks.first_entry[b];
@@ -44,7 +45,8 @@ void add_class_blocks(ClassBlocks& blocks, In<int> first, Out<double> sums) {
 }
 EXPORT(add_class_blocks)
 
-// Invert and negate the sums, which have these sizes. One that is not definite is struck out.
+// Replace each class's sum, which has sizes[c] rows, by minus its inverse. If it is not definite,
+// first[c] becomes -1.
 void invert_class_sums(Out<int> first, In<int> sizes, Out<double> sums) {
   REQUIRE(sizes.size() == first.size() && sizes.within(0, INT32_MAX));
   in_parallel(sizes.size(), 64, [&](size_t begin, size_t end) {
@@ -70,8 +72,9 @@ void apply_deluxe(DeluxeWeights& self, bool transpose, Vectors<double> broken) {
 }
 EXPORT(apply_deluxe)
 
-// See `NewConstraints`. Class c has the rows of `weights` from first_node[c] up to the next, with
-// counts[c] constraints. That becomes the number of its new ones.
+// Find the `NewConstraints` of each class. The weights of class c's counts[c] present constraints
+// are in the rows from first_node[c] up to first_node[c + 1]. counts[c] becomes the number of its
+// new constraints, whose weights overwrite its sums.
 void find_constraints(In<int> first, In<int> first_node, In<double, 2> weights, int width,
                       double threshold, Out<int> counts, Out<double> sums) {
   REQUIRE(counts.size() == first.size() && first_node.size() > first.size() && width >= 1);

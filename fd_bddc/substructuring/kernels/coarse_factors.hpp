@@ -13,8 +13,8 @@ class CellDissection {
   const Lists& cells;
   const int fields, dim;
   const double* centres;
-  // For each node: its cells, and one more if it is kept; those of them in the current part; and
-  // those that a cut has passed.
+  // For each node: the number of its cells, plus one if it is kept; how many of them lie in the
+  // current part; and how many lie before the cut that is being tried.
   std::vector<int> valence, count, passed;
 
   template <class Action>
@@ -22,7 +22,8 @@ class CellDissection {
     for (; first != last; first++) std::for_each(cells.begin(*first), cells.end(*first), action);
   }
 
-  // The cells' numbers count as one more axis. They retrace the cuts that made the subdomains.
+  // Sort cells by their centres along an axis. Axis `dim` sorts them by their numbers, which
+  // retraces the cuts that made the subdomains.
   NOINLINE void sort(int* first, int* last, int axis) const {
     const int n = last - first;
     Scratch<Keyed> keys(n);
@@ -32,7 +33,8 @@ class CellDissection {
     for (int i = 0; i < n; i++) first[i] = keys[i].item;
   }
 
-  // Of all planes across an axis, take the one that cuts fewest nodes for its balance.
+  // Sort the cells along the best axis, and return the first one beyond the best cut. That cut
+  // passes through the fewest nodes, relative to the product of the two sides' sizes.
   int* cut(int* first, int* last) {
     const int n = last - first;
     double least = INFINITY;
@@ -99,6 +101,7 @@ class CellDissection {
   }
 };
 
+// The factors of the rank's share of the coarse matrix.
 class CoarseFactors {
   const Lists cells;
   Buffer<size_t> first_entry;  // of each cell's matrix
@@ -134,8 +137,8 @@ class CoarseFactors {
     return size_t(tree.fronts.back().size - tree.fronts.back().pivots) * fields;
   }
 
-  // `matrices` holds those of the cells in turn. `schur` receives the Schur complement on the
-  // kept nodes, in ascending order. False if a pivot was at round-off level.
+  // `matrices` holds the cells' matrices in turn. `schur` receives the Schur complement on the kept
+  // nodes, in ascending order. False if a pivot was at round-off level.
   bool factorise(const double* matrices, Pivoting pivoting, double* schur) {
     is_factorised = false;
     FrontStack stack;

@@ -11,7 +11,8 @@ struct Coupling {
 
   Coupling() = default;
 
-  // A whole matrix is given its three parts, if it has them. Those that it had stay if they match.
+  // A whole matrix is first taken apart into A, L and N, if it has that form. Parts from an earlier
+  // call stay if they still match, so that their factors do too.
   NOINLINE Coupling(LocalMatrix& K, Split split) : origin(K.origin()) {
     const Shape& shape = K.shape();
     if (!shape.halves_are_fixed_alike) return;
@@ -33,6 +34,7 @@ struct Coupling {
   }
 
  private:
+  // For each node, the sum of the magnitudes in its rows.
   NOINLINE static void row_sizes(const Block& B, double* sizes) {
     const size_t n = size_t(B.fields) * B.fields;
     const double* entry = B.diagonal(0);
@@ -45,14 +47,16 @@ struct Coupling {
     }
   }
 
-  // Returns s.
+  // Set K's parts A, L and N from its whole block. Returns s, or zero if the block that should be s
+  // A^T is no multiple of A^T.
   static double take_apart(LocalMatrix& K, Split split) {
     const Shape& shape = K.shape();
     const int half = split.half, *start = shape.pattern.row_start.data();
     const size_t n = size_t(half) * half, entries = shape.slots() * n;
     Scratch<double> A(entries), other(entries), mirrored(entries);
     K.expand(split.state_row, 0, half, A);
-    Sparse(shape, half, K.expand(split.adjoint_row, half, half, other)).copy_to(mirrored, true, false);
+    Sparse(shape, half, K.expand(split.adjoint_row, half, half, other))
+        .copy_to(mirrored, true, false);
 
     size_t largest = 0;
     for (int node = 0; node < shape.nodes; node++)

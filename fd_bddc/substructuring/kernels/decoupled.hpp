@@ -25,6 +25,7 @@ class Projection {
  public:
   std::vector<double> entries;
 
+  // Form the product again, unless the block and the factors are those of the last call.
   // `state_origin` is what the factors were made from.
   NOINLINE void follow(const Block& block, const StateFactors& state, Origin state_origin,
                        bool transpose) {

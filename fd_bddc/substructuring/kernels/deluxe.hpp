@@ -4,7 +4,7 @@
 #pragma once
 #include "class_blocks.hpp"
 
-// Fill in the B_i.
+// Fill in B_i for each subdomain and each of its classes, from the present factors.
 inline void find_deluxe_blocks(const Solvers& solvers, In<int> place, ClassBlocks& blocks) {
   const int width = blocks.width;
   in_parallel(solvers.count(), [&](int i) {
@@ -51,7 +51,8 @@ class DeluxeWeights {
   const int fields;
   const size_t broken_nodes;
 
-  // Each class's sum, inverted and negated, begins at its `first`. It has no weights if that is -1.
+  // Minus the inverse of class c's sum begins at inverse_sums[first[c]]. A class with first[c] = -1
+  // gets no weights.
   DeluxeWeights(const ClassBlocks& blocks, In<int> first, const double* inverse_sums)
       : width(blocks.width),
         first_entry(blocks.count() + 1),
@@ -66,7 +67,7 @@ class DeluxeWeights {
       widest = std::max(widest, blocks.size(kept[k] = b));
       nodes.append(blocks.nodes.begin(b), blocks.nodes.end(b));
     }
-    // If the halves are taken in turn, each half of a node counts as a node.
+    // If state and adjoint take a pass each, each half of a node counts as a node.
     if (passes() == 2)
       for (int& node : nodes.items) node *= 2;
     minus_weights = Storage(first_entry[nodes.count()], widest, true);
@@ -74,7 +75,8 @@ class DeluxeWeights {
       for (size_t k = begin; k < end; k++) {
         const size_t b = kept[k], n = blocks.size(b);
         Scratch<double> W(n * n);
-        gemm('N', n, n, n, inverse_sums + first[blocks.classes[b]], n, blocks.block(b), n, assign, W, n);
+        gemm('N', n, n, n, inverse_sums + first[blocks.classes[b]], n, blocks.block(b), n, assign,
+             W, n);
         (minus_weights.first + first_entry[k]).set(n, n, W, n);
       }
     });
@@ -100,6 +102,7 @@ class DeluxeWeights {
   }
 
  private:
-  // A scalar state and its adjoint stand side by side, as the products take them. Others do not.
+  // The products take a scalar state and its adjoint at once, as two columns. A vector state and
+  // its adjoint take a pass each.
   int passes() const { return width == 1 ? 1 : fields / width; }
 };

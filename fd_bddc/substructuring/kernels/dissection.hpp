@@ -41,6 +41,7 @@ class Dissection {
     return best;
   }
 
+  // Whether a node has a neighbour on that side.
   bool touches(int node, Side wanted) const {
     int sides = 0;
     for (const int *other = graph.begin(node), *end = graph.end(node); other != end; other++)
@@ -48,7 +49,7 @@ class Dissection {
     return sides & wanted;
   }
 
-  // Set `side` for these nodes.
+  // Cut these nodes at the median of their longest axis, and set the `side` of each.
   void split(const int* first, const int* last) {
     const int axis = longest_axis(first, last), n = last - first;
     for (int i = 0; i < n; i++) keys[i] = x(first[i], axis);

@@ -13,8 +13,9 @@ NOINLINE inline FrontStack& own_front_stack() {
   return stack;
 }
 
-// A front takes the rows and columns of its pivots, and the root those of the interface too.
-// Dirichlet rows and columns become those of the identity.
+// Factorise K's interior into `factors`, in single precision if asked, and return the Schur
+// complement on the interface. A front takes the rows and columns of its pivots, and the root those
+// of the interface too. Dirichlet rows and columns become those of the identity.
 NOINLINE inline SchurComplement eliminate_interior(const Sparse& K, const Tree& tree,
                                                    Pivoting pivoting, bool single,
                                                    Multifrontal& factors) {
@@ -56,7 +57,7 @@ enum Purpose {
 };
 
 class Factors {
-  const Tree delayed_tree;  // Empty if the shape's own serves.
+  const Tree delayed_tree;  // The tree after pivots were delayed. Empty if none were.
   Multifrontal interior, dual;
   Storage storage;  // of `schur`, or else of its blocks on the classes in turn
   Square schur;
@@ -74,7 +75,8 @@ class Factors {
       Scratch<int> rows(n);
       Scratch<double> block(size_t(n) * n);
       class_rows(c, rows);
-      for (int i = 0; i < n; i++) gather_rows(rows, n, 1, S.entries + rows[i] * S.ld, block + i * n);
+      for (int i = 0; i < n; i++)
+        gather_rows(rows, n, 1, S.entries + rows[i] * S.ld, block + i * n);
       next.set(n, n, block, n);
       next = next + size_t(n) * n;
     }
@@ -129,7 +131,8 @@ class Factors {
     class_rows(c, rows);
     Stored stored = storage.first;
     for (int before = 0; before < c && !schur.n; before++)
-      stored = stored + size_t(basis.classes.size(before)) * basis.classes.size(before) * fields * fields;
+      stored = stored +
+               size_t(basis.classes.size(before)) * basis.classes.size(before) * fields * fields;
     for (size_t i = 0; i < n; i++)
       for (size_t j = 0; j < n; j++)
         block[i * n + j] = schur.n ? schur(rows[i], rows[j]) : stored[i * n + j];
@@ -141,7 +144,8 @@ class Factors {
     interior.forward(b, width, transpose);
   }
 
-  // Given what `condense` left in the interior, and the solution on the interface, find the rest.
+  // Solve for the interior, given what `condense` left there and the solution on the interface.
+  // Unless it is `loaded`, the right-hand side is zero.
   void extend(double* x, int width, bool transpose, bool loaded = true) const {
     interior.backward(x, width, transpose, loaded);
     clear_fixed(x, width);

@@ -52,7 +52,7 @@ struct Keyed {
 
 NOINLINE inline void sort_keyed(Keyed* first, Keyed* last) { std::sort(first, last); }
 
-// Sort items whose keys' bits from `shift` on spread them over this many buckets.
+// Sort items by their keys. `key >> shift` must be below `buckets`, and should spread them evenly.
 NOINLINE inline void bucket_sort(Keyed* items, int n, int shift, int buckets) {
   Scratch<int> start(buckets + 2);
   Scratch<Keyed> unsorted(n);
@@ -64,8 +64,8 @@ NOINLINE inline void bucket_sort(Keyed* items, int n, int shift, int buckets) {
     if (start[b + 1] - start[b] > 1) sort_keyed(items + start[b], items + start[b + 1]);
 }
 
-// For each of n items, an earlier one that it matches, or else itself. Only those with the same
-// hash are compared, and the hash zero is matched with nothing.
+// For each of n items, its *twin*: an earlier item that it matches, or else itself. Only items with
+// the same hash are compared, and the hash zero is matched with nothing.
 NOINLINE inline std::vector<int> find_twins(int n, Callback<uint64_t(int)> hash,
                                             Callback<bool(int, int)> matches) {
   constexpr int most_tries = 4;  // Missing a twin only costs time.

@@ -6,7 +6,8 @@
 #include "subdomain_calls.hpp"
 #include "vector_calls.hpp"
 
-// The routines of direct/gemm.hpp in turn. An address arrives as the bytes of some integers.
+// Take the addresses of the routines in direct/gemm.hpp, in turn. Each arrives as the bytes of some
+// integers.
 void use_lapack(In<int> addresses) {
   using namespace lapack;
   void* const routines[] = {&dgemm, &dgesv, &dpotrf, &dpotri, &dsygv};
@@ -16,7 +17,8 @@ void use_lapack(In<int> addresses) {
 }
 EXPORT(use_lapack)
 
-// The tolerances by which Python judges the coarse problem as verification.hpp does a local one.
+// Judge a test solve of the coarse problem as verification.hpp judges a local one. The result's
+// bits 0, 1 and 2 say whether it is stable, regular and usable.
 int judge_accuracy(double residual, double growth) {
   const Accuracy accuracy{residual, growth};
   return accuracy.stable() | accuracy.regular() << 1 | accuracy.usable() << 2;

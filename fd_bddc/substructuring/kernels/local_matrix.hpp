@@ -4,7 +4,8 @@
 //   adjoint equation [   L     s A^T  ]
 //   state equation   [   A       N    ]
 //
-// Newton declares these, with s = 1. From a whole block, coupling.hpp may read them too.
+// N carries its sign: it is the -N of the manual. Newton declares the three blocks, with s = 1.
+// coupling.hpp may also find them in a whole block.
 #pragma once
 #include <memory>
 
@@ -35,7 +36,7 @@ struct Term {
 
   const Sums& sums() const { return block.sums[transposed && !block.symmetric]; }
 
-  // Add one of its nodal blocks, or that block's transpose, to one of K.
+  // Add one of the term's nodal blocks, or that block's transpose, to a nodal block of K.
   NOINLINE void add(const double* own, bool transpose, double* to) const {
     const int n = block.fields, ld = block.shape.fields;
     for (int f = 0; f < n; f++)
@@ -67,7 +68,8 @@ struct LocalMatrix {
     if (!parts[control]->vanishes) visit({*parts[control], half, half, false});
   }
 
-  // Write the n x n nodal blocks of K from this row and column on, for all slots of the pattern.
+  // For each slot of the pattern, write the n x n part of K's nodal block that begins at the fields
+  // `row` and `column`. Returns `values`.
   NOINLINE double* expand(int row, int column, int n, double* values) const {
     const Shape& shape = this->shape();
     clear(values, shape.slots() * n * n);
@@ -109,7 +111,8 @@ struct LocalMatrix {
   }
 
  private:
-  // For a scalar, symmetric A: all terms in one pass, but for an L that is not diagonal.
+  // The product for a scalar, symmetric A, with state and adjoint in one pass. An L that is not
+  // diagonal is left to the caller.
   void multiply_pairs(const double* x, double* y) const {
     const Block &L = *parts[misfit], &N = *parts[control];
     const Sparse A = parts[state_operator]->view();

@@ -5,8 +5,9 @@
 #include "subdomains.hpp"
 
 class Matrices {
-  // The ids beyond this are those of the present update. An older block is never taken for a new
-  // one, so a change in a coefficient always arrives, however small it is.
+  // For each part, the newest id that `share` has seen. Blocks with higher ids were assembled
+  // since, and only they are compared. So a new block is never replaced by an older one that is
+  // nearly equal, and a change in a coefficient always arrives, however small it is.
   uint64_t last_shared[part_count] = {};
 
  public:
@@ -28,14 +29,16 @@ class Matrices {
     return std::all_of(all.begin(), all.end(), [](auto& K) { return K.is_assembled(); });
   }
 
-  // Make a part from these element matrices, which are cleared. One that is as it was stays.
-  // Threads may do so for different subdomains at once.
+  // Make one part of subdomain i's matrix from these element matrices, which are cleared. If it
+  // comes out as before, the old block stays, and so do its factors. Threads may call this for
+  // different subdomains at once.
   Status assemble(int i, Part part, double* elements) {
     const Shape& shape = subdomains.shape(i);
     const Assembler assembler(shape, layout, subdomains.all[i].order, elements);
     auto& old = all[i].parts[part];
     if (assembler.status) return old.reset(), assembler.status;
-    auto made = std::make_shared<Block>(shape, layout.fields, assembler.values, part == state_operator);
+    auto made =
+        std::make_shared<Block>(shape, layout.fields, assembler.values, part == state_operator);
     made->cell_unknowns = assembler.cell_unknowns();
     if (!old || !made->matches(*old, true)) old = made;
     return ok;
@@ -61,7 +64,8 @@ class Matrices {
         [&](int i, int j) { return all[i].origin() == all[j].origin(); });
   }
 
-  // Bring `couplings` up to date. Whole matrices are read with the state equation first, or second.
+  // Bring `couplings` up to date. The argument says in which rows of a whole matrix the state
+  // equation stands.
   void measure_coupling(bool state_equation_first) {
     const int half = subdomains.fields / 2, row = state_equation_first ? 0 : half;
     if (!is_declared() && (!split.half || split.state_row != row)) {

@@ -42,32 +42,34 @@ void adopt_blocks(Matrices& self, int part, In<int> twins) {
 }
 EXPORT(adopt_blocks)
 
-// For each subdomain: the fields whose constants its matrix annihilates, and the summed magnitudes
-// of its diagonal blocks. For each node of a broken vector: its diagonal block, and the sum of the
-// blocks in its row. Returns how many matrices are distinct.
-int describe_matrices(Matrices& self, Out<bool, 2> constant_kernel, Out<double> diagonal_sizes,
+// For each subdomain, `null_constants` receives the fields whose constants are null vectors, and
+// `diagonal_sizes` the summed magnitudes of its diagonal blocks. For each node of a broken vector,
+// `diagonals` receives its diagonal block, and `row_sums` the sum of the blocks in its row. Returns
+// how many matrices are distinct.
+int describe_matrices(Matrices& self, Out<bool, 2> null_constants, Out<double> diagonal_sizes,
                       Out<double> diagonals, Out<double> row_sums) {
   const size_t fields = self.subdomains.fields, n = fields * fields, count = self.count();
-  REQUIRE(self.is_assembled() && constant_kernel.rows == count && constant_kernel.columns == fields);
+  REQUIRE(self.is_assembled() && null_constants.rows == count && null_constants.columns == fields);
   REQUIRE(diagonal_sizes.size() == count * n && diagonals.size() == row_sums.size() &&
           diagonals.size() == self.subdomains.interface_nodes * n);
   in_parallel(count, 16, [&](size_t first, size_t last) {
     for (size_t i = first; i < last; i++) {
       const Shape& shape = self.subdomains.shape(i);
       const size_t start = self.subdomains.all[i].first_interface * n;
-      std::fill_n(constant_kernel[i], fields, true);
-      for (int unknown : shape.fixed) constant_kernel[i][unknown % fields] = false;
+      std::fill_n(null_constants[i], fields, true);
+      for (int unknown : shape.fixed) null_constants[i][unknown % fields] = false;
       clear(&diagonal_sizes[i * n], n);
       clear(diagonals.data + start, shape.interface() * n);
       clear(row_sums.data + start, shape.interface() * n);
       self.all[i].for_terms([&](const Term& term) {
         const Block& block = term.block;
         for (int g = 0; g < block.fields; g++)
-          constant_kernel[i][term.column + g] &= term.sums().annihilates[g];
+          null_constants[i][term.column + g] &= term.sums().annihilates[g];
         term.add(block.diagonal_size.data(), term.transposed, &diagonal_sizes[i * n]);
         for (int a = 0; a < shape.interface(); a++) {
           term.add(block.diagonal(shape.interior + a), term.transposed, &diagonals[start + a * n]);
-          term.add(&term.sums().interface[a * block.diagonal_size.size()], false, &row_sums[start + a * n]);
+          term.add(&term.sums().interface[a * block.diagonal_size.size()], false,
+                   &row_sums[start + a * n]);
         }
       });
     }
@@ -78,8 +80,9 @@ int describe_matrices(Matrices& self, Out<bool, 2> constant_kernel, Out<double> 
 }
 EXPORT(describe_matrices)
 
-// Read the matrices as optimality systems whose state equation comes first, or second. For each
-// subdomain, give the two sizes of `Coupling`, or NaN if it is not of that form.
+// Read the matrices as optimality systems, whose state equation comes first or second. The two rows
+// of `sizes` receive each subdomain's `misfit_size` and `control_size`, or NaN if its matrix is not
+// of that form.
 void measure_coupling(Matrices& self, bool state_equation_first, Out<double, 2> sizes) {
   REQUIRE(self.is_assembled() && self.subdomains.fields % 2 == 0);
   REQUIRE(sizes.rows == 2 && int(sizes.columns) == self.count());
@@ -93,13 +96,13 @@ void measure_coupling(Matrices& self, bool state_equation_first, Out<double, 2> 
 EXPORT(measure_coupling)
 
 // Multiply each subdomain's part of (x, broken) by its matrix K_i, or by |K_i|, into (y, broken).
-// The vectors and `units` are as in solve_calls.hpp. Fixed rows and columns count as zero.
-void multiply_locally(Matrices& self, bool transpose, bool absolute, In<double> units, In<double> x,
-                      Out<double> y, Out<double> broken) {
+// The vectors and `scales` are as in solve_calls.hpp. Fixed rows and columns count as zero.
+void multiply_locally(Matrices& self, bool transpose, bool absolute, In<double> scales,
+                      In<double> x, Out<double> y, Out<double> broken) {
   const Subdomains& subdomains = self.subdomains;
   const size_t fields = subdomains.fields;
   REQUIRE(x.size() == subdomains.interior_nodes * fields && y.size() == x.size());
-  REQUIRE(broken.size() == subdomains.interface_nodes * fields && units.size() == fields);
+  REQUIRE(broken.size() == subdomains.interface_nodes * fields && scales.size() == fields);
   REQUIRE(self.is_assembled());
   in_parallel(self.count(), 4, [&](size_t first, size_t last) {
     for (size_t i = first; i < last; i++) {
@@ -107,10 +110,11 @@ void multiply_locally(Matrices& self, bool transpose, bool absolute, In<double> 
       const size_t inside = s.shape->interior * fields, n = s.shape->nodes * fields;
       double* trace = broken.data + s.first_interface * fields;
       Scratch<double> from(n), to(n);
-      scale_columns(s.shape->interior, fields, units.data, x.data + s.first_interior * fields, from);
+      scale_columns(s.shape->interior, fields, scales.data, x.data + s.first_interior * fields,
+                    from);
       copy_entries(n - inside, trace, from + inside);
       self.all[i].multiply(from, to, transpose, absolute);
-      scale_columns(s.shape->interior, fields, units.data, to, y.data + s.first_interior * fields);
+      scale_columns(s.shape->interior, fields, scales.data, to, y.data + s.first_interior * fields);
       copy_entries(n - inside, to + inside, trace);
     }
   });
@@ -125,7 +129,8 @@ void eliminate_cells(Matrices& self, bool condense, bool transpose, Out<double> 
   for (int i = 0; i < self.count(); i++) {
     const Subdomain& s = subdomains.all[i];
     const CellUnknowns& cells = self.all[i].parts[whole]->cell_unknowns;
-    Scratch<double> nodal(s.nodes.size() * subdomains.fields), own(s.own.size()), found(s.own.size());
+    Scratch<double> nodal(s.nodes.size() * subdomains.fields);
+    Scratch<double> own(s.own.size()), found(s.own.size());
     gather_rows(s.own.data(), s.own.size(), 1, work.data, own);
     gather_rows(s.nodes.data(), s.nodes.size(), subdomains.fields, work.data, nodal);
     if (condense) {

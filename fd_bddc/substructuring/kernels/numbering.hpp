@@ -19,7 +19,8 @@ struct Subdomain {
   std::shared_ptr<Shape> shape;
   std::vector<int> nodes;
   std::vector<int> own;  // where the discontinuous unknowns stand in the rank's vector
-  // Which node of its element matrix each node of a cell is. Empty if each cell keeps its order.
+  // For each node of each cell in the shape's order, its place in that cell's element matrix. Empty
+  // if the shape keeps the mesh's order.
   Packed order;
   uint64_t order_hash = 0;
   // Where its nodes begin in the vectors that list the subdomains in turn.
@@ -34,7 +35,7 @@ class Numbering {
   Subdomain& s;
   Shape& shape;
 
-  // The nodes of the cells, those of the interface last.
+  // List the subdomain's nodes in `s.nodes`: the interior ones, and then those of the interface.
   void collect_nodes() {
     Scratch<int> found(size_t(count) * width + 1);
     int n = 0;
@@ -49,7 +50,8 @@ class Numbering {
     for (int a = 0; a < n; a++) s.nodes[next[mesh.interface_index[found[a]] >= 0]++] = found[a];
   }
 
-  // Sort both kinds of node by their place in the bounding box, so that translates agree.
+  // Sort the interior nodes, and the interface nodes, by their places in the bounding box.
+  // Subdomains that are translates of each other are then numbered alike.
   void sort_nodes() {
     const int dim = mesh.coordinates.columns;
     Scratch<Keyed> keys(shape.nodes);
@@ -140,7 +142,8 @@ class Numbering {
     shape.late = Packed(late, late_count);
     list_cells(canonical);
     s.own.resize(mesh.cell_unknowns.columns * count);
-    for (size_t i = 0; i < s.own.size(); i++) s.own[i] = mesh.cell_unknowns[cells[i % count]][i / count];
+    for (size_t i = 0; i < s.own.size(); i++)
+      s.own[i] = mesh.cell_unknowns[cells[i % count]][i / count];
     for (int node : s.nodes) local[node] = -1;
   }
 };

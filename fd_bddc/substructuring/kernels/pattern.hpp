@@ -91,7 +91,7 @@ struct Pattern {
   }
 };
 
-// The same, unpacked, as a graph.
+// A Pattern, unpacked, as the graph of its nodes.
 struct Graph {
   const int nodes, *const row_start;
   const Unpacked columns;

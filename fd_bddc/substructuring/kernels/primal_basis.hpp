@@ -10,7 +10,8 @@
 #include "tolerances.hpp"
 
 class PrimalBasis {
-  // I - v v^T, which turns a constraint into the value at its first node, over `inverse_scale`.
+  // The Householder reflection I - v v^T, which maps a constraint's weights to a multiple of the
+  // unit vector of one node. `inverse_scale` is one over that multiple.
   struct Reflector {
     int first_node, first_weight, size;  // in `classes.items`, and in `v`
     double inverse_scale;
@@ -19,7 +20,7 @@ class PrimalBasis {
   Buffer<Reflector> reflectors;
   Buffer<double> v;
 
-  // Rows lie `ld` apart.
+  // Apply a reflection to the columns of x, whose rows lie `ld` apart.
   NOINLINE void reflect(const Reflector& reflector, double* x, size_t ld, int columns) const {
     const int *at = classes.items.data() + reflector.first_node, size = reflector.size;
     const double* weights = v + reflector.first_weight;
@@ -37,7 +38,8 @@ class PrimalBasis {
 
   void scale_primal(double* x, size_t ld, int columns) const {
     for (int k = 0; k < primal(); k++)
-      for (int j = 0; j < columns; j++) x[primal_nodes()[k] * ld + j] *= reflectors[k].inverse_scale;
+      for (int j = 0; j < columns; j++)
+        x[primal_nodes()[k] * ld + j] *= reflectors[k].inverse_scale;
   }
 
  public:
@@ -78,7 +80,8 @@ class PrimalBasis {
       for (int earlier = 0; earlier < counts[c]; earlier++, first_weight += classes.size(c)) {
         const int size = classes.size(c) - earlier, *nodes = classes.begin(c) + earlier;
         REQUIRE(size > 0);
-        for (int a = 0; a < classes.size(c); a++) w[classes.begin(c)[a]] = weights[first_weight + a];
+        for (int a = 0; a < classes.size(c); a++)
+          w[classes.begin(c)[a]] = weights[first_weight + a];
         for (int i = k - earlier; i < k; i++) reflect(reflectors[i], w, 1, 1);
         double *own = v + first_weight, square = 0;
         for (int a = 0; a < size; a++) own[a] = w[nodes[a]], square += own[a] * own[a];
@@ -94,7 +97,7 @@ class PrimalBasis {
         if (!is_primal[node] && late[node] == turn) tree.nodes[next++] = node;
   }
 
-  // Numbers of nodes.
+  // How many nodes the interface has: in all, primal ones and dual ones.
   int size() const { return tree.node_count; }
   int primal() const { return reflectors.size(); }
   int dual() const { return size() - primal(); }

@@ -1,5 +1,5 @@
-// A subdomain without its numbers: cells, sparsity and elimination tree. It knows no operator and
-// no constraint. Subdomains that are translates of each other have the same Shape.
+// A subdomain without its matrix: cells, sparsity and elimination tree. It knows no operator and no
+// constraint. Subdomains that are translates of each other have the same Shape.
 #pragma once
 #include "dissection.hpp"
 

@@ -2,7 +2,7 @@
 //
 // A vector of interiors lists the interior unknowns of all subdomains in turn, and a broken vector
 // their interface unknowns or their primal values. An array with two axes has such a vector in each
-// column. `units` has a number for each field, by which interiors are multiplied as they are read
+// column. `scales` has a number for each field, by which interiors are multiplied as they are read
 // and as they are written. If `only` is not negative, that one subdomain is visited.
 #pragma once
 #include "batch.hpp"
@@ -12,11 +12,12 @@ std::unique_ptr<Solvers> create_solvers(Matrices& matrices) {
 }
 EXPORT(create_solvers)
 
-// Take the constraints of `ConstraintArrays`. Returns those of the subdomains in turn, and `sizes`
-// counts them.
+// Take the constraints, given as in `ConstraintArrays`. Returns the rank's numbers of each
+// subdomain's constraints in turn, and `sizes` receives how many each has.
 std::vector<int> constrain(Solvers& self, In<int> broken_nodes, In<int> node_class, In<int> first,
                            In<double, 2> weights, Out<int> sizes) {
-  REQUIRE(broken_nodes.size() == self.subdomains.interface_nodes && int(sizes.size()) == self.count());
+  REQUIRE(broken_nodes.size() == self.subdomains.interface_nodes);
+  REQUIRE(int(sizes.size()) == self.count());
   REQUIRE(broken_nodes.within(0, node_class.size()) && weights.rows == node_class.size());
   REQUIRE(node_class.within(0, int64_t(first.size()) - 1));
   self.constrain({broken_nodes, node_class, first, weights});
@@ -36,8 +37,8 @@ inline bool is_constrained(const Solvers& self) {
   });
 }
 
-// For each item of a broken primal vector, the sum of some blocks at its nodes, each in magnitude
-// and times the magnitude of its weight. `blocks` has a row for each node of a broken vector.
+// For each constraint of each subdomain, sum |weight| |block| over its nodes. `blocks` has a row
+// for each node of a broken vector.
 void sum_over_constraints(Solvers& self, In<double, 2> blocks, Out<double, 2> sums) {
   REQUIRE(is_constrained(self) && blocks.rows == self.subdomains.interface_nodes);
   REQUIRE(sums.rows == self.primal_count && sums.columns == blocks.columns);
@@ -49,20 +50,22 @@ void sum_over_constraints(Solvers& self, In<double, 2> blocks, Out<double, 2> su
       for (int k = 0; k < basis.counts[c]; k++, item++)
         for (const int* a = basis.classes.begin(c); a != basis.classes.end(c); a++, weight++)
           for (size_t j = 0; j < blocks.columns; j++)
-            sums[item][j] += std::fabs(*weight * blocks[self.subdomains.all[i].first_interface + *a][j]);
+            sums[item][j] +=
+                std::fabs(*weight * blocks[self.subdomains.all[i].first_interface + *a][j]);
   }
 }
 EXPORT(sum_over_constraints)
 
-// Factorise the subdomains, decoupled where `decoupled` asks for it. It is cleared where that
-// failed. Each is given its status, whether it needed real pivoting, the first subdomain with the
-// same factors, and its local coarse matrix with whether that is symmetric. Returns how many
-// factorisations there have been so far, of whole matrices and of state operators.
+// Factorise the subdomains, decoupled where `decoupled` asks for it. That flag is cleared where it
+// failed. The other arrays receive, for each subdomain: its status, whether it needed real
+// pivoting, the first subdomain with the same factors, whether its local coarse matrix is
+// symmetric, and that matrix. Returns how many factorisations there have been so far, of whole
+// matrices and of state operators.
 std::vector<int> factorise(Solvers& self, Out<bool> decoupled, Out<int> status, Out<bool> pivoted,
-                           Out<int> group, Out<bool> symmetric, Out<double> coarse_matrices) {
+                           Out<int> twin, Out<bool> symmetric, Out<double> coarse_matrices) {
   const size_t count = self.count();
   REQUIRE(decoupled.size() == count && status.size() == count && pivoted.size() == count);
-  REQUIRE(group.size() == count && symmetric.size() == count);
+  REQUIRE(twin.size() == count && symmetric.size() == count);
   REQUIRE(self.matrices.is_assembled() && is_constrained(self));
   Buffer<size_t> start(count + 1);
   start[0] = 0;
@@ -77,7 +80,7 @@ std::vector<int> factorise(Solvers& self, Out<bool> decoupled, Out<int> status, 
     decoupled[i] = s.is_decoupled;
     status[i] = s.verified().status;
     pivoted[i] = !s.is_decoupled && s.verified().pivoted;
-    group[i] = self.group[i];
+    twin[i] = self.twin[i];
     symmetric[i] = self.write_coarse(i, coarse_matrices.data + start[i]);
   });
   return {self.exact_factorisations, self.state_factorisations};
@@ -87,7 +90,7 @@ EXPORT(factorise)
 template <class T>
 using Vectors = Array<T, one_or_two>;
 
-// Whether these are so many vectors on a region of all subdomains.
+// Whether an array has these `columns`, and a row for each unknown of a region in all subdomains.
 template <class T>
 bool has_size(const Solvers& self, Vectors<T> vectors, Region region, size_t columns) {
   const size_t items = region == interior    ? self.subdomains.interior_nodes
@@ -97,12 +100,13 @@ bool has_size(const Solvers& self, Vectors<T> vectors, Region region, size_t col
 }
 
 // broken = -K_GI inv(K_II) b, where G is the interface. `prepared` is left as `extend` needs it.
-void condense(Solvers& self, bool transpose, In<double> units, Vectors<const double> b,
+void condense(Solvers& self, bool transpose, In<double> scales, Vectors<const double> b,
               Vectors<double> prepared, Vectors<double> broken) {
   REQUIRE(has_size(self, b, interior, b.columns) && has_size(self, prepared, interior, b.columns));
-  REQUIRE(has_size(self, broken, interface, b.columns) && int(units.size()) == self.subdomains.fields);
+  REQUIRE(has_size(self, broken, interface, b.columns));
+  REQUIRE(int(scales.size()) == self.subdomains.fields);
   for_batches(self, -1, b.columns, transpose, [&](const Batch& batch) {
-    batch.load(loads, interior, b.data, units.data);
+    batch.load(loads, interior, b.data, scales.data);
     batch.solve([](const Batch::Pass& pass) {
       clear(pass.interface, pass.primal - pass.interface);
       pass.factors.condense(pass.interior, pass.width, pass.transpose);
@@ -114,17 +118,17 @@ void condense(Solvers& self, bool transpose, In<double> units, Vectors<const dou
 EXPORT(condense)
 
 // Replace prepared interiors by those of the solution that has these broken traces.
-void extend(Solvers& self, bool transpose, In<double> units, Vectors<double> x,
+void extend(Solvers& self, bool transpose, In<double> scales, Vectors<double> x,
             Vectors<const double> traces) {
   REQUIRE(has_size(self, x, interior, x.columns) && has_size(self, traces, interface, x.columns));
-  REQUIRE(int(units.size()) == self.subdomains.fields);
+  REQUIRE(int(scales.size()) == self.subdomains.fields);
   for_batches(self, -1, x.columns, transpose, [&](const Batch& batch) {
     batch.load(final_loads, interior, x.data);
     batch.load(values, interface, traces.data);
     batch.solve([](const Batch::Pass& pass) {
       pass.factors.extend(pass.interior, pass.width, pass.transpose);
     });
-    batch.store(values, interior, x.data, units.data);
+    batch.store(values, interior, x.data, scales.data);
   });
 }
 EXPORT(extend)

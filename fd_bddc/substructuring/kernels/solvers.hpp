@@ -10,17 +10,18 @@ struct ConstraintArrays {
 };
 
 // Factors that twins may share, and what they were made from.
-struct Held {
+struct SharedFactors {
   std::shared_ptr<const VerifiedFactors> verified;
   Origin origin;
 };
 
+// One subdomain's constraints and factors.
 struct Solver {
   std::shared_ptr<PrimalBasis> basis;
-  std::vector<int> classes, constraints;  // the rank's numbers of its own
-  size_t first_primal = 0;                // where these begin in a broken primal vector
+  std::vector<int> classes, constraints;  // by their numbers on the rank
+  size_t first_primal = 0;                // where its constraints begin in a broken primal vector
   bool is_decoupled = false;
-  Held exact, state;
+  SharedFactors exact, state;  // of the whole matrix, and of the state operator
   Projection misfit, control;
 
   const VerifiedFactors& verified() const { return *(is_decoupled ? state : exact).verified; }
@@ -28,7 +29,7 @@ struct Solver {
 };
 
 class Solvers {
-  // Those of one subdomain, which are not analysed yet.
+  // Collect the classes and constraints of subdomain i. The basis that it returns is not analysed.
   std::shared_ptr<PrimalBasis> read_constraints(int i, const ConstraintArrays& given) {
     Solver& s = all[i];
     const int n = subdomains.shape(i).interface();
@@ -55,7 +56,8 @@ class Solvers {
       basis->counts.push_back(count);
       for (int j = 0; j < count; j++) {
         s.constraints.push_back(given.first[c] + j);
-        for (int k = 0; k < size; k++) basis->weights.push_back(given.weights[nodes[members[k]]][j]);
+        for (int k = 0; k < size; k++)
+          basis->weights.push_back(given.weights[nodes[members[k]]][j]);
       }
     }
     return basis;
@@ -64,7 +66,7 @@ class Solvers {
   // Make the factors that are missing, of the state operators or of the whole matrices. Subdomains
   // with the same blocks and constraints share them. Returns how many were made.
   NOINLINE int make_factors(bool of_state) {
-    auto held = [&](int i) -> Held& { return of_state ? all[i].state : all[i].exact; };
+    auto shared = [&](int i) -> SharedFactors& { return of_state ? all[i].state : all[i].exact; };
     auto wanted = [&](int i) {
       const LocalMatrix& K = matrices.all[i];
       if (of_state) return Origin{{K.parts[state_operator]->id, all[i].basis->id}};
@@ -76,12 +78,12 @@ class Solvers {
         [&](int i, int j) { return wanted(i) == wanted(j) && all[i].basis == all[j].basis; });
     for (int i = 0; i < count(); i++)
       if (!takes_part(i)) continue;
-      else if (!(held(i).origin == wanted(i))) held(i) = {};
-      else held(twins[i]) = held(i);
+      else if (!(shared(i).origin == wanted(i))) shared(i) = {};
+      else shared(twins[i]) = shared(i);
 
     std::atomic<int> made{0};
     in_parallel(count(), [&](int i) {
-      if (!takes_part(i) || twins[i] != i || held(i).verified) return;
+      if (!takes_part(i) || twins[i] != i || shared(i).verified) return;
       const LocalMatrix& K = matrices.all[i];
       const int fields = of_state ? matrices.split.half : subdomains.fields;
       Scratch<double> values(K.shape().slots() * fields * fields);
@@ -91,22 +93,24 @@ class Solvers {
       const Sparse B(K.shape(), fields, values);
       const PrimalBasis& basis = *all[i].basis;
       if (of_state)
-        held(i).verified = std::make_shared<StateFactors>(B, K.parts[state_operator]->symmetric, basis);
+        shared(i).verified =
+            std::make_shared<StateFactors>(B, K.parts[state_operator]->symmetric, basis);
       else
-        held(i).verified = std::make_shared<VerifiedFactors>(B, K.is_declared() || B.symmetric(),
-                                                             basis, exact_solves);
-      held(i).origin = wanted(i);
+        shared(i).verified = std::make_shared<VerifiedFactors>(B, K.is_declared() || B.symmetric(),
+                                                               basis, exact_solves);
+      shared(i).origin = wanted(i);
       made++;
     });
     for (int i = 0; i < count(); i++)
-      if (takes_part(i)) held(i) = held(twins[i]), group[i] = twins[i];
+      if (takes_part(i)) shared(i) = shared(twins[i]), twin[i] = twins[i];
     return made;
   }
 
+  // List the subdomains that share factors in `batches`, up to `batch_width` vectors in each.
   void form_batches() {
     Scratch<Keyed> keys(count());
     Scratch<int> members(count());
-    for (int i = 0; i < count(); i++) keys[i] = {uint64_t(group[i]), i};
+    for (int i = 0; i < count(); i++) keys[i] = {uint64_t(twin[i]), i};
     sort_keyed(keys, keys + count());
     for (int place = 0, size = 0; place < count(); place++) {
       const int i = members[size++] = keys[place].item;
@@ -124,12 +128,12 @@ class Solvers {
   const Subdomains& subdomains;
   std::vector<Solver> all;
   size_t primal_count = 0;  // the items of a broken primal vector
-  std::vector<int> group;   // for each subdomain, the first that has the same factors
+  std::vector<int> twin;    // for each subdomain, the first that has the same factors
   Lists batches;            // It is empty unless each subdomain has its factors.
   int exact_factorisations = 0, state_factorisations = 0;
 
   explicit Solvers(const Matrices& matrices)
-      : matrices(matrices), subdomains(matrices.subdomains), all(matrices.count()), group(count()) {}
+      : matrices(matrices), subdomains(matrices.subdomains), all(matrices.count()), twin(count()) {}
 
   int count() const { return all.size(); }
   bool is_factorised() const { return int(batches.items.size()) == count(); }
@@ -142,8 +146,13 @@ class Solvers {
     auto is_new = [&](int i) { return !all[i].basis || !(*all[i].basis == *bases[i]); };
     const std::vector<int> twins = find_twins(
         count(),
-        [&](int i) { return subdomains.alike && is_new(i) ? mix(bases[i]->hash(), subdomains.shape(i).hash) : 0; },
-        [&](int i, int j) { return &subdomains.shape(i) == &subdomains.shape(j) && *bases[i] == *bases[j]; });
+        [&](int i) {
+          const bool may_share = subdomains.alike && is_new(i);
+          return may_share ? mix(bases[i]->hash(), subdomains.shape(i).hash) : 0;
+        },
+        [&](int i, int j) {
+          return &subdomains.shape(i) == &subdomains.shape(j) && *bases[i] == *bases[j];
+        });
     in_parallel(count(), [&](int i) {
       if (twins[i] == i && is_new(i)) bases[i]->analyse(subdomains.shape(i));
     });

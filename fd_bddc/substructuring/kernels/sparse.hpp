@@ -34,6 +34,7 @@ class Sparse {
     mirrored = numbers;
   }
 
+  // For the slot of each pair of nodes (a, b), that of (b, a).
   const int* mirror() const {
     return mirrored ? mirrored : mirrored = shape.pattern.mirror.unpack(indices + slots);
   }
@@ -53,7 +54,8 @@ class Sparse {
         for (int f = 0; f < nc; f++) {
           double sum = 0;
           for (int slot = start[node]; slot < start[node + 1]; slot++) {
-            const double *row = K + (size_t(slot) * nc + f) * nc, *from = x + columns[slot] * stride;
+            const double* row = K + (size_t(slot) * nc + f) * nc;
+            const double* from = x + columns[slot] * stride;
             double term = row[0] * from[0];
             for (int g = 1; g < nc; g++) term += row[g] * from[g];
             sum += term;

@@ -29,8 +29,8 @@ std::unique_ptr<Subdomains> create_subdomains(In<int, 2> cell_nodes, In<int, 2> 
 }
 EXPORT(create_subdomains)
 
-// The rank's numbers of the subdomains' interior nodes, or of their interface nodes, in turn.
-// `sizes` counts them.
+// The interior nodes of the subdomains in turn, or their interface nodes, by their numbers on the
+// rank. `sizes` receives how many each subdomain has.
 std::vector<int> list_nodes(Subdomains& self, bool on_interface, Out<int> sizes) {
   REQUIRE(int(sizes.size()) == self.count());
   std::vector<int> listed(on_interface ? self.interface_nodes : self.interior_nodes);

@@ -1,11 +1,12 @@
-// All subdomains of one rank. They depend on no operator, so several may share them.
+// All subdomains of one rank. They depend on no operator, so several operators may share them.
 #pragma once
 #include "direct/dense.hpp"
 #include "numbering.hpp"
 
 struct Subdomains {
   const bool alike;  // whether they may be translates of each other
-  const int fields, own, cell_width;  // unknowns of a node and of a cell; most nodes of a cell
+  // The unknowns of a node, the discontinuous unknowns of a cell, and the most nodes of a cell.
+  const int fields, own, cell_width;
   size_t interior_nodes = 0, interface_nodes = 0;  // in the vectors that list them in turn
   size_t work_size;
   std::vector<Subdomain> all;

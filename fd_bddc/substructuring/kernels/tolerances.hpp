@@ -24,17 +24,19 @@ constexpr double same_weight = 1e-11;
 
 constexpr double symmetric = 1e-14;
 constexpr double zero_row_sum = 1e-14;
+// Two entries that eliminate a cell's discontinuous unknowns are stored once if they agree to this.
 constexpr double same_coupling = 1e-15;
 // A pivot below this fraction of its column is not divided by.
 constexpr double zero_pivot = 1e-14;
-// The adjoint's operator is a multiple of the transposed state operator. That only preconditions.
+// Within this the adjoint's operator counts as a multiple of the transposed state operator. It can
+// be loose, since decoupled solves only precondition.
 constexpr double transposed = 1e-9;
 
 // Deluxe scaling raises the diagonal of each block by this, which is above single precision.
 constexpr double deluxe_shift = 1e-6;
 // For adaptive constraints, a floating subdomain's Schur complement is made regular likewise.
 constexpr double floating_shift = 1e-9;
-// What is left of an eigenvector, beside the weights before it, is round-off below this share.
+// An eigenvector gives no new constraint if Gram-Schmidt leaves less than this share of it.
 constexpr double new_weight = 1e-10;
 
 // The verdict on a factorisation. verification.hpp defines its residual and its growth.
@@ -46,8 +48,8 @@ constexpr double residual_per_growth = 1e-13;
 // Factors of the state operator only precondition, so they are kept in single precision as long as
 // their residual is below this.
 constexpr double single_precision_residual = 1e-3;
-// Beyond this growth the constraints probably leave a kernel, and more are added. A jump of 1e8
-// in a coefficient stays below it.
+// Beyond this growth the constraints probably leave a motion free, and more are added. A jump of
+// 1e8 in a coefficient stays below it.
 constexpr double suspicious_growth = 1e10;
 // Beyond either of these no digit of a solve can be trusted.
 constexpr double singular_growth = 1e14;

@@ -1,10 +1,10 @@
-// Finds subdomains on which a form's kernel would read the same values, so that the element
+// Finds subdomains on which a form's element kernel would read the same values, so that the element
 // matrices of one of them serve for all.
 #pragma once
 #include "subdomains.hpp"
 #include "tolerances.hpp"
 
-// One argument of a kernel: a row of `values` at each of a cell's nodes.
+// One argument of an element kernel: a row of `values` at each of a cell's nodes.
 struct Input {
   In<int, 2> cell_nodes;  // negative where there is none
   In<double, 2> values;

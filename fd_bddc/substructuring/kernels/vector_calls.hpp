@@ -16,16 +16,17 @@ NOINLINE inline std::vector<double> sum_over_runs(size_t n, size_t count,
       body(run * run_length, std::min(n, (run + 1) * run_length), partial + run * count);
   });
   std::vector<double> sums(count);
-  for (size_t run = 0; run < runs; run++) add_multiple(count, 1, partial + run * count, sums.data());
+  for (size_t run = 0; run < runs; run++)
+    add_multiple(count, 1, partial + run * count, sums.data());
   return sums;
 }
 
-// y = x with each field multiplied by its factor. They may be the same array.
-void scale_fields(In<double> factors, In<double> x, Out<double> y) {
-  const size_t n = factors.size();
+// y = x with field f multiplied by scales[f]. They may be the same array.
+void scale_fields(In<double> scales, In<double> x, Out<double> y) {
+  const size_t n = scales.size();
   REQUIRE(n && x.size() % n == 0 && y.size() == x.size());
   in_parallel(x.size() / n, run_length * runs_at_once, [&](size_t first, size_t last) {
-    scale_columns(last - first, n, factors.data, &x[first * n], &y[first * n]);
+    scale_columns(last - first, n, scales.data, &x[first * n], &y[first * n]);
   });
 }
 EXPORT(scale_fields)
@@ -57,7 +58,7 @@ void add_rows(In<int> rows, In<double> picked, Out<double, 2> all) {
 }
 EXPORT(add_rows)
 
-// The sum of the squares of x times the weights, which repeat if they are fewer.
+// sum((weights * x)^2). If the weights are fewer than x's entries, they repeat.
 double weighted_square(In<double> x, In<double> weights) {
   REQUIRE(x.size() == weights.size() || (weights.size() && x.size() % weights.size() == 0));
   const size_t n = x.size() == weights.size() ? 1 : weights.size();
@@ -75,7 +76,8 @@ EXPORT(weighted_square)
 std::vector<double> inner_products(In<double, 2> basis, In<double> x) {
   REQUIRE(basis.columns == x.size());
   return sum_over_runs(x.size(), basis.rows, [&](size_t first, size_t last, double* sums) {
-    for (size_t k = 0; k < basis.rows; k++) sums[k] = dot(last - first, basis[k] + first, &x[first]);
+    for (size_t k = 0; k < basis.rows; k++)
+      sums[k] = dot(last - first, basis[k] + first, &x[first]);
   });
 }
 EXPORT(inner_products)

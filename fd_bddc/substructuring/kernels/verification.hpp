@@ -37,6 +37,7 @@ class RandomSigns {
   }
 };
 
+// The test that the top of this file describes. `accuracy` is its result.
 class TestSolve {
   const Sparse& K;
   const Factors& factors;
@@ -140,6 +141,7 @@ class TestSolve {
   }
 };
 
+// Factors of K, made in the cheapest way that passes the test, with the verdict on them.
 struct VerifiedFactors {
   std::unique_ptr<Factors> factors;
   Status status = ok;
@@ -185,8 +187,8 @@ struct VerifiedFactors {
       accuracy = test(true, is_exact);
     }
 
-    // Real pivoting knows no symmetry. Its coarse matrix has the same round-off as its solves, and
-    // either triangle of it, or their mean, may be far from that.
+    // Real pivoting ignores symmetry. Its coarse matrix agrees with its solves only if it is used
+    // as it is, so it must not be made symmetric from one triangle or from their mean.
     if (pivoted) this->symmetric = false;
 
     if (accuracy.usable() && accuracy.regular()) return;

@@ -98,15 +98,15 @@ NOINLINE inline void mirror(int n, double* A, size_t ld) {
 }
 
 // y = x with each of its n columns multiplied by a factor. They may be the same array.
-NOINLINE inline void scale_columns(size_t m, size_t n, const double* factors, const double* x,
+NOINLINE inline void scale_columns(size_t m, size_t n, const double* scales, const double* x,
                                    double* y) {
   size_t i = 0;
   if (n <= 2) {
-    const Four four = {factors[0], factors[n - 1], factors[0], factors[n - 1]};
+    const Four four = {scales[0], scales[n - 1], scales[0], scales[n - 1]};
     for (; i + 4 <= m * n; i += 4) four_at(y + i) = four * load_four(x + i);
   }
   for (; i < m * n; i += n)
-    for (size_t j = 0; j < n; j++) y[i + j] = factors[j] * x[i + j];
+    for (size_t j = 0; j < n; j++) y[i + j] = scales[j] * x[i + j];
 }
 
 NOINLINE inline double dot(size_t n, const double* x, const double* y) {

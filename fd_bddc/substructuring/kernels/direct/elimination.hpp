@@ -44,13 +44,15 @@ struct Square {
   }
 };
 
-// What eliminating the first k of k + r unknowns from [[A, B], [C, D]] leaves for the solves:
-// -G = -inv(A), X = G B, and Y = (C G)^T, which symmetry makes X. This is only a view of them.
+// What eliminating the first k of k + r unknowns from [[A, B], [C, D]] leaves for the solves. With
+// G = inv(A) these are -G, X = G B and Y = (C G)^T. For a symmetric matrix Y is X, and is not
+// stored. This is only a view of them.
 struct Elimination {
   int k, r;
   Square minus_G;
 
-  Elimination(int k, int r, bool symmetric, Stored data) : k(k), r(r), minus_G{k, symmetric, data} {}
+  Elimination(int k, int r, bool symmetric, Stored data)
+      : k(k), r(r), minus_G{k, symmetric, data} {}
 
   size_t size() const { return minus_G.size() + size_t(k) * r * (minus_G.symmetric ? 1 : 2); }
   Stored X() const { return minus_G.data + minus_G.size(); }

@@ -46,11 +46,13 @@ class Multifrontal {
   }
 
  public:
-  std::vector<int> poor;  // the fronts whose pivots were
+  std::vector<int> poor;  // the fronts whose pivots were too small
 
+  // Eliminate the tree's pivots, and return the Schur complement on the kept unknowns. With
+  // `single` the factors are stored in single precision. The tree must outlive them.
+  //
   // fill(index, F, m, position) adds the matrix's own entries to an m x m front. The unknowns of a
   // node begin there at position[node], which is negative for a node that is already eliminated.
-  // The tree must outlive the factors.
   NOINLINE SchurComplement factorise(const Tree& given, Pivoting pivoting, bool single,
                                      FrontStack& stack,
                                      Callback<void(int, double*, size_t, const int*)> fill) {
@@ -115,8 +117,9 @@ class Multifrontal {
     }
   }
 
-  // Given what `forward` left, but the solution at the kept unknowns, find the rest of it.
-  // Unless it is `loaded`, the right-hand side is zero, and is not read.
+  // Solve for the eliminated unknowns. On entry x holds the solution at the kept unknowns, and
+  // elsewhere what `forward` left. Unless it is `loaded`, the right-hand side is zero, and is not
+  // read.
   NOINLINE void backward(double* x, int width, bool transpose, bool loaded = true) const {
     const size_t room = Piece::room(tree->widest * fields, width);
     Scratch<double> space(3 * room);

@@ -33,7 +33,8 @@ struct Stored {
       for (int j = 0; j < n; j++) to[j] = from[j];
   }
 
-  // The first n numbers in double precision, for which `room` serves if they are not.
+  // The first n numbers in double precision. If they are stored in single, they are copied to
+  // `room`.
   NOINLINE const double* as_doubles(size_t n, double* room) const {
     if (!single) return doubles();
     const float* from = floats();
@@ -70,7 +71,8 @@ struct Piece {
   int stride() const { return padded(rows); }
   void clear() const { ::clear(data, size_t(stride()) * width); }
 
-  // Its rows are those of some nodes in a matrix with `fields` rows for each node.
+  // Copy the rows of some nodes out of a matrix that has `fields` rows for each node. `scatter`
+  // puts them back, and `add_to` adds them.
   NOINLINE void gather(const int* nodes, int fields, const double* all) const {
     if (!is_narrow()) return gather_rows(nodes, rows / fields, fields * width, all, data);
     if (rows) four_at(data + stride() - 4) = four_at(data + width * stride() - 4) = Four{};
@@ -112,6 +114,7 @@ struct Piece {
 // diagonal block, which holds the upper triangle with half the diagonal.
 enum Use { plain = 1, transposed = 2, symmetric_bands = plain | transposed };
 
+// The sum of each vector's four entries.
 INLINE Four sums_of(Four a, Four b, Four c, Four d) {
   const Four ab = Four{a[0], b[0], a[2], b[2]} + Four{a[1], b[1], a[3], b[3]};
   const Four cd = Four{c[0], d[0], c[2], d[2]} + Four{c[1], d[1], c[3], d[3]};
@@ -128,10 +131,10 @@ void subtract_narrow(int m, int n, const void* matrix, const Piece& from, const 
     const int start = use == symmetric_bands ? i : 0;
     const size_t ld = n - start;
     Four sums[Width][4] = {};
-    double factors[Width][4];
+    double x_entries[Width][4];
 #pragma GCC unroll 8
     for (int k = 0; k < 4 * Width; k++)
-      factors[k / 4][k % 4] = use & transposed ? x[k / 4 * x_stride + i + k % 4] : 0;
+      x_entries[k / 4][k % 4] = use & transposed ? x[k / 4 * x_stride + i + k % 4] : 0;
     const Real* block = A;
     const char* ahead = reinterpret_cast<const char*>(A) + 2048;
     for (int j = start; j < n; j += 4, block += 4, ahead += 16 * sizeof(Real)) {
@@ -146,8 +149,8 @@ void subtract_narrow(int m, int n, const void* matrix, const Piece& from, const 
           if (use & plain) sums[c][r] += a[r] * load_four(x + c * x_stride + j);
         if (use & transposed) {
           Four& target = four_at(y + c * y_stride + j);
-          target = target - a[0] * factors[c][0] - a[1] * factors[c][1] - a[2] * factors[c][2] -
-                   a[3] * factors[c][3];
+          target = target - a[0] * x_entries[c][0] - a[1] * x_entries[c][1] -
+                   a[2] * x_entries[c][2] - a[3] * x_entries[c][3];
         }
       }
     }

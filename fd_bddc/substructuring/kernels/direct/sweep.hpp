@@ -95,7 +95,7 @@ class Sweep {
 
   double* at(size_t row, size_t column) const { return F + row * m + column; }
 
-  // The upper triangle of the n x n block at `target` loses that of A^T B.
+  // Subtract A^T B from the upper triangle of the n x n block at `target`. A and B have w rows.
   void update_triangle(int n, int w, const double* A, int lda, const double* B, int ldb,
                        double* target) const {
     const int rows = band(m);
@@ -106,8 +106,8 @@ class Sweep {
     });
   }
 
-  // Sweep the w unknowns from p on, whose block has the inverse G. The triangle holds their rows
-  // to the right of that block, and above it their columns.
+  // Sweep the w unknowns from p on, whose diagonal block has the inverse G. Only the upper triangle
+  // is stored: it holds their rows to the right of that block, and their columns above it.
   void symmetric_panel(int p, int w, const double* G, int ld) const {
     const int q = p + w, r = m - q;
     Scratch<double> right(size_t(w) * (r + 2 * p));

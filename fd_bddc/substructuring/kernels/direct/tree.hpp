@@ -42,7 +42,7 @@ struct Front {
 
 struct Tree {
   std::vector<Front> fronts;
-  // Those of the fronts in turn, each in the order of elimination. So the upper triangle of a
+  // The nodes of the fronts in turn, each in the order of elimination. So the upper triangle of a
   // child falls in that of its parent. The root has all the kept nodes.
   std::vector<int> nodes;
   int node_count = 0, widest = 0;
@@ -54,8 +54,8 @@ struct Tree {
   // Takes the nodes from one pointer up to another.
   using Add = Callback<void(const int*, const int*)>;
 
-  // couples(index, first, last, add) must add each node in the entries that the matrix itself
-  // gives to the front `index`, whose pivots lie between `first` and `last`.
+  // couples(index, first, last, add) must call `add` for all nodes that the matrix's own entries
+  // bring into the front `index`. That front's pivots lie between `first` and `last`.
   NOINLINE Tree(const Ordering& ordering, Callback<void(int, const int*, const int*, Add)> couples)
       : fronts(ordering.groups.size()), node_count(ordering.nodes.size()) {
     const int count = fronts.size(), words = node_count / 64 + 1;
