@@ -37,7 +37,7 @@ class Reference:
         self._objective = outcomes[-1].objective
 
     def search(self, solver: str, options: Parameters) -> Result:
-        """The solver's tolerance, its error there, and its objective once that has settled."""
+        """The solver's loosest tolerance, its error there, and its objective from a tight solve."""
         trial = cache(partial(self._trial, solver, options))
         tolerance, error = loosest_tolerance(lambda rtol: trial(rtol)[0])
         # An accurate control may come with a less accurate state, and so a less accurate objective.

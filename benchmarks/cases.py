@@ -11,13 +11,14 @@ class Case:
     geometry: str
     """``square`` or ``cube`` for a grid, or else the name of a file in geometries/."""
     n: float
-    """The mesh that is solved on."""
+    """The resolution of the mesh that is solved on."""
     coarsest: float | None
-    """The mesh that it is a refinement of, or None if it has no hierarchy."""
+    """The resolution of the mesh that it is refined from, or None if it has no hierarchy."""
     solvers: tuple[str, ...]
-    """Those that are run unless others are asked for."""
+    """The solvers that are run unless others are asked for."""
     experiment: int = 1
-    """Whose data the problem has. Experiment 3 solves on every mesh from the coarsest on."""
+    """Which of the paper's experiments gives the data. The third solves on every mesh from the
+    coarsest on."""
     alpha: float = 1e-4
     jittered: bool = False
     contrast: float = 1
@@ -87,7 +88,7 @@ CASES = {
                         solvers=("bddc", "multigrid", "boomeramg", "cholmod")),
     "cube": replace(_GRID, geometry="cube", n=48, coarsest=6, solvers=_BLOCK.solvers),
 }
-#: As many as fit into ten minutes, most of which Firedrake spends on building their meshes.
+#: A run of these takes under ten minutes, most of which Firedrake spends on building meshes.
 DEFAULT_CASES = ("plate",)
 
 SOLVERS = {
@@ -104,9 +105,9 @@ SOLVERS = {
     "mumps4": "four-field MUMPS",
     "poisson": "one Poisson solve",
 }
-#: These run on a mesh hierarchy.
+#: The solvers that run on a mesh hierarchy.
 GEOMETRIC = ("block-multigrid", "multigrid", "poisson")
-#: These assemble the state operator once, and work on arrays.
+#: The solvers that assemble the state operator once, and work on arrays.
 EXPERTS = ("block-multigrid", "boomeramg", "cholmod")
 #: fd_bddc is compared with the fastest and the leanest of these.
 PEERS = (*EXPERTS, "multigrid", "amg", "mumps2", "mumps4")

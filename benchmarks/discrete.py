@@ -29,7 +29,7 @@ class Discrete:
     load: Vector
     constant: float
     means: sparse.csr_array
-    """Takes p to q. B is its transpose, times the volumes."""
+    """The matrix that takes p to q. B is its transpose, times the volumes."""
     volumes: Vector
     control_space: fd.functionspaceimpl.WithGeometry
     alpha: float
@@ -37,6 +37,7 @@ class Discrete:
     bound: float
 
     def control(self, q: Vector) -> Vector:
+        """The optimal control for the adjoint's means q: u = clip(shrink(q, β) / α)."""
         u = np.clip(q, -self.beta, self.beta)
         np.subtract(q, u, out=u)
         u *= 1 / self.alpha

@@ -23,8 +23,10 @@ RTOL = 1e-8
 
 
 def linear_goal(residual: float, rtol: float) -> float:
-    """The residual at which a linear solve ends. It tightens as Newton converges, but never goes
-    far below what is asked of Newton."""
+    """The residual at which a linear solve ends, given Newton's present one and its tolerance.
+
+    It tightens as Newton converges, but never goes far below what is asked of Newton.
+    """
     return max(min(0.1, residual) * residual, rtol / 2)
 
 

@@ -44,8 +44,11 @@ def cavity(mesh: MeshGeometry, reynolds: fd.Constant | None = None) -> Variation
 
 
 def counts(solution: Solution) -> str:
-    """The table's columns. A Newton step has one linear solve. An interior-point step has several,
-    and the history holds only the sum of their iterations."""
+    """The table's columns for one solution.
+
+    A Newton step has one linear solve. An interior-point step has several, and the history holds
+    only the sum of their iterations.
+    """
     newton = [step.linear_iterations for step in solution.history if step.method == "newton"]
     interior = [step.linear_iterations for step in solution.history if step.method != "newton"]
     each = f"{mean(newton):.0f} | {max(newton)}" if newton else "|"

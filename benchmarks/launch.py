@@ -28,30 +28,32 @@ importlib.import_module(module).main(*words)
 
 
 class Result(TypedDict, total=False):
-    """What `benchmarks.measure` and `benchmarks.calibrate` print, or under "failure" the reason why
-    there is nothing."""
+    """What `benchmarks.measure` and `benchmarks.calibrate` print.
+
+    If nothing could be measured, there is only "failure", with the reason.
+    """
 
     failure: str
     seconds: float
-    """Of the first solve on the mesh."""
+    """The time of the first solve on the mesh."""
     later: float
     """The seconds of a second solve on that mesh, by a new solver."""
     coarse: float
     """The seconds of all levels above the first."""
     compilation: float
     gigabytes: float
-    """The peak of the process, up to the end of the first solve."""
+    """The peak memory of the process, up to the end of the first solve."""
     mesh_gigabytes: float
-    """The same, up to its start."""
+    """The peak memory before that solve, when only the mesh is built."""
     tolerance: float
     error: float
-    """Of the control at that tolerance: relative, and in L²."""
+    """The control's relative error in L², at that tolerance."""
     nodes: int
     steps: int
     iterations: int
     objective: float | None
     tight_objective: float
-    """From the search for the tolerance, tightened if the objective needed that."""
+    """The objective from the search for the tolerance, with a tighter one if it had not settled."""
     phases: dict[str, float]
     later_phases: dict[str, float]
     traffic: dict[str, float]
@@ -59,6 +61,8 @@ class Result(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Launcher:
+    """Runs measurements in new processes, each within a limit of `seconds` and `gigabytes`."""
+
     cache: str | None
     """A folder for compiled kernels, or None for Firedrake's own. An empty one shows the time of
     their compilation."""
@@ -69,7 +73,10 @@ class Launcher:
 
     def measure(self, name: str, solver: str, n: int = 0, ranks: int = 1,
                 options: Sequence[str] = (), tolerance: float = 0, cores: int = 1) -> Result:
-        """A serial run is held to `cores` cores. A tolerance of 0 is the solver's own."""
+        """Measure one solver on one case.
+
+        A serial run is held to `cores` cores. A tolerance of 0 stands for the solver's own.
+        """
         if failure := _mesh_failure(name, n):
             return {"failure": failure}
         output, failure = self.run(
@@ -79,7 +86,7 @@ class Launcher:
 
     def calibrate(self, name: str, solvers: Sequence[str], n: int = 0,
                   options: Sequence[str] = ()) -> dict[str, Result]:
-        """Each solver's tolerance. They share a process and a mesh, but for the baseline."""
+        """Each solver's tolerance. All but the baseline share one process and one mesh."""
         if failure := _mesh_failure(name, n):
             return {solver: {"failure": failure} for solver in solvers}
         found: dict[str, Result] = {}
@@ -143,7 +150,7 @@ def check_baseline(parser: argparse.ArgumentParser, checkout: Path | None) -> No
 
 
 def usable_cpus() -> list[int]:
-    """Those that this process may run on, or none if the system cannot hold a process to some."""
+    """The cores that this process may run on. Empty if the system cannot hold it to some."""
     return sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 
 

@@ -34,7 +34,8 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """The state vanishes on the boundary, unless the control acts there."""
+    """The data of one problem. The state vanishes on the boundary, unless the control acts there.
+    """
 
     mesh: MeshGeometry
     target: Expr
@@ -99,7 +100,7 @@ def channels(mesh: MeshGeometry, contrast: float) -> fd.Function:
 
 
 def problems(case: Case, meshes: list[MeshGeometry]) -> list[Problem]:
-    """Those that are solved in turn, each starting from the solution of the one before."""
+    """The case's problems. They are solved in turn, each from the solution of the one before."""
     if case.experiment == 1:
         kappa = channels(meshes[-1], case.contrast) if case.contrast != 1 else 1
         return [Problem(meshes[-1], wave(meshes[-1]), case.alpha, beta, (-30, 30), kappa=kappa,

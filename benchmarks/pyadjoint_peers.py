@@ -36,7 +36,7 @@ class Task(NamedTuple):
 
     functional: ReducedFunctional
     inner_product: Form
-    """Of controls. It gives the Riesz map."""
+    """The inner product of controls, which gives the Riesz map."""
     bounds: tuple[float, float]
 
 

@@ -18,7 +18,7 @@ class Run(NamedTuple):
     solver: str
     ranks: int
     cores: int = 1
-    """Those that a serial run may use."""
+    """The number of cores that a serial run may use."""
     default_tolerance: bool = False
 
     @property
@@ -46,6 +46,7 @@ def typical(repeats: list[Result], statistic: str) -> Result:
 
 
 def header(*columns: str) -> str:
+    """The first two lines of a table in Markdown."""
     return f"| {' | '.join(columns)} |\n" + "| --- " * len(columns) + "|"
 
 

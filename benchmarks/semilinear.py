@@ -95,7 +95,7 @@ def tao(evaluate: Evaluate, lower: Vector, upper: Vector) -> None:
 class Peer(NamedTuple):
     optimiser: Callable[[Evaluate, Vector, Vector], None]
     parameters: Mapping[str, object]
-    """For the state and adjoint equations."""
+    """The solver parameters for the state and adjoint equations."""
     warm: bool = True
     """Whether each state solve starts from the state before."""
 

@@ -26,7 +26,8 @@ from benchmarks.gmsh_files import mesh_file
 from benchmarks.launch import usable_cpus
 from benchmarks.report import header
 
-#: fd_bddc's solver parameters. Naming BDDC keeps Newton from falling back to MUMPS.
+#: Each solver's parameters for fd_bddc, or None for the peer. Naming BDDC keeps Newton from falling
+#: back to MUMPS.
 SOLVERS = {"bddc": {"pc_type": "python"}, "reduced-cg": None,
            "mumps-ldlt": {"pc_type": "cholesky"}, "mumps-lu": {"pc_type": "lu"}}
 #: Cells to a unit of length.
@@ -41,7 +42,7 @@ class Result(NamedTuple):
     seconds: float
     gigabytes: float
     unknowns: int
-    """Of the state and the adjoint."""
+    """The unknowns of the state and the adjoint together."""
     steps: int
     iterations: int
     objective: float

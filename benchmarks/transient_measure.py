@@ -22,7 +22,7 @@ from benchmarks.transient_solvers import Outcome, solve
 
 
 def error(mesh: MeshGeometry, controls: Iterable[Vector], exact: Iterable[Vector]) -> float:
-    """Relative, and in L² over space and time."""
+    """The controls' relative error, in L² over space and time."""
     volumes = fd.assemble(fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)) * fd.dx).dat.data_ro
     difference, size = np.sum([(volumes @ (u - best) ** 2, volumes @ best ** 2)
                                for u, best in zip(controls, exact, strict=True)], axis=0)

@@ -36,14 +36,14 @@ FACTORS: dict[str, Mapping[str, object]] = {
 class Outcome(NamedTuple):
     objective: float
     steps: int
-    """Of Newton's method."""
+    """The number of Newton steps."""
     iterations: int
     controls: Iterator[Vector]
     """The values on the cells, for each time step in turn."""
 
 
 def target(mesh: MeshGeometry, t: fd.Constant) -> Expr:
-    """That of the paper's first experiment, drifting along the first axis."""
+    """The target of the paper's first experiment, drifting along the first axis."""
     x = fd.SpatialCoordinate(mesh)
     wave = sin(2 * pi * (x[0] - t / 2)) * sin(2 * pi * x[1]) * fd.exp(2 * x[0]) / 6
     return wave * sin(pi * x[2]) if len(x) == 3 else wave

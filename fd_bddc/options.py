@@ -27,6 +27,7 @@ def suggestion(word: str, choices: Collection[str]) -> str:
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """Raise a ValueError that lists the choices, unless `value` is one of them."""
     if value not in choices:
         raise ValueError(f"{name} = {value!r} does not exist. Choose from {', '.join(choices)}.")
 
@@ -46,7 +47,10 @@ class Options:
 
     @property
     def follows_paper(self) -> bool:
-        """Whoever names the method or its primal space is studying it, and gets it as published."""
+        """Whether the options that are not given take the paper's values.
+
+        Whoever names the method or its primal space is studying it, and gets it as published.
+        """
         return self.type is not None or self.primal not in ("auto", "adaptive")
 
     def chosen(self, name: str) -> str:

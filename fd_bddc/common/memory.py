@@ -26,15 +26,16 @@ def require_memory(comm: MPI.Comm, what: str, needed: float) -> None:
 
 
 def memory(comm: MPI.Comm) -> int:
-    """The bytes of all machines that run the ranks. Collective."""
+    """The bytes of memory of all machines that run the ranks. Collective."""
     return sum(dict(comm.allgather((MPI.Get_processor_name(), _of_machine()))).values())
 
 
 @contextmanager
 def reusing(size: int) -> Iterator[None]:
-    """Let freed arrays of so many bytes serve for new ones, and release them at the end.
+    """Within this block, let freed arrays of about `size` bytes serve for new ones.
 
-    The C library hands each large one back to the system, which must then clear it again.
+    Otherwise the C library hands each large one back to the system, which must clear it before it
+    is used again. The memory is released at the end.
     """
     if size < _REUSED or platform.libc_ver()[0] != "glibc":
         yield

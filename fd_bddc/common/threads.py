@@ -31,6 +31,7 @@ def count() -> int:
 
 @contextmanager
 def using(threads: int) -> Iterator[None]:
+    """Let the work within this block use so many threads."""
     token = _COUNT.set(threads)
     try:
         yield
@@ -86,6 +87,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 @cache
 def _key() -> int:
+    """The key under which a communicator caches its `_neighbours`."""
     return MPI.Comm.Create_keyval()
 
 

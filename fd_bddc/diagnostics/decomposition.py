@@ -79,6 +79,7 @@ class Decomposition(Sequence[Subdomain]):
 
     @property
     def mesh(self) -> Mesh:
+        """The mesh that the subdomains divide."""
         return self._fields.mesh
 
     @property
@@ -96,7 +97,7 @@ class Decomposition(Sequence[Subdomain]):
 
     @property
     def singular(self) -> Mask:
-        """Whether each local operator has a field's constants in its kernel."""
+        """Whether each local operator has a field's constants in its nullspace."""
         return self._paper.singular
 
     @property

@@ -31,7 +31,7 @@ class PaperForm:
 
     @property
     def singular(self) -> Mask:
-        """Whether each local operator has a field's constants in its kernel."""
+        """Whether each local operator has a field's constants in its nullspace."""
         self.require_serial()
         self.form.follow_coefficients()
         return np.asarray(self.form.local.matrices.null_constants.any(axis=1))

@@ -34,10 +34,12 @@ class Subdomain:
 
     @property
     def anchored(self) -> bool:
+        """Whether it touches the boundary. If not, it is floating."""
         return bool(self._paper.anchored[self.index])
 
     @property
     def singular(self) -> bool:
+        """Whether its operator has a field's constants in its nullspace."""
         return bool(self._paper.singular[self.index])
 
     @property
@@ -58,12 +60,15 @@ class Subdomain:
 
     @property
     def interface(self) -> Indices:
-        """Its interface unknowns, likewise. The continuous fields of a node are adjacent."""
+        """Its interface unknowns, as indices into a Function's vector.
+
+        The continuous fields of a node are adjacent.
+        """
         return self._traces[self._free]
 
     @property
     def kkt_matrix(self) -> Floats:
-        """K_i, on `unknowns`."""
+        """Its matrix K_i, on `unknowns`."""
         unknowns = self.unknowns
         # Dirichlet unknowns, numbered -1, go to an extra row and column.
         row = np.full(self._form.fields.space.dim() + 1, -1)
@@ -75,7 +80,7 @@ class Subdomain:
 
     @property
     def schur_complement(self) -> Floats:
-        """S_i, on `interface`."""
+        """Its Schur complement S_i, on `interface`."""
         return self._columns(
             self._nodes, self._local.shapes.broken_nodes,
             lambda x, which: self._local.apply_schur(x, False, which))[:, self._free]
@@ -100,7 +105,7 @@ class Subdomain:
 
     @property
     def coarse_basis(self) -> Floats:
-        """H_Π^i: a column on `interface` for each row of `constraints`."""
+        """Its coarse basis H_Π^i: a column on `interface` for each row of `constraints`."""
         local, size = self._local, len(self._local.shapes.broken_nodes) * self._local.fields
         used = self._all_constraints().any(axis=1)
         return self._columns(
@@ -109,7 +114,10 @@ class Subdomain:
 
     def _columns(self, items: Indices, broken: Indices,
                  apply: Callable[[Floats, int], Floats]) -> Floats:
-        """Apply a local operator to this subdomain's unit vectors in a broken vector."""
+        """The matrix of a local operator, with rows on `interface`, from one product a column.
+
+        The operator takes a vector with the items `broken`, of which this subdomain has `items`.
+        """
         self._form.follow_coefficients()
         fields = self._local.fields
         rows = interleave(self._nodes, fields)[self._free]
@@ -118,6 +126,7 @@ class Subdomain:
         return np.array(columns).reshape(len(columns), len(rows)).T
 
     def _all_constraints(self) -> Floats:
+        """`constraints`, with the rows of zeros that a field has where it is fixed."""
         self._paper.require_bddc()
         constraints, nodes = self._form.constraints, self._local.shapes.broken_nodes[self._nodes]
         node_class = constraints.node_class[nodes]

@@ -49,7 +49,7 @@ class _Word(ctypes.Structure):
     _fields_ = [("kind", ctypes.c_char_p), ("detail", ctypes.c_char_p), ("axes", ctypes.c_int)]
 
     def decoded(self) -> tuple[str, Any, int]:
-        """The detail is the name of a class, or else a dtype."""
+        """The kind, the detail and the axes. The detail is a class's name, or else a dtype."""
         kind, detail = self.kind.decode(), self.detail.decode()
         return kind, detail if kind in ("object", "nothing") else np.dtype(detail), self.axes
 
@@ -136,7 +136,10 @@ def _fits(array: NDArray[Any], dtype: np.dtype[Any]) -> bool:
 
 @cache
 def _source(main: Path) -> str:
-    """A translation unit whose text, the key of PyOP2's cache, changes with any header too."""
+    """A translation unit that includes `main`, with a digest of it and of all headers.
+
+    This text is the key of PyOP2's cache, so a change in any header compiles it again.
+    """
     files = [main, *sorted([*_HERE.glob("*.hpp"), *main.parent.rglob("*.hpp")])]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in files))
     return f'// {digest.hexdigest()}\n#include "{main.name}"\n'

@@ -65,7 +65,7 @@ class BDDC(fd.PCBase):
 
     @property
     def iterations(self) -> int:
-        """Those of `ksp` in the latest application, with any corrections."""
+        """The iterations of `ksp` in the latest application, with any corrections."""
         return self._decomposed.iterations
 
     @event("BDDCSetUp")
@@ -131,7 +131,10 @@ class BDDC(fd.PCBase):
             self._nullspace.remove(solution)
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """PETSc calls this when the KSP around the preconditioner ends. Finish it if need be."""
+        """Check the solve around the preconditioner, and go on with it if it ended too early.
+
+        PETSc calls this when that KSP ends.
+        """
         inner, doubtful = self._decomposed.solver.ksp, self._decomposed.solver.doubtful
         if ksp.getType() != "preonly":
             if (doubtful and ksp.getConvergedReason() == ksp.ConvergedReason.CONVERGED_RTOL
@@ -156,7 +159,7 @@ class BDDC(fd.PCBase):
         self.initialized = False
 
     def _paper_form(self, pc: PETSc.PC) -> DecomposedForm:
-        """A copy with the paper's local problems: exact, and with the kernels that they have.
+        """For diagnostics, a copy with the paper's local problems: exact, and with no springs.
 
         It has adaptive constraints, and the scaling that they count on, only if the original has.
         """

@@ -19,7 +19,10 @@ _NULL = 1e-12
 
 
 def near_null_vectors(pc: PETSc.PC) -> list[Floats]:
-    """The rank's parts of what ``near_nullspace`` and ``nullspace`` name, but for a constant."""
+    """The rank's parts of the vectors in ``near_nullspace`` and ``nullspace``.
+
+    A constant that is declared by ``constant=True`` is left out.
+    """
     spaces = [space for matrix in pc.getOperators()[::-1]
               for space in (matrix.getNearNullSpace(), matrix.getNullSpace()) if space.handle]
     distinct = {space.handle: space for space in spaces}
@@ -27,7 +30,7 @@ def near_null_vectors(pc: PETSc.PC) -> list[Floats]:
 
 
 class Nullspace:
-    """What the user has declared on a PC's operators, as far as its matrix bears that out."""
+    """The null vectors that the user has declared on a PC's operators, and that prove null."""
 
     def __init__(self, pc: PETSc.PC) -> None:
         operator, matrix = pc.getOperators()
@@ -46,7 +49,10 @@ class Nullspace:
         self._vectors = [z.array_r.copy() for z in true]
 
     def springs(self, fields: Fields) -> list[Spring]:
-        """Those in the rank's cells. The unknowns are the pivots of a QR of the null vectors."""
+        """The springs that lie in the rank's cells. Collective.
+
+        A QR factorisation of the null vectors, with pivoting, chooses the unknowns that they tie.
+        """
         if not self._vectors:
             return []
         values = np.stack([fields.at_all_nodes(z) for z in self._vectors], axis=-1)
@@ -71,13 +77,14 @@ class Nullspace:
         return springs
 
     def in_range(self, load: Floats) -> Floats:
-        """A load without the part that no solution can give, where that part is known."""
+        """The load's projection on the range of K, if that range is known, and else the load."""
         if self._vectors and self._two_sided:
             load = load.copy()
             self.remove(load)
         return load
 
     def remove(self, x: Floats) -> None:
+        """Make x orthogonal to the null vectors, in place."""
         for z in self._vectors:
             x -= self._comm.allreduce(z @ x) * z
 

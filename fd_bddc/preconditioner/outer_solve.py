@@ -113,7 +113,7 @@ def _residual(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> PE
 
 
 class _Shell:
-    """A function as the context of a PETSc PC. It knows by itself whether to transpose."""
+    """A function as the context of a PETSc PC. The function itself knows whether to transpose."""
 
     def __init__(self, function: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
         self._function = function

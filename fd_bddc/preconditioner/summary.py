@@ -13,7 +13,7 @@ from fd_bddc.substructuring.nodal_solver import NodalSolver
 
 
 def view_decomposition(decomposed: DecomposedForm, threads: int, viewer: PETSc.Viewer) -> None:
-    """Collective."""
+    """Print the subdomains, the constraints, the levels and the solvers. Collective."""
     local, solver, shared = decomposed.local, decomposed.solver, decomposed.interface.exchange
 
     def total(values: object) -> int:

@@ -121,7 +121,10 @@ def map_of_state_sets(solution: Solution, optional: bool,
 
 def _draw_sets(solution: Solution, control: Control, component: int, legend: bool,
                axes: Axes) -> list[Artist]:
-    """A vertex's colour reaches halfway to its neighbours."""
+    """Colour one component's sets, and hatch the state's.
+
+    For a continuous control, a vertex's colour reaches halfway to its neighbours.
+    """
     points = corners(mesh_of(control.function))
     if control.wall is not None:
         points = points[control.wall]
@@ -137,14 +140,14 @@ def _draw_sets(solution: Solution, control: Control, component: int, legend: boo
 
 
 def _state_sets(solution: Solution) -> dict[str, fd.Function]:
-    """The indicators of those that are not empty."""
+    """The indicators of the state's sets that are not empty, by name."""
     sets = each(solution.active_sets)[0]
     return {name: sets[name] for name in _STATE_SETS if sets[name].dat.data_ro.any()}
 
 
 def _draw_state_sets(solution: Solution, handles: Sequence[Patch], legend: bool,
                      axes: Axes) -> list[Artist]:
-    """Hatch them and outline the mesh. Their entries in the legend follow the `handles`."""
+    """Hatch the state's sets and outline the mesh. In the legend they follow the `handles`."""
     artists, mesh = [], mesh_of(solution.state)
     for name, indicator in _state_sets(solution).items():
         beyond, held, hatch = _STATE_SETS[name]

@@ -32,7 +32,10 @@ class Amplitude(NamedTuple):
 
 
 def amplitudes_of(solution: SolutionInTime) -> list[Amplitude]:
-    """Where the solution does not hold the bounds, each is known in the steps in which it acts."""
+    """One for each component of each Real control.
+
+    If the solution does not hold the bounds, a bound is known only in the steps where it acts.
+    """
     found = []
     for position, control in enumerate(each(solution.control)):
         if not is_real(space := control.function_space()):
@@ -53,7 +56,7 @@ def amplitudes_of(solution: SolutionInTime) -> list[Amplitude]:
 
 def draw_amplitudes(amplitudes: Sequence[Amplitude], times: Floats, axes: Axes,
                     legend: bool = True, **kwargs: Any) -> list[Artist]:
-    """A staircase for each, which is returned, and dashes in its colour for its bounds."""
+    """Draw each amplitude as a staircase, with its bounds dashed. Returns the staircases."""
     curves, middles = [], (times[:-1] + times[1:]) / 2
     used = sum(patch.get_gid() == "amplitude" for patch in axes.patches)
     for number, (name, values, bounds, at_bound) in enumerate(amplitudes):
@@ -87,7 +90,7 @@ def draw_amplitudes(amplitudes: Sequence[Amplitude], times: Floats, axes: Axes,
 
 
 def _frame(axes: Axes, amplitudes: Sequence[Amplitude], times: Floats) -> None:
-    """A bound that is far away would flatten the curves, and is left out of view."""
+    """Set the view. A bound that is far away would flatten the curves, so it is left out."""
     values = np.array([one.values for one in amplitudes])
     bounds = np.array([one.bounds for one in amplitudes]).ravel()
     reach = _NEAR * (np.ptp(values) or abs(values).max() or np.inf)

@@ -20,8 +20,10 @@ class Arc:
 
 
 def arcs(vertices: Indices, points: Floats) -> list[Arc]:
-    """The open pieces, each from its lower end, and then the closed ones, each anticlockwise from
-    its lowest point. Of equally low points the leftmost counts.
+    """The connected pieces of some segments, each in order.
+
+    The open pieces come first, each from its lower end. The closed ones follow, each anticlockwise
+    from its lowest point. Of equally low points the leftmost counts.
 
     The arguments hold the numbers and the coordinates of each segment's two ends.
     """

@@ -33,7 +33,7 @@ def require_solution(given: object, name: str = "solution") -> None:
 
 
 def require_steady(given: object, picture: str) -> None:
-    """For a picture that shows a single time."""
+    """Refuse all but a steady solution, for the function `picture`, which shows one time."""
     require_solution(given)
     if isinstance(given, SolutionInTime):
         raise ValueError(f"solution is in time, and {picture} shows a single time. Use {picture}("

@@ -66,7 +66,7 @@ def _refusal(controls: Sequence[Control]) -> str:
 
 
 def draw_curves(control: Control, axes: Axes, **kwargs: Any) -> list[Artist]:
-    """The curves of a control that has a `wall`."""
+    """Draw a control that has a `wall` against arc length, with a curve for each piece."""
     mesh = mesh_of(control.function)
     pieces = arcs(vertex_numbers(mesh)[control.wall], corners(mesh)[control.wall])
     used = sum((child.get_gid() or "").startswith(_SERIES) for child in axes.get_children())

@@ -18,10 +18,12 @@ from fd_bddc.solutions.solution import Solution
 
 @dataclass(frozen=True, eq=False)
 class Control:
+    """One control of a steady solution, with its active sets."""
+
     function: fd.Function
     sets: ActiveSets
     position: int | None
-    """In the problem's list of controls, or None if it had no list."""
+    """Its place in the problem's list of controls, or None if the problem had no list."""
 
     @property
     def is_real(self) -> bool:
@@ -80,7 +82,10 @@ class Control:
         return in_cells[cells, ends] if in_cells.shape[1] > 1 else in_cells[cells[:, 0]]
 
     def _acts(self) -> Mask:
-        """At each node. The boundary mesh of an only control is just where it acts."""
+        """Whether the control acts at each node.
+
+        A problem's only DG0 control acts on all of its mesh, which was made for it.
+        """
         if self.position is None and not is_continuous(self.function.function_space()):
             return np.ones(len(self.values), bool)
         return np.any(self.codes != NO_SET, axis=1)

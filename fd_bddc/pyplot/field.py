@@ -74,7 +74,7 @@ def panel_parts(function: fd.Function, arrows: bool) -> list[fd.Function]:
 
 
 def state_titles(count: int) -> list[str]:
-    """For the `panel_parts` of a state."""
+    """The titles for a state that has so many `panel_parts`."""
     return ["state $y$"] if count == 1 else [f"state $y_{{{i + 1}}}$" for i in range(count)]
 
 
@@ -118,7 +118,7 @@ def _paint_scalar(axes: Axes, pieces: Pieces, limit: float | None,
 
 
 def _bar_width(axes: Axes) -> float:
-    """As a share of the width of the axes, which may be long and low."""
+    """The colour bar's width as a share of that of the axes, which may be long and low."""
     return 0.05 * float(np.clip(axes.get_data_ratio(), 0.3, 1))
 
 

@@ -79,7 +79,7 @@ def borders(mesh: Mesh, labels: Indices | None = None) -> Floats:
 
 
 def border_sides(mesh: Mesh, labels: Indices | None = None) -> tuple[Indices, Indices]:
-    """For each of the `borders`: its cell, as a column, and its two ends among that cell's."""
+    """For each of the `borders`: its cell, as a column, and its ends among the cell's vertices."""
     vertices = vertex_numbers(mesh).astype(np.int64)
     sides = np.array(_SIDES[vertices.shape[1]])
     start, end = (vertices[:, column].ravel() for column in sides.T)
@@ -100,8 +100,11 @@ def border_sides(mesh: Mesh, labels: Indices | None = None) -> tuple[Indices, In
 
 
 def around_vertices(points: Floats) -> Floats:
-    """Cut cells, given by their corners, into a piece for each corner, which reaches to the
-    cell's centre. These are segments, or quadrilaterals in tensor-product order."""
+    """Cut cells, given by their corners, into a piece around each corner.
+
+    A piece reaches to the cell's centre. It is a segment, or a quadrilateral in tensor-product
+    order.
+    """
     centres = np.broadcast_to(points.mean(axis=1, keepdims=True), points.shape)
     halfway = [(points + points[:, others]) / 2 for others in _NEIGHBOURS[points.shape[1]]]
     pieces = np.stack([points, *halfway, centres], axis=2)

@@ -28,6 +28,8 @@ _ROUND_OFF = 1e-9  # As a share of the time that the solution spans.
 
 @dataclass(frozen=True)
 class Track:
+    """One field of a solution in time, which can be drawn at any of its times."""
+
     title: str
     draw: Callable[[int, Axes, bool], list[Artist]]
     """Takes a position in the solution's times, the axes, and whether to add a colour bar."""
@@ -63,13 +65,16 @@ def _nearest(own: Floats, wanted: Floats) -> list[int]:
 
 
 def time_label(times: Floats, index: int) -> str:
-    """With as many digits as tell it from its neighbours, and at least three."""
+    """The label of one time, with enough digits to tell it from the next, and at least three."""
     digits = np.ceil(np.log10(abs(times).max() / np.diff(times).min()))
     return f"$t$ = {times[index]:.{int(np.clip(digits + 1, 3, 12))}g}"
 
 
 def tracks_of(solution: SolutionInTime, shown: Sequence[int], arrows: bool) -> list[Track]:
-    """Those of the state, and of each control that is not Real. Their scales span `shown`."""
+    """The tracks of the state, and of each control that is not Real.
+
+    Each track's scale spans its values at the times whose positions are in `shown`.
+    """
     def state(index: int) -> list[fd.Function]:
         return [part for part in panel_parts(solution.state[index], arrows)
                 if not is_real(part.function_space())]

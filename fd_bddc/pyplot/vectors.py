@@ -24,7 +24,10 @@ _SHORTEST = 0.02  # As a share of the longest arrow. Shorter ones would be dots.
 
 def paint_vectors(axes: Axes, pieces: Sequence[Pieces], limit: float | None,
                   **kwargs: Any) -> AxesImage | LineCollection:
-    """Draw two components. An arrow of length `limit` or more nearly reaches the next."""
+    """Draw a vector field from the pieces of its two components.
+
+    The arrow of a vector whose length is `limit` or more nearly reaches the next arrow.
+    """
     (points, first), (_, second) = pieces
     longest = extremes(np.hypot(first, second))[1]
     # No vector is shorter than this, not even between the vertices.

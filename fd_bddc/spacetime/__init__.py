@@ -1,1 +1,1 @@
-"""Solvers for all steps of a problem in time at once. They work on matrices and arrays."""
+"""Solvers for all steps of a problem in time at once. They know nothing of control problems."""

@@ -29,12 +29,18 @@ class CoarseSpace:
         self._pattern = pattern % count, np.searchsorted(pattern, count * np.arange(count + 1))
 
     def matrices(self, entries: Floats) -> list[sparse.csr_array]:
-        """One for each column, which has the subdomains' matrices in turn. Collective."""
+        """A coarse matrix for each column of `entries`. Collective.
+
+        A column holds the dense matrices of the rank's subdomains in turn.
+        """
         return [sparse.csr_array((values, *self._pattern), (self.count, self.count))
                 for values in self._total(self._sum @ entries)]
 
     def loads(self, broken: Floats) -> Floats:
-        """A row for each column, which has the subdomains' loads in turn. Collective."""
+        """The coarse loads, with a row for each column of `broken`. Collective.
+
+        A column holds the loads of the rank's subdomains in turn.
+        """
         return self._total(self._sum_loads @ broken)
 
     def _total(self, columns: Floats) -> Floats:
@@ -46,12 +52,16 @@ class CoarseSpace:
 class CoarseSystem:
     """L y + 𝒜ᵀ p = f and 𝒜 y − N p = h, where 𝒜 has K on its diagonal and −M below it.
 
-    The `sweeps` meet the second equation exactly, so GMRES has only the first to see to.
+    The `Sweeps` solve the second equation exactly, so GMRES iterates on the first alone.
     """
 
     def __init__(self, K: sparse.csr_array, M: sparse.csr_array, L: list[sparse.csr_array],
                  N: list[sparse.csr_array], least: float | None) -> None:
-        """The sweeps match L and N, unless the `least` gain of a step over that of M is None."""
+        """`L` and `N` have a matrix for each step.
+
+        If `least` is None, the sweeps have P = 0. Otherwise P is the `feedback` that matches L and
+        N, where the least gain of a step is `least` times M.
+        """
         self._K, self._M, self._L, self._N = K, M, L, N
         self._weights, step = 1 / np.sqrt(M.diagonal()), Step(_serial(K), _serial(M))
         self._P, steps = np.zeros((len(L), K.shape[0])), [step] * len(L)
@@ -79,6 +89,7 @@ class CoarseSystem:
         return self._swept(f + more.reshape(f.shape) / self._weights, h)
 
     def _swept(self, f: Floats, h: Floats) -> tuple[Floats, Floats]:
+        """y and p from one sweep backward and one forward."""
         g, y = np.empty((2, *f.shape))
         self._sweeps.backward(f - self._P * h, g)
         self._sweeps.forward(h + _products(self._N, g), y)
@@ -86,6 +97,7 @@ class CoarseSystem:
 
 
 def _products(matrices: list[sparse.csr_array], rows: Floats) -> Floats:
+    """Each step's matrix times that step's row."""
     return np.array([matrix @ row for matrix, row in zip(matrices, rows, strict=True)])
 
 
@@ -94,5 +106,6 @@ def _serial(matrix: sparse.csr_array) -> PETSc.Mat:
 
 
 def _summation(targets: Indices, count: int) -> sparse.csr_array:
+    """The matrix that adds entry i of a vector to entry ``targets[i]`` of one with `count`."""
     return sparse.csr_array((np.ones(len(targets)), (targets, np.arange(len(targets)))),
                             (count, len(targets)))

@@ -22,7 +22,10 @@ _FEW_ROWS, _SHORT_ROW = 3000, 10
 
 
 class Factors:
-    """On one rank, PETSc's own factors are quickest to use. MUMPS can pivot, and uses all ranks.
+    """The factors of a sparse matrix.
+
+    On one rank, those of CHOLMOD or PETSc are quickest to use, but they do not pivot. So MUMPS is
+    taken if they fail a test solve, on several ranks, and with `may_pivot_only`.
 
     Raises
     ------
@@ -49,11 +52,11 @@ class Factors:
 
     @property
     def bytes(self) -> float:
-        """About what they take on all ranks."""
+        """About how many bytes the factors take, on all ranks together."""
         return 12 * float(self._factors.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"])
 
     def solve(self, b: Floats, x: Floats, transpose: bool = False) -> None:
-        """They are two contiguous arrays."""
+        """Solve for the right-hand side b, into x. They are two distinct, contiguous arrays."""
         self._b.placeArray(b)
         self._x.placeArray(x)
         (self._factors.solveTranspose if transpose else self._factors.solve)(self._b, self._x)
@@ -61,6 +64,7 @@ class Factors:
         self._x.resetArray()
 
     def _without_pivots(self, matrix: PETSc.Mat) -> bool:
+        """Factorise by CHOLMOD or by PETSc's LU, if one suits. False unless a test solve passes."""
         if not matrix.getDiagonal().array_r.all():
             return False
         skew = combination([(1, matrix), (-1, transposed(matrix))])

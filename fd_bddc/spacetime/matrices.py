@@ -12,7 +12,10 @@ from fd_bddc.common.arrays import Floats
 
 
 def from_rows(comm: MPI.Comm, rows: sparse.sparray, columns: int) -> PETSc.Mat:
-    """`rows` are the rank's, with all columns. The rank owns so many `columns`."""
+    """A PETSc matrix from the rank's `rows`, which have all columns.
+
+    The rank owns `columns` entries of the vectors that the matrix multiplies.
+    """
     rows = sparse.csr_array(rows, copy=True)
     rows.eliminate_zeros()
     rows.sort_indices()
@@ -76,16 +79,17 @@ class Products:
 
 
 class Block:
-    """The second derivatives by two groups of unknowns, in each step.
+    """A block of the Lagrangian's Hessian, with a matrix for each step.
 
-    Steps may share a matrix. A block off the diagonal stands for its transpose too.
+    `row` and `column` are the numbers of its two groups of unknowns. Steps may share a matrix. A
+    block off the diagonal stands for its transpose too.
     """
 
     def __init__(self, row: int, column: int, matrices: Sequence[PETSc.Mat]) -> None:
         self.row, self.column, self.matrices = row, column, matrices
 
     def add_product(self, x: Floats, y: Floats, transpose: bool) -> None:
-        """The arrays have a row for each step."""
+        """y += B x, or Bᵀ x, with each step's own matrix B. The arrays have a row for each step."""
         products, matrices = self._products, self.matrices
         if transpose and self._transpose:
             (products, matrices), transpose = self._transpose, False
@@ -108,7 +112,10 @@ class Block:
 
     @cached_property
     def _transpose(self) -> tuple[Products, list[PETSc.Mat]] | None:
-        """If all steps share a matrix, a copy costs little. Products by rows are quicker."""
+        """The transpose as a matrix of its own, whose products are quicker.
+
+        None unless all steps share one matrix, since a copy for each would cost too much.
+        """
         if any(matrix is not self.matrices[0] for matrix in self.matrices):
             return None
         return Products(matrix := transposed(self.matrices[0])), [matrix] * len(self.matrices)

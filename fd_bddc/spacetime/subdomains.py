@@ -21,7 +21,8 @@ from fd_bddc.substructuring.bddc import InterfaceBDDC
 
 # All steps of so many nodes stay in the cache while they are transposed.
 _RUN = 512
-#: The half-solved interiors, and the subdomains' loads on their interfaces.
+#: What `Subdomains.begin` leaves for `finish`: the half-solved interiors, and the subdomains' loads
+#: on their interfaces.
 Begun = tuple[Floats, Floats]
 
 
@@ -66,13 +67,16 @@ class Subdomains:
         self.capacity: float = comm.allreduce(capacity.sum())
         self.finish(self.begin(mass[None], False)[0], np.zeros((1, self.coarse.count)),
                     answer := np.empty((1, len(mass))), False)
-        #: What the local solves make of a smooth load, at each node and for an entry of one.
+        #: At each node, the local solves' response to the smooth load `mass`, over that load.
         self.reach = abs(answer[0]) / mass
         #: The largest share of its state that a subdomain still holds after a step.
         self.memory: float = comm.allreduce((self.reach * abs(capacity)).max(initial=0), MPI.MAX)
 
     def projected(self, diagonals: Floats) -> Floats:
-        """The subdomains' coarse matrices, in a column for each row of diagonal entries."""
+        """Φ_iᵀ D Φ_i, for the coarse basis Φ_i of each subdomain and some diagonal matrices D.
+
+        Each row of `diagonals` is one D. It gives a column, with the subdomains' matrices in turn.
+        """
         shapes, restriction = self._local.shapes, self._schur.restriction
         whole = self._whole(diagonals)[:-1]
         shares = restriction.assemble(np.ones(len(shapes.broken_nodes)))[:, None]
@@ -86,7 +90,10 @@ class Subdomains:
 
     @event("TimeLocalSolves")
     def begin(self, load: Floats, transpose: bool) -> tuple[Begun, Floats]:
-        """What `finish` needs, and the coarse load. Loads have a row for each step."""
+        """The first half of BDDC, up to the coarse problem. Loads have a row for each step.
+
+        Returns what `finish` needs, and the coarse problem's load.
+        """
         whole = self._whole(load)
         broken = self._averaging.share(
             self._schur.condense(whole[:-1], whole[:-1], transpose, self._ones))
@@ -94,7 +101,7 @@ class Subdomains:
 
     @event("TimeLocalSolves")
     def finish(self, begun: Begun, coarse: Floats, result: Floats, transpose: bool) -> None:
-        """Fill `result`, given the solution of the coarse problem."""
+        """The second half of BDDC: fill `result`, given the solution of the coarse problem."""
         whole, broken = begun
         broken = self._local.solve_dual(broken, coarse.T[self.coarse.numbers], transpose)
         self._schur.extend(whole[:-1], self._averaging.average(broken), transpose, self._ones)
@@ -102,7 +109,10 @@ class Subdomains:
             result[:, run] = whole[self._places[run]].T
 
     def _whole(self, rows: Floats) -> Floats:
-        """As the local solves take them: a column for each row, with the nodes in their order."""
+        """Nodal values with a row for each step, as whole vectors with a column for each step.
+
+        The spare row at the end, and those of Dirichlet nodes, are zero.
+        """
         whole = np.empty((len(self._nodes) + 1, len(rows)))
         for run in self._runs:
             whole[self._places[run]] = rows[:, run].T

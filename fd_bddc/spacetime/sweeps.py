@@ -1,7 +1,7 @@
 """An approximate inverse of a Newton system in time: one sweep backward, and one forward.
 
-Without its flat controls the system is L y + 𝒜ᵀ p = f, 𝒜 y − N p = h, and 𝒜 steps forward in time.
-For any P, the unknown g = p + P y has
+Once the controls are eliminated, the system is L y + 𝒜ᵀ p = f, 𝒜 y − N p = h, and 𝒜 steps forward
+in time. For any P, the unknown g = p + P y has
 
     R y + (𝒜 + N P)ᵀ g = f − Pᵀ h,    (𝒜 + N P) y − N g = h,    R = L − 𝒜ᵀP − Pᵀ𝒜 − PᵀN P.
 
@@ -31,15 +31,16 @@ _SMALL = 50_000
 
 @dataclass(frozen=True)
 class Step:
-    """A step's rows of 𝒜, which are zero where the state is held."""
+    """One step's rows of 𝒜, which give ``now`` yₙ − ``before`` yₙ₋₁.
+
+    The rows of unknowns that are fixed, as by a Dirichlet condition, are those of the identity.
+    """
 
     now: PETSc.Mat
-    """The matrix for yₙ. It has a one on the diagonal where that is held."""
     before: PETSc.Mat
-    """Minus that for the state before."""
 
     def matched(self, N: PETSc.Mat, now: Floats, before: Floats) -> "Step":
-        """Those of 𝒜 + N P, where P has these two diagonals."""
+        """The step's rows of 𝒜 + N P, where P has the diagonal `now` for yₙ, `before` for yₙ₋₁."""
         comm = N.comm.tompi4py()
         return Step(combination([(1, self.now), (1, scaled(N, None, now))]),
                     combination([(1, self.before), (-1, scaled(N, None, before))])
@@ -63,7 +64,7 @@ class Sweeps:
 
     @event("TimeSweep")
     def forward(self, load: Floats, result: Floats) -> None:
-        """It overwrites the load."""
+        """Fill `result` with 𝒜⁻¹ load, from the first step on. The load is overwritten."""
         for n, (step, factors) in enumerate(zip(self._steps, self._factors, strict=True)):
             if n:
                 self._products.add(step.before, result[n - 1], load[n])
@@ -71,6 +72,7 @@ class Sweeps:
 
     @event("TimeSweep")
     def backward(self, load: Floats, result: Floats) -> None:
+        """Fill `result` with 𝒜⁻ᵀ load, from the last step back. The load is overwritten."""
         for n in reversed(range(len(load))):
             self._factors[n].solve(load[n], result[n], transpose=True)
             if n:
@@ -78,7 +80,7 @@ class Sweeps:
 
 
 class GatheredSweeps:
-    """The same on the first rank alone. A small solve on all ranks is mostly waiting."""
+    """`Sweeps` that run on the first rank alone. A small solve on all ranks is mostly waiting."""
 
     def __init__(self, steps: Sequence[Step]) -> None:
         self._comm = comm = steps[0].now.comm.tompi4py()
@@ -112,12 +114,17 @@ class GatheredSweeps:
 
 
 def sweeps_of(steps: Sequence[Step]) -> Sweeps | GatheredSweeps:
+    """The kind of sweeps that is quicker for steps of this size."""
     matrix = steps[0].now
     is_small = matrix.comm.size > 1 and matrix.getSize()[0] < _SMALL
     return (GatheredSweeps if is_small else Sweeps)(steps)
 
 
 def feedback(L: Floats, N: Floats, least: Floats) -> Floats:
-    """P, for lumped matrices: √(L/N), but it fades where N P is below the `least` gain of 𝒜."""
+    """The diagonal of P, from those of the lumped L and N.
+
+    It is √(L/N), so that PᵀN P = L. It fades to zero where N P would be below `least`, the least
+    gain of 𝒜, since the plain sweeps serve there.
+    """
     shift = np.sqrt(L * N)
     return np.divide(L * shift, shift ** 2 + least ** 2, np.zeros(len(L)), where=shift > 0)

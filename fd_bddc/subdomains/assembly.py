@@ -23,7 +23,10 @@ _BLOCKS = (Part.STATE_OPERATOR, Part.MISFIT, Part.CONTROL)
 
 
 class Assembly:
-    """The element matrices of a form, or of the `blocks` that a `Structure` declares for it."""
+    """The element matrices of a form, or of the `blocks` that a `Structure` declares for it.
+
+    `refresh` finds the cells whose matrices have changed, and `update` assembles their subdomains.
+    """
 
     def __init__(self, form: ufl.Form, blocks: Sequence[ufl.Form] | None, fields: Fields,
                  parameters: dict[str, object] | None) -> None:
@@ -43,7 +46,7 @@ class Assembly:
         self._changed: dict[Part, Mask | bool] = dict.fromkeys(self._parts, True)
 
     def matrices_on(self, shapes: SubdomainShapes) -> LocalMatrices:
-        """Empty ones, for `update` to fill."""
+        """Empty local matrices on these subdomains, for `update` to fill."""
         if not self._halves:
             return LocalMatrices(shapes, self._fields.positions(), declared=False)
         rows = np.hsplit(self._fields.nodal_rows(), 2)[0].ravel()
@@ -67,7 +70,10 @@ class Assembly:
             elements.add_points(terms)
 
     def set_units(self, units: Floats | None) -> None:
-        """Multiply each row and column of a whole element matrix by its unit, if they have any."""
+        """From now on, multiply row i and column i of each element matrix by ``units[i]``.
+
+        The rows are those of the whole form. None restores the form's own matrices.
+        """
         if units is not None and self._halves:
             units = units[self._halves[0]]
         for part, elements in self._parts.items():
@@ -81,7 +87,7 @@ class Assembly:
 
     @event("BDDCFindChanges")
     def refresh(self) -> None:
-        """Read the form's coefficients. Collective."""
+        """Read the form's coefficients, and note the cells in which they changed. Collective."""
         changes = self._inputs.refresh()
         for part, elements in self._parts.items():
             for cells in elements.refresh(), *(changes[source.key] for source in elements.inputs):
@@ -89,7 +95,8 @@ class Assembly:
                     self._changed[part] = cells is True or self._changed[part] | cells
 
     def in_own_units(self, cells: Indices) -> Floats:
-        """Whole matrices of some cells as of the last `refresh`, without units and springs."""
+        """The whole form's matrices in some cells at the last `refresh`, with no units or springs.
+        """
         found = [elements.in_own_units(cells) for elements in self._parts.values()]
         if not self._halves:
             return found[0]
@@ -98,7 +105,10 @@ class Assembly:
 
     @event("BDDCLocalAssemble")
     def update(self, matrices: LocalMatrices, subdomain: Indices) -> bool:
-        """Follow the last `refresh`. Returns whether any of the rank's cells had changed."""
+        """Assemble the subdomains in which `refresh` has found a change. Collective.
+
+        `subdomain` gives that of each cell. Returns whether any of the rank's cells had changed.
+        """
         shapes, any_changed = matrices.shapes, False
         with together(shapes.comm, NO_MEMORY):
             for part, cells in self._changed.items():
@@ -121,8 +131,8 @@ class Assembly:
                changed: Mask) -> Indices:
         """For each changed subdomain, the one whose matrix it takes. Others keep their own.
 
-        Subdomains are of one kind if their kernels read equal values. One stands for each kind,
-        and if it is unchanged it has its matrix already.
+        Subdomains are of one kind if their element kernels read equal values. Only one of each kind
+        is assembled, and none if the kind has an unchanged subdomain.
         """
         own = np.arange(shapes.count)
         keys = dict.fromkeys(source.key for source in elements.inputs if source.nodes is not None)
@@ -137,6 +147,7 @@ class Assembly:
         return np.where(changed, order[np.searchsorted(kinds[order], kinds)], own)
 
     def _batches(self, shapes: SubdomainShapes, subdomains: Indices) -> list[Indices]:
+        """Split subdomains into batches whose element matrices take about `_BATCH_BYTES`."""
         starts = offsets(np.diff(shapes.first_cell)[subdomains])[:-1]
         cells = max(_BATCH_BYTES // (8 * self._first.size ** 2), 1)
         return np.split(subdomains, np.flatnonzero(np.diff(starts // cells, prepend=-1)))[1:]

@@ -4,13 +4,17 @@ import numpy as np
 
 from fd_bddc.common.arrays import Floats, Indices, Mask
 
-# What is left of a function after the earlier weights are taken out is dropped if its square is
-# below the first fraction of what it varied by, or below the second of its size, as round-off is.
+# A function gives no new weight if too little is left once the earlier weights are taken out. In
+# squares, that is below the first fraction of its variation on the class, or below the second of
+# its size, where round-off lies.
 _DEPENDENT, _ROUND_OFF = 1e-8, 1e-24
 
 
 class ClassWeights:
-    """Orthogonal weights on each class. They begin with the average, if the class has any."""
+    """Orthogonal weights on each class. The first is the average, on the classes `averaged`.
+
+    The other classes get no weights. `sizes` counts the nodes of each class.
+    """
 
     def __init__(self, node_class: Indices, sizes: Indices, averaged: Mask) -> None:
         self._node_class, self._sizes = node_class, sizes
@@ -20,7 +24,10 @@ class ClassWeights:
         self._columns: list[Floats] = [(averaged / sizes)[node_class]]
 
     def add(self, functions: Floats, most: Indices) -> None:
-        """Give each class up to `most` of these columns, those that vary most on it first."""
+        """Make new weights from `functions`, which has a row for each node and a column for each.
+
+        Class c gets up to ``most[c]``, first from the functions that vary most on it.
+        """
         node_class = self._node_class
         floor = _ROUND_OFF * sum(self._sum(f * f) for f in functions.T)
         if not most.any():
@@ -49,6 +56,7 @@ class ClassWeights:
         return table
 
     def _append(self, weight: Floats, usable: Mask) -> None:
+        """Put a new weight into the next free column of each class that is `usable`."""
         for place in np.unique(self.counts[usable]):
             if place == len(self._columns):
                 self._columns.append(np.zeros_like(weight))
@@ -56,6 +64,7 @@ class ClassWeights:
         self.counts += usable
 
     def _without(self, weights: list[Floats], values: Floats) -> Floats:
+        """The values, less their projections on these weights within each class."""
         for weight in weights:
             values = values - weight * (self._sizes * self._sum(weight * values))[self._node_class]
         return values

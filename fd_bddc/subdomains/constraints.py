@@ -17,10 +17,15 @@ from fd_bddc.substructuring.layout import Cells, Classes, Constraints, Interface
 @event("BDDCConstraints")
 def primal_constraints(cells: Cells, interface: Interface,
                        space: PrimalSpace) -> tuple[Constraints, Mask]:
-    """The constraints, and which interface nodes are corners."""
+    """The constraints that a space asks for, and which interface nodes are corners. Collective.
+
+    The nodes are sorted into classes. A class gets the average, and then weights for its moments,
+    fluxes, motions and adaptive constraints, as far as these are independent on it.
+    """
     exchange = interface.exchange
     multiplicity = (interface.sharing >= 0).sum(axis=1)
     sides = multiplicity + space.on_boundary
+    # The nodes that are classes of their own: corners in 1D and 2D, and those made primal since.
     alone = (sides > space.dimension) & (space.dimension < 3)
     alone |= (space.reinforcement == Reinforcement.OWN_VALUE) | space.held
     stranded = cells.late[interface.nodes] & (multiplicity == 1)
@@ -38,6 +43,7 @@ def primal_constraints(cells: Cells, interface: Interface,
     is_corner = is_point & (alone | (sides > 2))[member]
     reinforced = np.bincount(node_class, space.reinforcement + space.held, len(sizes)) > 0
 
+    # `member` is one node of each class.
     averaged = multiplicity[member] > 1
     if space.name == "corners":
         # A class keeps its average if no corner ties its subdomains together, as between strips.
@@ -62,6 +68,7 @@ def primal_constraints(cells: Cells, interface: Interface,
     for motion in *space.motions.T, *space.adaptive:
         weights.add(motion[:, None], one)
 
+    # Number the classes and constraints, and hand each owner's decisions to the other ranks.
     owned_classes = int(mine[member].sum())
     first, comm = offsets(weights.counts), exchange.comm
     owned = int(first[owned_classes])
@@ -83,7 +90,10 @@ def primal_constraints(cells: Cells, interface: Interface,
 
 
 def mean_constraints(interface: Interface) -> Constraints:
-    """One constraint a subdomain, its interface's sum. It splits the constants off S_i."""
+    """For balancing Neumann–Neumann: one constraint a subdomain, the sum over its interface.
+
+    It splits the constants off S_i.
+    """
     nodes = len(interface.nodes)
     return Constraints(np.zeros(nodes, int), np.array([0, 1]), np.ones((nodes, 1)))
 

@@ -43,10 +43,16 @@ class DecomposedForm:
                  bcs: Sequence[fd.DirichletBC], options: Options, labels: object,
                  form_compiler_parameters: dict[str, object] | None, motions: Sequence[Floats],
                  prefix: str) -> None:
-        """`motions` are the rank's parts of vectors that the default constraints must control."""
+        """Partition the mesh and make the first plan. Nothing is factorised yet.
+
+        `blocks` are those of a `Structure`, and `labels` is a user's partition or None. `motions`
+        are the rank's parts of vectors that the default constraints must control.
+        """
         self.options = options
         self.fields = fields = Fields(form, bcs)
         self.elements = Assembly(form, blocks, fields, form_compiler_parameters)
+        #: If the fields have different degrees, they are `_balanced`: each group of nodes has a
+        #: unit, and the local matrices are D K D, with these units in D.
         self._units: Floats | None = None
         self._balanced, self._singular = fields.nodes.scalar, False
         self._is_pressure = np.zeros(len(fields.nodes.groups), bool)
@@ -66,7 +72,7 @@ class DecomposedForm:
         self.solver = NodalSolver(self.elements.matrices_on(split.shapes), plan, dimension, prefix)
         self.local, self._examinations = self.solver.local, Examinations()
         self._work = None if fields.in_place else np.empty(fields.work_size)
-        #: Those of the KSP in the latest solve.
+        #: The Krylov iterations of the latest solve.
         self.iterations = 0
 
     @property
@@ -90,9 +96,9 @@ class DecomposedForm:
         return np.zeros(self.constraints.class_count, bool)
 
     def factorise(self, singular: bool) -> None:
-        """Follow the form's coefficients, and revise the plan until the factors are sound.
+        """Assemble what has changed, and revise the plan until the factors are sound. Collective.
 
-        `singular` says that the sum of the element matrices is known to have a kernel.
+        `singular` says that the sum of the element matrices is known to have a nullspace.
         """
         self._singular = singular
         self._assemble()
@@ -115,16 +121,17 @@ class DecomposedForm:
             _accept(self.solver.factorise(self._singular, strict=False))
 
     def keep_own_units(self) -> None:
-        """From now on the local matrices are the form's own, whatever the units of its fields."""
+        """Stop balancing the fields, so that the local matrices are the form's own from now on."""
         if self._balanced:
             self._balanced, self._units = False, None
             self.elements.set_units(None)
             self.factorise(self._singular)
 
     def solve(self, b: Floats, x: Floats, transpose: bool, iterate: bool = True) -> None:
-        """Eliminate the discontinuous fields from K x = b, solve for the others, and go back.
+        """Solve K x = b, for the rank's parts of two PETSc vectors.
 
-        Unless it may `iterate`, the method is applied once, which is a linear map.
+        The discontinuous fields are eliminated first, and solved for last. Unless it may `iterate`,
+        the preconditioner is applied once, which is a linear map.
         """
         work, solver = x if self._work is None else self._work, self.solver
         fixed, nodal = self._condense(b, work, transpose), self.fields.nodal_part(work)
@@ -153,7 +160,10 @@ class DecomposedForm:
         self.iterations = 1
 
     def extend_to_discontinuous(self, work: Floats, transpose: bool) -> None:
-        """Replace their right-hand side in a work vector by their solution, given the others'."""
+        """Finish a solution in a work vector, whose continuous unknowns are solved for.
+
+        The discontinuous unknowns still hold their right-hand side, which their solution replaces.
+        """
         if self.fields.has_discontinuous:
             self.fields.exchange.broadcast(self.fields.nodal_part(work))
             self.fields.clear_fixed(work)
@@ -197,7 +207,7 @@ class DecomposedForm:
                 nodal[group.ghosts] *= unit
 
     def _follow_units(self) -> None:
-        """Give all groups of nodes pivots of one size."""
+        """Choose units in which all groups have pivots of one size, unless the old ones will do."""
         fields, units, before = self.fields, Survey(self.fields, self.elements).units, self._units
         if before is None or np.maximum(units / before, before / units).max() > _UNIT_DRIFT:
             self._units, of_rows = units, np.ones(self.elements.size)
@@ -205,7 +215,7 @@ class DecomposedForm:
             self.elements.set_units(of_rows)
 
     def _make_constraints(self) -> Constraints:
-        """Make those of `primal_space`."""
+        """The constraints that `primal_space` now asks for. It sets `corners` too."""
         if self.options.type == "bnn":
             self.corners = np.zeros(len(self.interface.nodes), bool)
             return mean_constraints(self.interface)
@@ -222,9 +232,10 @@ class DecomposedForm:
         return None
 
     def _with_held_nodes(self) -> Plan | None:
-        """With the nodes primal at which a bound holds the state, unless they are so already.
+        """A plan in which each node where a bound holds the state is primal, or None to keep ours.
 
-        Each would else cost an iteration, since both of its subdomains would hold it on their own.
+        Otherwise each such node costs an iteration, since both of its subdomains hold it on their
+        own. The plan stays unless a node is newly held, or more than half have been released.
         """
         if self.options.primal != "auto" or self.options.follows_paper:
             return None
@@ -237,12 +248,18 @@ class DecomposedForm:
         return replace(self.solver.plan, constraints=self._make_constraints())
 
     def _is_due_for_examination(self) -> bool:
-        """Whether the operator can have adaptive constraints, and is new. Collective."""
+        """Whether the operator can have adaptive constraints, and is new. Collective.
+
+        It is true only once for each operator.
+        """
         return (isinstance(self.solver.method, InterfaceBDDC) and not self._is_pressure.any()
                 and self._examinations.is_due(self.local.matrices))
 
     def _with_adaptive_constraints(self) -> Plan:
-        """With adaptive constraints. They count on deluxe scaling, and further levels lack them."""
+        """A plan with the constraints that the eigenproblems ask for.
+
+        These count on deluxe scaling. A further level would lack them, so ``auto`` adds none.
+        """
         options, plan, space = self.options, self.solver.plan, self.primal_space
         weights = adaptive_weights(self.local, options.threshold)
         self.primal_space = replace(space, adaptive=(*space.adaptive, *weights.T), corners=True)
@@ -251,7 +268,7 @@ class DecomposedForm:
                        next_level=None if options.chosen("levels") == "auto" else plan.next_level)
 
     def _with_reinforcement(self, nodes: Mask) -> Plan | None:
-        """With more constraints at some interface nodes, if there are any left to add."""
+        """A plan with more constraints at some interface nodes, or None if none is left to add."""
         exchange, before = self.interface.exchange, self.primal_space.reinforcement
         after = exchange.combine(np.minimum(before + nodes, max(Reinforcement)).astype(np.int32),
                                  MPI.MAX)

@@ -17,10 +17,11 @@ class Spring:
 
     cell: int
     rows: tuple[int, ...]
-    """Of the fields at the unknown's node."""
+    """The rows of the cell's matrix that belong to the unknown's node, one for each field."""
     field: int
+    """Which of these fields the unknown is."""
     forces: tuple[float, ...]
-    """On each of these rows, as a fraction of the row's own entries."""
+    """The entry that it adds to each of these rows, as a fraction of the row's largest."""
 
     def add_to(self, matrix: Floats) -> None:
         rows, column = list(self.rows), self.rows[self.field]
@@ -55,13 +56,15 @@ class ElementMatrices:
         #: What the cell integrals read. It must be current on the ghosts when they are evaluated.
         self.inputs = [source for kernel in self._cell_kernels for source in kernel.inputs]
         self._springs: list[Spring] = []
+        #: The cells whose springs or point terms have come or gone since the last `refresh`.
         self._stale: set[int] = set()
         #: A factor for each entry of a matrix, which changes the units of its rows and columns.
         self.scales: Floats | None = None
 
     @property
     def special_cells(self) -> Indices:
-        """Those whose matrices hold more than the cell integrals."""
+        """The cells whose matrices hold more than cell integrals: facet terms, points or springs.
+        """
         return np.append(self._stored_cells, np.array([s.cell for s in self._springs], int))
 
     def attach(self, springs: list[Spring]) -> None:
@@ -79,7 +82,7 @@ class ElementMatrices:
             self._store_in(new)
 
     def refresh(self) -> Mask | bool:
-        """Evaluate all but the cell integrals. Returns the cells in which that has changed."""
+        """Evaluate all terms but the cell integrals. Returns the cells in which they changed."""
         terms = [kernel.evaluate(entities) for kernel, entities, _ in self._others]
         if self.submesh_fields:
             terms.append(self.submesh_fields.eliminate())

@@ -68,7 +68,10 @@ class Fields:
         self._fixed_unknowns = np.flatnonzero(self.fixed)
 
     def cell_unknowns(self, fields: Sequence[int], cells: Indices | slice = _ALL) -> Indices:
-        """Where the unknowns of the owned cells stand in a work vector, in a kernel's order."""
+        """For each owned cell, the places in a work vector of the unknowns of some `fields`.
+
+        They are in the order of an element matrix.
+        """
         columns: list[Indices] = []
         for i in fields:
             nodes = _firedrake.cell_nodes(self.space[i])[cells]
@@ -94,7 +97,7 @@ class Fields:
         return np.concatenate([self.nodal_rows().ravel(), *(rows[i] for i in self._in_cells)])
 
     def signature(self) -> Hashable:
-        """It is equal for forms on one mesh that have the same unknowns, fixed alike."""
+        """A key that is equal for forms on one mesh with the same elements and Dirichlet nodes."""
         return (tuple(V.ufl_element() for V in self.space), tuple(self.on_mesh),
                 self._work_starts.tobytes(), self._fixed_unknowns.tobytes())
 
@@ -148,7 +151,10 @@ class Fields:
         return self.exchange.broadcast(self.nodal_part(work))
 
     def to_work(self, vector: Floats, work: Floats) -> Floats:
-        """Copy a rank's part of a PETSc vector. Returns its Dirichlet values, zero in `work`."""
+        """Copy a rank's part of a PETSc vector into a work vector.
+
+        The values at Dirichlet unknowns are returned, and set to zero in `work`.
+        """
         work[self.exchange.owned * self.count:self._nodal_size] = 0
         for part, place in self._parts(vector, work):
             place[...] = part

@@ -11,9 +11,10 @@ from fd_bddc.substructuring.subdomain_shapes import SubdomainShapes
 
 
 class _Watched:
-    """What a kernel's input held when it was last read, in little space.
+    """One input of an element kernel, with enough of its last values to tell a change.
 
-    Indicators are kept as truth values. Of coordinates, which seldom move, a fingerprint will do.
+    To save space, values that are all 0 or 1 are kept as truth values. Of coordinates, which seldom
+    move, only a fingerprint is kept.
     """
 
     def __init__(self, source: KernelInput) -> None:
@@ -25,7 +26,7 @@ class _Watched:
         self._kept = self._compress()
 
     def update(self) -> Mask | bool:
-        """Read the input. Returns the cells in which it is not what it was."""
+        """Read the input. Returns the cells in which it has changed, or True for all of them."""
         self.values, nodes = self.source.values(), self.source.nodes
         if isinstance(self._kept, bytes):
             before, self._kept = self._kept, self._compress()
@@ -49,7 +50,7 @@ class _Watched:
 
 
 class Inputs:
-    """Those of some kernels. One that several kernels read is watched once."""
+    """The inputs of some element kernels. One that several kernels read is watched once."""
 
     def __init__(self, sources: Iterable[KernelInput]) -> None:
         self._sources = {source.key: source for source in sources}
@@ -60,14 +61,15 @@ class Inputs:
         self._seen = {}
 
     def refresh(self) -> dict[Hashable, Mask | bool]:
-        """Read them. For the key of each, returns the cells in which it has changed. Collective."""
+        """Read all inputs. For the key of each, returns the cells where it changed. Collective."""
         if self._seen:
             return {key: watched.update() for key, watched in self._seen.items()}
         self._seen = {key: _Watched(source) for key, source in self._sources.items()}
         return dict.fromkeys(self._seen, True)
 
     def labels(self, key: Hashable, shapes: SubdomainShapes) -> Indices:
-        """A label that alike subdomains share if an input with nodes is equal in them."""
+        """A label for each subdomain, shared by those with the same shape and values of an input.
+        """
         watched = self._seen[key]
         if watched.labels is None:
             assert watched.source.nodes is not None

@@ -28,7 +28,8 @@ from fd_bddc.substructuring.nodal_solver import NodalSolver
 from fd_bddc.substructuring.plan import Plan
 from fd_bddc.substructuring.subdomain_shapes import SubdomainShapes
 
-# Cells in a group, unless there are too few for as many groups.
+# The cells in a group. With fewer than its square in all, a group has the square root of their
+# number.
 _GROUP = 64
 # By dimension, `auto` adds a level beyond this many subdomains: see docs/performance.md.
 _MANY_SUBDOMAINS = {1: np.inf, 2: 10_000, 3: 2_000}
@@ -85,12 +86,12 @@ class CoarseLevel:
 
     @property
     def ksp(self) -> PETSc.KSP | None:
-        """That of the last level, if it has one."""
+        """The KSP of the last level's coarse problem, if it has one."""
         return self.solver.method.coarse.ksp if self.solver.method else None
 
     @event("BDDCLevelFactor")
     def factorise(self) -> bool:
-        """Follow the factors below. False, on all ranks, if this level cannot be factorised."""
+        """Assemble and factorise the coarse matrices below. False, on all ranks, if that fails."""
         local, entries = self.solver.local, self._entries.gather(self._below.coarse_matrices)
         (starts, lengths), shapes = self._runs, local.shapes
         with together(local.comm, NO_MEMORY):

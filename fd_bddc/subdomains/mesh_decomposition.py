@@ -37,7 +37,11 @@ def decompose(fields: Fields, is_pressure: Mask, options: Options,
 
 
 class MeshDecomposition:
-    """It knows the elements and the Dirichlet nodes, but no form. It never changes."""
+    """The partition, its interface and the subdomains' shapes.
+
+    It knows the elements and the Dirichlet nodes, but no form, and it never changes. `sizes` are
+    H/h on a grid and on other meshes.
+    """
 
     def __init__(self, fields: Fields, is_pressure: Mask, sizes: tuple[int, int],
                  labels: object) -> None:
@@ -53,7 +57,7 @@ class MeshDecomposition:
         self._constraints: dict[Hashable, tuple[Constraints, Mask]] = {}
 
     def constraints(self, space: PrimalSpace) -> tuple[Constraints, Mask]:
-        """`primal_constraints`. Those that the geometry alone decides are made once."""
+        """The result of `primal_constraints`. It is cached if the geometry alone decides it."""
         if (space.motions.shape[1] or space.fluxes or space.adaptive
                 or anywhere(self.shapes.comm, space.reinforcement + space.held)):
             return primal_constraints(self.cells, self.interface, space)

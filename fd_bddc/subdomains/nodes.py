@@ -13,18 +13,18 @@ from fd_bddc.substructuring.exchange import Exchange
 
 @dataclass(frozen=True)
 class Group:
-    """The nodes that stand at those of one Firedrake space."""
+    """The nodes that lie at the nodes of one Firedrake space, such as all the velocity's."""
 
     space: Space
     members: list[int]
-    """The form's spaces that give these nodes their fields."""
+    """The positions in the form's mixed space of the spaces that give these nodes their fields."""
     copies: int
-    """How many stand at each node of `space`: one, or one for each component."""
+    """How many of them lie at each node of `space`: one, or one for each component."""
     owned: slice
     ghosts: slice
 
     def numbers(self, nodes: Indices) -> Indices:
-        """The nodes that stand at some of `space`, along the last axis."""
+        """Our numbers for some nodes of `space`. The last axis grows by the factor `copies`."""
         if self.copies == 1 and self.owned.start == 0 and self.ghosts.start == self.owned.stop:
             return nodes
         places = interleave(nodes, self.copies) + self.owned.start
@@ -99,11 +99,13 @@ class Nodes:
         return number, (nodes - starts[run]) % copies[number]
 
     def _in_order(self, parts: list[np.ndarray]) -> np.ndarray:
+        """Join an array for each group: the owned rows of all groups, and then the ghosts' rows."""
         pairs = [np.split(part, [group.owned.stop - group.owned.start])
                  for group, part in zip(self.groups, parts, strict=True)]
         return np.concatenate([pair[ghosts] for ghosts in (0, 1) for pair in pairs])
 
     def _joined(self, exchanges: list[Exchange]) -> Exchange:
+        """One exchange for the nodes of all groups, from those of the groups' spaces."""
         comm, owned = exchanges[0].comm, self.groups[-1].owned.stop
         first, ghosts = comm.exscan(owned) or 0, []
         for group, exchange in zip(self.groups, exchanges, strict=True):
@@ -114,7 +116,10 @@ class Nodes:
 
 
 def _paired(spaces: Mapping[int, Space]) -> list[list[int]]:
-    """The spaces in equal pairs if all have a partner, else one by one. The largest come first."""
+    """The `members` of each group: pairs of equal spaces if all have a partner, else single ones.
+
+    Spaces with more nodes in a cell come first.
+    """
     equal: dict[object, list[int]] = {}
     for i in sorted(spaces, key=lambda i: -_firedrake.cell_nodes(spaces[i]).shape[1]):
         equal.setdefault(spaces[i].ufl_element(), []).append(i)

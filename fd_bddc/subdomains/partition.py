@@ -18,17 +18,18 @@ _BINS = 1 << 18  # Coordinates closer than this fraction of the domain lie on on
 
 
 class Partition:
-    """Subdomains `size` cells across on a grid, and `size_off_grid` on other meshes.
+    """Subdomains that are `size` cells across on a grid, and `size_off_grid` on other meshes.
 
-    A DG0 function `labels` gives them by hand. They are connected through the nodes of `V`, of
-    which the rank has `nodes` with its ghosts.
+    If `labels` is not None, it is the user's DG0 function of subdomain numbers. Either way, each
+    subdomain is connected through the nodes of `V`. The rank has `nodes` of those, ghosts included.
     """
 
     @event("BDDCPartition")
     def __init__(self, V: Space, nodes: int, size: int, size_off_grid: int, labels: object) -> None:
         mesh = V.mesh()
         kernels = mesh_kernels(mesh.comm)
-        #: The mesh's coordinates, or its first ones if it was a grid that has been moved since.
+        #: The mesh's coordinates, or those with which it was made if it is a grid that has been
+        #: moved since.
         self.coordinates = mesh.coordinates
         #: Whether subdomains may be translates of each other.
         self.alike = True
@@ -65,7 +66,10 @@ def _given_parts(mesh: Mesh, labels: object) -> Indices:
 
 
 def _grid_lines(x: Floats, comm: MPI.Comm) -> list[Indices]:
-    """For each axis, the grid line of each vertex. Empty unless these fill much of a grid."""
+    """For each axis, the grid line that each vertex lies on. Empty if the mesh is no grid.
+
+    It counts as one if its vertices fill a quarter or more of the crossings of these lines.
+    """
     vertices, axes, points = comm.allreduce(len(x)), [], 1
     for axis in x.T:
         axis = np.ascontiguousarray(axis)

@@ -34,18 +34,20 @@ class PrimalSpace:
     """A value of ``fd_bddc_primal``."""
     dimension: int
     on_boundary: Mask
-    """The nodes for which the outside counts as one more sharer."""
+    """The nodes on the mesh's boundary, if the outside is to count as one more sharer there."""
     corners: bool
-    """False leaves them out, where the faces hold the subdomains together."""
+    """Whether corners are primal. If not, only those of a subdomain with no face are."""
     rotations: bool
     """Whether the fields may be displacements, whose rotations each face must then control."""
     motions: Floats
-    """A column for each further function that the constraints must see."""
+    """A column for each further function that the constraints must control, such as a null vector.
+    """
     reinforcement: Indices
+    """The `Reinforcement` of each node."""
     groups: Indices
     """Nodes of different groups, such as velocities and pressures, are in different classes."""
     components: Indices
-    """Which component of its group each node is. One class holds them all."""
+    """Which component of its group each node is. The components at one place share a class."""
     fluxes: list[Floats]
     """For each pressure, the weights of the net flux out of each of a node's sharers."""
     adaptive: tuple[Floats, ...] = ()
@@ -55,7 +57,7 @@ class PrimalSpace:
 
     @classmethod
     def plain(cls, name: str, dimension: int, nodes: int) -> "PrimalSpace":
-        """The space on so many interface nodes, of which nothing else is known."""
+        """The space on so many interface nodes, with no boundary, motions, groups or fluxes."""
         zeros = np.zeros(nodes, np.int32)
         return cls(name, dimension, on_boundary=zeros > 0, corners=True, rotations=True,
                    motions=np.empty((nodes, 0)), reinforcement=zeros, groups=zeros,
@@ -86,7 +88,8 @@ def first_primal_space(name: str, fields: Fields, shapes: SubdomainShapes,
 def held_nodes(matrices: LocalMatrices) -> Mask:
     """The interface nodes at which L all but fixes a scalar state, as a bound can. Collective.
 
-    There L, times the mean of N, outweighs A² on the diagonal of a declared [[L, Aᵀ], [A, N]].
+    At such a node L's diagonal entry, times the mean of N's, is not small beside A². They are
+    sought only in a matrix that is declared as [[L, Aᵀ], [A, N]].
     """
     exchange, size = matrices.shapes.interface.exchange, matrices.diagonal_size
     held = np.zeros(exchange.size, np.int32)

@@ -24,9 +24,9 @@ _CANCELLED = 1e-11
 
 
 class Survey:
-    """What a sample of the element matrices shows of each group of nodes. Collective.
+    """Tells the pressures, and each group's unit, from a sample of the element matrices.
 
-    The matrices must have been refreshed.
+    It is collective, and `Assembly.refresh` must have been called.
     """
 
     def __init__(self, fields: Fields, elements: Assembly) -> None:
@@ -62,10 +62,10 @@ class Survey:
 
     @event("BDDCFluxes")
     def fluxes(self, nodes: Indices, subdomain: Indices, interface: Interface) -> list[Floats]:
-        """For each pressure, the weights of the net flux out of the subdomains.
+        """For each pressure, the weights with which velocities give the flux out of a subdomain.
 
-        They are a constant pressure times the local matrix. There is a row for each interface
-        node, and a column for each of its sharers. `nodes` are those of the cells.
+        They are a constant pressure times the local matrix. There is a row for each interface node,
+        and a column for each of its sharers. `nodes` and `subdomain` are those of each cell.
         """
         index = interface.index_among(self._fields.exchange.size)
         velocity = np.flatnonzero(~self.is_pressure[self._group])
@@ -96,7 +96,7 @@ class Survey:
 
 
 def stranded_pressures(cells: Cells, interface: Interface) -> Mask:
-    """The pressures that an interior problem might not determine.
+    """The interior pressure nodes that a subdomain's interior problem might not determine.
 
     A pressure is safe if some free velocity lies only in its own cells, as on an edge that ends
     at it. Where walls meet there may be none.

@@ -12,7 +12,11 @@ from fd_bddc.substructuring.errors import SingularOperatorError
 
 
 class SubmeshFields:
-    """Each cell of the submesh couples to one cell of the mesh, its parent, by [[·, B], [C, D]]."""
+    """The discontinuous fields on a submesh, which are eliminated cell by cell.
+
+    Each cell of the submesh couples to one cell of the mesh, its parent. With the parent's unknowns
+    first, it adds the matrix [[0, B], [C, D]].
+    """
 
     def __init__(self, form: ufl.Form, fields: Fields,
                  parameters: dict[str, object] | None) -> None:
@@ -62,7 +66,10 @@ class SubmeshFields:
         work[self._own] = (inverse @ load)[..., 0]
 
     def uncondensed(self, cells: Indices) -> tuple[Indices, Floats]:
-        """The unknowns and matrices that undo the elimination over some parent cells."""
+        """The matrices that undo the elimination in some parent cells, after their unknowns.
+
+        Added to the parents' matrices, they give those of the form itself.
+        """
         chosen = np.isin(self.parents, cells)
         B, C, inverse = (block[chosen] for block in self._factors[False])
         return (np.hstack([self._coupled[chosen], self._own[chosen]]),

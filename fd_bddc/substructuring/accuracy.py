@@ -1,4 +1,4 @@
-"""Shows that a coarse solver solves its matrix, as kernels/verification.hpp does for local ones."""
+"""Tests a coarse solver on its matrix, as kernels/verification.hpp tests the local ones."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from fd_bddc.common.events import event
 from fd_bddc.substructuring.exchange import Restriction
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 
+# The most test solves for one verdict.
 _ROUNDS = 3
 
 
@@ -25,13 +26,18 @@ class Verdict:
     usable: bool
     """Some digits of a solution are right."""
     solution: Floats
-    """Broken. If the matrix is nearly singular, this is nearly in its kernel."""
+    """The test's solution, as a broken vector. It is nearly a null vector if the matrix is nearly
+    singular."""
 
 
 @event("BDDCCoarseVerify")
 def verify_coarse(solve: Callable[[Floats, bool], Floats], restriction: Restriction,
                   local: LocalSolvers, units: Floats) -> Verdict:
-    """Solve for a load with random signs, and measure the residual and the growth. Collective."""
+    """Solve for a load with random signs, and measure the residual and the growth. Collective.
+
+    kernels/verification.hpp defines both. A test that fails is repeated with larger sizes for the
+    rows, since poor `units` of the fields inflate both.
+    """
     random, fine = np.random.default_rng(local.comm.rank), local.constraint_sizes()
 
     def products(x: Floats) -> Floats:
@@ -47,6 +53,7 @@ def verify_coarse(solve: Callable[[Floats, bool], Floats], restriction: Restrict
         return result
 
     def largest(broken: Floats, size: Floats) -> float:
+        """The largest entry of the assembled vector, each relative to its `size`."""
         values = abs(restriction.assemble(broken))
         with np.errstate(all="ignore"):
             ratios = np.where(values == 0, 0, values / size)

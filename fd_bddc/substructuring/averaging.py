@@ -11,7 +11,10 @@ from fd_bddc.substructuring.scaling import interface_stiffness, stiffness_weight
 
 
 class Averaging:
-    """`choice` is the value of ``fd_bddc_scaling``."""
+    """W = Σ_i R_iᵀ W_i, which makes one interface vector of the subdomains' own.
+
+    `choice` is the value of ``fd_bddc_scaling``.
+    """
 
     #: The weight of each entry of a broken vector, which is 1 where the weights are deluxe.
     diagonal: Floats
@@ -20,6 +23,7 @@ class Averaging:
         self._local, self._restriction = local, restriction
         self._constraints, self._choice = local.constraints, choice
         self._deluxe: DeluxeWeights | None = None
+        #: The stiffness, and the count of state factorisations, for which the weights were made.
         self._made_for: tuple[Floats, int] | None = None
 
     @property
@@ -29,7 +33,7 @@ class Averaging:
         return self._deluxe.used if self._deluxe else none
 
     def update(self) -> None:
-        """Follow the state operator. While that stays, so do the weights."""
+        """Find the weights again if the state operator has changed. Collective."""
         local, classes = self._local, self._constraints.classes
         stiffness = interface_stiffness(local.matrices)
         if self._made_for and not anywhere(local.comm, (
@@ -53,13 +57,14 @@ class Averaging:
         return broken
 
     def average(self, broken: Floats) -> Floats:
-        """W u, a global vector. The broken one is overwritten."""
+        """W u: the global vector that averages a broken one, which is overwritten."""
         np.multiply(broken.T, self.diagonal, out=broken.T)
         if self._deluxe:
             self._deluxe.apply(broken, transpose=False)
         return self._restriction.assemble(broken)
 
     def _wanted(self) -> Mask:
+        """For each interface class, whether the option asks for deluxe weights on it."""
         assert self._constraints.classes
         sizes = self._constraints.classes.sizes
         if self._choice != "auto":

@@ -26,10 +26,14 @@ _STALE = 0.03
 
 
 class InterfaceBDDC:
-    """Σ_i W_i (S_ΔΔ^i)⁻¹ W_iᵀ + (W H_Π) S_0⁻¹ (W H_Π)ᵀ.
+    """The BDDC preconditioner Σ_i W_i (S_ΔΔ^i)⁻¹ W_iᵀ + (W H_Π) S_0⁻¹ (W H_Π)ᵀ.
 
-    S_0 is assembled only for a KSP that has options under `prefix`, or if it needs MUMPS's pivots.
-    If the plan has a next level, that stands in for S_0⁻¹ for as long as it can be factorised.
+    W averages, S_ΔΔ^i is a local Schur complement with its primal constraints held at zero, H_Π is
+    the coarse basis, and S_0 the coarse matrix.
+
+    S_0 is assembled as a PETSc matrix only if there are options under `prefix`, or if it needs
+    MUMPS's pivots. If the plan has a next level, that stands in for S_0⁻¹ for as long as it can be
+    factorised.
     """
 
     coarse: CoarseProblem | CondensedCoarseProblem | Level
@@ -42,7 +46,8 @@ class InterfaceBDDC:
                                   local.fields)
         self._level = plan.next_level and plan.next_level(self.primal, local)
         self._has_options = any(key.startswith(prefix) for key in PETSc.Options().getAll())
-        #: The count of state factors and the `_coarse_diagonal`, at the last sound factorisation.
+        #: The count of state factorisations and the `_coarse_diagonal`, as they were at the last
+        #: sound factorisation of the coarse problem. None if its factors cannot be kept.
         self._factorised: tuple[int, Floats] | None = None
 
     @cached_property
@@ -54,10 +59,11 @@ class InterfaceBDDC:
         return CondensedCoarseProblem(self.primal, self.schur.local, self._prefix)
 
     def update(self, units: Floats, singular: bool, stiff: bool) -> Report:
-        """Follow the local factors, with these units of the fields.
+        """Bring the weights and the coarse factors up to date with the local factors. Collective.
 
-        `singular` says that the operator has a kernel, which MUMPS must then find. The coarse
-        problem may show that it has one nonetheless, unless the operator is `stiff`.
+        `units` are those of the fields. `singular` says that the operator has a nullspace, which
+        MUMPS must then find. Otherwise a test solve looks for one, unless the operator is `stiff`,
+        that is, ill-conditioned by design.
         """
         local = self.schur.local
         self.averaging.update()
@@ -83,14 +89,15 @@ class InterfaceBDDC:
         return Report()
 
     def apply(self, residual: Floats, transpose: bool) -> Floats:
+        """The preconditioner times a global interface vector, or times one in each column."""
         local, broken = self.schur.local, self.averaging.share(residual)
         primal = self._solve_coarse(local.restrict_to_primal(broken, transpose), transpose)
         return self.averaging.average(local.solve_dual(broken, primal, transpose))
 
     def _can_keep_coarse_factors(self) -> bool:
-        """Whether the state operator is as it was, and the couplings have hardly changed.
+        """Whether the state operator is as it was, and the coarse matrix has hardly changed.
 
-        With exact local solves the method is the paper's, and they are never kept.
+        With exact local solves the method is the paper's, so the coarse factors are never kept.
         """
         local = self.schur.local
         if self._factorised is None or not anywhere(local.comm, local.decoupled):
@@ -114,7 +121,11 @@ class InterfaceBDDC:
 
     @event("BDDCCoarseFactor")
     def _factorise_coarse(self, units: Floats, singular: bool) -> Verdict | None:
-        """By our own method if that proves right, else by PETSc. None if it cannot be tested."""
+        """Choose `coarse` and factorise it. Returns its test's verdict, or None if it has none.
+
+        The next level comes first, then our own direct method if it passes the test, and then
+        PETSc's KSP. Inexact solvers and singular matrices cannot be tested.
+        """
         local = self.schur.local
         if self._level and not singular and self._level.factorise():
             self.coarse = self._level

@@ -48,7 +48,7 @@ class BalancingNeumannNeumann:
 
     @event("BDDCCoarseFactor")
     def update(self, units: Floats, singular: bool, stiff: bool) -> Report:
-        """As `InterfaceBDDC.update`, but it cannot tell a singular operator."""
+        """As `InterfaceBDDC.update`, but with no test that could find the operator singular."""
         local, shapes = self.schur.local, self.schur.local.shapes
         interface, weights = shapes.interface, stiffness_weights(
             shapes, interface_stiffness(local.matrices))

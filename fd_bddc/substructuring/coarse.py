@@ -22,7 +22,11 @@ _MUMPS_CONTROLS = {
 
 
 class CoarseProblem:
-    """`restriction` lists the coarse items of the subdomains in turn, and `sizes` counts them."""
+    """The sum of the subdomains' coarse matrices, as a PETSc matrix with a KSP.
+
+    `restriction` lists each subdomain's coarse items in turn, and `sizes` says how many each has.
+    The KSP takes its options from `prefix`, and is MUMPS by default.
+    """
 
     def __init__(self, restriction: Restriction, sizes: Indices, prefix: str) -> None:
         self.restriction = restriction
@@ -36,6 +40,7 @@ class CoarseProblem:
             *block_entries(unknowns.astype(PETSc.IntType), sizes * fields))
         self._x, self._b = self.matrix.createVecs()
         self._prefix = prefix
+        #: The values of `symmetric` and `singular` that the KSP was made for.
         self._kind: tuple[bool, bool] | None = None
         self.ksp = PETSc.KSP()
 

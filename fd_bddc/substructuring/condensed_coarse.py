@@ -41,7 +41,7 @@ class CondensedCoarseProblem:
         return self._between_ranks.ksp if self._between_ranks else None
 
     def factorise(self, symmetric: bool) -> bool:
-        """Follow the local factors. False, on all ranks, if the static pivots did not serve."""
+        """Factorise the present coarse matrices. False, on all ranks, if a pivot was too small."""
         local, schur = self._local, np.empty(len(self._kept) ** 2)
         with together(local.comm, _NO_MEMORY):
             sound = self._kernels.factorise_coarse(

@@ -13,7 +13,8 @@ from fd_bddc.substructuring.subdomain_shapes import SubdomainShapes
 
 # Exact factors cost little as long as no more than this share of the matrices are distinct.
 _FEW = 0.3
-# The magnitudes in a row of P1's stiffness matrix sum to about this, over the lumped mass and h⁻².
+# The magnitudes in a row of P1's stiffness matrix sum to about this many times m / h², where m is
+# the node's lumped mass.
 _ROW_SIZE = 8.0
 
 
@@ -48,9 +49,10 @@ def decoupled_subdomains(matrices: LocalMatrices, choice: str, dimension: int, r
 
 
 def _limit(rtol: float, has_pressure: bool) -> float:
-    """The strength up to which the extra iterations cost less than exact factors in every step.
+    """The strength below which decoupling pays, for solves with this tolerance.
 
-    The fewer digits a solve asks for, the fewer iterations it loses. A flow's exact factors are so
+    Decoupled solves take more iterations, but exact ones need new factors in every Newton step. The
+    fewer digits a solve asks for, the fewer iterations it loses. A flow's exact factors are so
     costly that, in rough solves, they pay only from a strength of 250 or so.
     """
     if rtol <= 1e-10:

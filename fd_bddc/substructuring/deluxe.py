@@ -35,4 +35,5 @@ class DeluxeWeights:
         self._handle = self._kernels.create_deluxe(blocks, first_entry, sums)
 
     def apply(self, broken: Floats, transpose: bool) -> None:
+        """Multiply each subdomain's part of a broken vector by W_i, or by W_iᵀ, in place."""
         self._kernels.apply_deluxe(self._handle, transpose, broken)

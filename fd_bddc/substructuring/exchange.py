@@ -33,7 +33,10 @@ class Exchange:
         return np.concatenate([self._starts[self.comm.rank] + np.arange(self.owned), self._ghosts])
 
     def select(self, items: Indices) -> "Exchange":
-        """The exchange of some items, in ascending order. Owners must select what others do."""
+        """The exchange of some of the items, which are listed in ascending order.
+
+        An item that any rank selects as a ghost must be selected by its owner too.
+        """
         owned = int(np.searchsorted(items, self.owned))
         numbers = np.zeros(self.size, np.int64)
         numbers[items[:owned]] = (self.comm.exscan(owned) or 0) + np.arange(owned)
@@ -60,6 +63,7 @@ class Exchange:
         return self.broadcast(self.reduce(values, op))
 
     def _arguments(self, values: NDArray[Any]) -> tuple[Any, ...]:
+        """The star forest for rows of this width, the MPI type, and the owned and ghost rows."""
         width = int(np.prod(values.shape[1:]))
         if width not in self._forests:
             ghosts = self._ghosts
@@ -129,6 +133,7 @@ class Gathering:
         self._exchange = Exchange(comm, count, self.first + np.arange(count, self.count))
 
     def gather(self, values: NDArray[Any]) -> NDArray[Any]:
+        """The team's rows on its first rank, and no rows on the others. Collective."""
         if self._exchange.comm.size == 1:
             return values
         gathered = np.empty((self._exchange.size, *values.shape[1:]), values.dtype)
@@ -136,6 +141,7 @@ class Gathering:
         return self._exchange.broadcast(gathered)[:self.count]
 
     def scatter(self, gathered: Floats) -> Floats:
+        """The inverse of `gather`."""
         values = np.zeros((self._exchange.size, *gathered.shape[1:]))
         values[:self.count] = gathered
         return self._exchange.reduce(values)[:self._exchange.owned]

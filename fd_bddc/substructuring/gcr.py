@@ -17,9 +17,10 @@ from fd_bddc.substructuring.kernels import solver_kernels
 
 # Vectors are allocated so many at a time.
 _CHUNK = 4
-# If that many have lowered the residual by this factor, a restart costs less than keeping them.
+# If the first `_CHUNK` iterations have lowered the residual by this factor, a restart costs less
+# than keeping their vectors.
 _FAST = 1e-2
-# A step that leaves more of the residual has stagnated.
+# An iteration that leaves more than this share of the residual has stagnated.
 _STAGNANT = 0.9
 # An image that loses more than this factor in Gram–Schmidt takes a second pass.
 _CANCELLED = 1e-2
@@ -37,13 +38,16 @@ class _Vectors:
         return self._chunks[index // _CHUNK][index % _CHUNK]
 
     def first(self, count: int) -> Iterator[tuple[slice, Floats]]:
-        """So many of them, as matrices with their numbers. There is at least one matrix."""
+        """The first `count` vectors in chunks, each as a slice of their numbers and a matrix.
+
+        There is always a chunk, which is empty if `count` is zero.
+        """
         for start in range(0, count or 1, _CHUNK):
             yield slice(start, start + _CHUNK), self._chunks[start // _CHUNK][:count - start]
 
 
 class GCR:
-    """It minimises the true residual, from a first guess of zero."""
+    """The Python context of the KSP. It minimises the true residual, from a first guess of zero."""
 
     def create(self, ksp: PETSc.KSP) -> None:
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
@@ -68,7 +72,7 @@ class GCR:
         self.solve(ksp, b, x, transpose=True)
 
     def _cycle(self, ksp: PETSc.KSP, x: Floats, transpose: bool) -> None:
-        """Iterate up to the end or a restart, and add the result to x."""
+        """Iterate until the solve ends or restarts, and add the correction to x."""
         operator, preconditioner = (part.getPythonContext()
                                     for part in (ksp.getOperators()[0], ksp.pc))
         r, source, first_norm = self._residual, self._residual, ksp.norm
@@ -97,9 +101,10 @@ class GCR:
             self._kernels.add_combination(weights[numbers], directions, x, x)
 
     def _orthogonalise(self, image: Floats, squares: Floats) -> tuple[Floats, float, float]:
-        """Take the earlier images, with these squared norms, out of a new one.
+        """Make a new image orthogonal to the earlier ones, whose squared norms are `squares`.
 
-        Returns their weights, and the products of what is left with itself and with the residual.
+        Returns the multiples of them that were taken out, and the inner products of what is left
+        with itself and with the residual.
         """
         earlier, column = list(self._images.first(len(squares))), np.zeros(len(squares))
         for _ in range(2):
@@ -116,6 +121,7 @@ class GCR:
 
     @staticmethod
     def _record(ksp: PETSc.KSP, square: float) -> None:
+        """Give the KSP the squared norm of the residual, and let it test for convergence."""
         if not np.isfinite(square):  # PETSc would raise an error of its own.
             ksp.reason = ksp.ConvergedReason.DIVERGED_NANORINF
             return

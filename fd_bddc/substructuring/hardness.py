@@ -24,7 +24,10 @@ class Examinations:
         self._stiffness: Floats | None = None
 
     def is_due(self, matrices: LocalMatrices) -> bool:
-        """True once for each operator. Collective."""
+        """Whether the operator is new, or has changed much since it was examined. Collective.
+
+        If so, it counts as examined from now on.
+        """
         comm, stiffness = matrices.shapes.comm, np.log(interface_stiffness(matrices))
         if self._stiffness is not None:
             change = stiffness - self._stiffness

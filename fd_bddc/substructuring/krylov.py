@@ -9,11 +9,12 @@ from petsctools import OptionsManager
 from fd_bddc.common.arrays import Floats
 from fd_bddc.substructuring.kernels import solver_kernels
 
-#: ``operator(x, y, transpose, scales)`` sets y = D A D x, where D has a factor for each field.
+#: ``operator(x, y, transpose, scales)`` sets y = D A D x. D multiplies field f by ``scales[f]``.
 Operator = Callable[[Floats, Floats, bool, Floats], None]
 
 _DEFAULTS = {"ksp_type": "preonly", "ksp_rtol": 1e-10, "ksp_atol": 0, "ksp_max_it": 1000}
-#: Each iteration gains several digits, and without refinement the basis loses its orthogonality.
+#: GMRES is not restarted. Each iteration gains several digits, so without refinement the basis
+#: would lose its orthogonality.
 GMRES_DEFAULTS = {"ksp_gmres_restart": 1000,
                   "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded"}
 
@@ -42,7 +43,11 @@ class _Scaled:
 
 
 class KrylovSolver:
-    """Iterates on the fields over their units, so that its norms do not depend on these."""
+    """A KSP for K x = b, on vectors of which the rank has `owned` entries.
+
+    It solves (D K D) (D⁻¹x) = D b, where D holds the unit of each field. So its norms do not depend
+    on the user's units.
+    """
 
     def __init__(self, comm: MPI.Comm, owned: int, prefix: str) -> None:
         self._operator, self._preconditioner = _Scaled(), _Scaled()
@@ -59,7 +64,8 @@ class KrylovSolver:
 
     def solve(self, operator: Operator, preconditioner: Operator, units: Floats, load: Floats,
               solution: Floats, transpose: bool) -> None:
-        """The load is overwritten. `ksp` tells how the solve ended."""
+        """Fill `solution`. The load is left multiplied by the units, and `ksp` tells how the solve
+        ended."""
         self._operator.scales, self._preconditioner.scales = units, 1 / units
         self._scale(units, load, load)
         b, x = (PETSc.Vec().createWithArray(array, self._matrix.sizes[0], comm=self._matrix.comm)

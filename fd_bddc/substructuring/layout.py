@@ -24,7 +24,8 @@ class Cells:
     fixed: Mask
     """(nodes, continuous fields): whether there is a Dirichlet condition."""
     late: Mask
-    """The nodes that have no pivot until their neighbours are eliminated, as a pressure's."""
+    """For each node, whether it is *late*: it has no pivot until its neighbours are eliminated, as
+    a pressure has none."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Interface:
     first_subdomain: int
     """The global number of the rank's first subdomain."""
     subdomains: int
-    """How many the rank has."""
+    """How many subdomains the rank has."""
 
     def index_among(self, count: int) -> Indices:
         """For each of the rank's `count` nodes, its place in `nodes`, or -1."""
@@ -59,7 +60,10 @@ class Classes:
     exchange: Exchange
 
     def blocks(self, sizes: Indices, layers: int = 1) -> tuple[Indices, Exchange]:
-        """For some square matrices on each class: where their entries start, and the exchange."""
+        """Lay out `layers` square matrices on each class c, with ``sizes[c]`` rows, in one array.
+
+        Returns where each class's entries start, and the exchange of these entries between ranks.
+        """
         starts, comm = offsets(layers * sizes.astype(np.int64) ** 2), self.exchange.comm
         owned, ghosts = int(starts[self.exchange.owned]), slice(self.exchange.owned, None)
         numbers = self.exchange.broadcast((comm.exscan(owned) or 0) + starts[:-1])
@@ -71,14 +75,16 @@ class Constraints:
     """The primal constraints. Each is a weighted sum over one class of interface nodes."""
 
     node_class: Indices
+    """For each interface node, the rank's number of its class."""
     first: Indices
     """Class c has the constraints from ``first[c]`` up to ``first[c + 1]``."""
     weights: Floats
     """(interface nodes, most constraints a class). Those of one class are orthogonal."""
     exchange: Exchange | None = None
-    """Of the constraints, if they join the subdomains into a coarse problem."""
+    """The exchange of the constraints between ranks. None if they form no coarse problem, as for
+    balancing Neumann–Neumann."""
     classes: Classes | None = None
-    """Set along with `exchange`."""
+    """None if `exchange` is."""
 
     @property
     def class_count(self) -> int:

@@ -12,7 +12,10 @@ from fd_bddc.substructuring.subdomain_shapes import SubdomainShapes
 
 
 class Part(IntEnum):
-    """A matrix is given whole, or as A, L and N of [[L, Aᵀ], [A, N]]: see local_matrix.hpp."""
+    """What element matrices belong to: a whole matrix, or a block of [[L, Aᵀ], [A, N]].
+
+    A is the state operator, L the misfit's block and N the control's, as in local_matrix.hpp.
+    """
 
     WHOLE = 0
     STATE_OPERATOR = 1
@@ -59,10 +62,13 @@ def require_status(shapes: SubdomainShapes, status: Indices, worst: Status) -> N
 
 
 class LocalMatrices:
-    """An update calls `assemble` and `adopt` for the parts that have changed, and then `finish`.
+    """The matrix K_i of each of the rank's subdomains. The entries are held in C++.
+
+    An update calls `assemble` and `adopt` for the parts that have changed, and then `finish`.
 
     `position` gives the row of an element matrix for each (node, field), and then for each
-    discontinuous unknown. If the parts are `declared`, an element matrix has half of the fields.
+    discontinuous unknown. If the matrix is `declared` as A, L and N, an element matrix has half of
+    the fields.
     """
 
     def __init__(self, shapes: SubdomainShapes, position: Indices, declared: bool) -> None:
@@ -73,15 +79,19 @@ class LocalMatrices:
         self.distinct = 0
         #: (subdomains, fields): whether the local operator annihilates the field's constants.
         self.null_constants = np.zeros((shapes.count, fields), bool)
-        #: For each node of a broken vector: its diagonal block, and the sum of those in its row.
+        #: Two arrays with a row for each node of a broken vector: its diagonal block, and the sum
+        #: of the blocks in its row of K_i. A block has an entry for each pair of fields.
         self.interface_rows = np.empty((2, len(shapes.broken_nodes), fields ** 2))
-        #: The magnitudes of these two, summed over all ranks.
+        #: The magnitudes of `interface_rows`, summed over the nodes of all ranks.
         self.interface_magnitudes = np.zeros((2, fields ** 2))
-        #: The same for all diagonal blocks.
+        #: The magnitudes of the diagonal blocks of all nodes, interior ones too, summed likewise.
         self.diagonal_size = np.zeros((fields, fields))
 
     def assemble(self, part: Part, which: Indices, elements: Floats) -> None:
-        """Take the element matrices of some subdomains, and clear them. Threads may call it."""
+        """Assemble a part for the subdomains `which`. Threads may call it, for different ones.
+
+        `elements` begins with their element matrices in turn, which are set to zero.
+        """
         self._kernels.assemble(self.handle, part, which, elements.reshape(-1), self._status[part])
 
     def adopt(self, part: Part, twins: Indices) -> None:
@@ -102,9 +112,10 @@ class LocalMatrices:
         self.interface_magnitudes = comm.allreduce(np.einsum("kij->kj", abs(self.interface_rows)))
 
     def coupling(self) -> Floats:
-        """The sizes of L and of N beside A in each subdomain, as kernels/coupling.hpp has them.
+        """The sizes of L and of N relative to A, as two rows with an entry for each subdomain.
 
-        They are NaN where the matrix is not an optimality system. The fields must be even.
+        kernels/coupling.hpp defines them. They are NaN where the matrix is not an optimality
+        system. The number of fields must be even.
         """
         # Of a whole matrix, A and Aᵀ are the two blocks with the larger product, in any units.
         size, half = self.diagonal_size, self.shapes.fields // 2
@@ -121,9 +132,10 @@ class LocalMatrices:
 
     def multiply(self, x: Floats, y: Floats, broken: Floats, transpose: bool, absolute: bool,
                  scales: Floats) -> None:
-        """(y, broken) = K_i (x, broken), or |K_i| (x, broken), for vectors of interiors x and y.
+        """Multiply each subdomain's vector by K_i, or by the magnitudes of its entries.
 
-        Interiors are multiplied by a unit for each field on the way in and out.
+        The interiors are read from x and written to y, and on both ways field f is multiplied by
+        ``scales[f]``. The interface values in `broken` are overwritten.
         """
         self._kernels.multiply_locally(self.handle, transpose, absolute, scales, x, y, broken)
 

@@ -24,6 +24,7 @@ from fd_bddc.substructuring.schur import SchurComplement
 from fd_bddc.substructuring.true_residual import FINEST_TOLERANCE, MARGIN, UNSOLVED, ResidualMeter
 from fd_bddc.substructuring.units import field_units
 
+# The most further solves for the residual of a solution that falls short.
 _CORRECTIONS = 3
 # Down to this tolerance, round-off does not part a Krylov method's residual from the true one.
 _NO_DRIFT = 1e-8
@@ -59,18 +60,19 @@ class NodalSolver:
         #: Whether the operator is singular to working precision, with no nullspace to explain it.
         self.doubtful = False
         #: Whether the operator is known to be regular but very ill-conditioned, as those of an
-        #: interior-point method are. A large growth in a test solve is then no sign of a kernel.
+        #: interior-point method are. A large growth in a test solve then raises no doubt.
         self.stiff = False
-        #: Of the latest solve, corrections included.
+        #: The Krylov iterations of the latest solve, corrections included.
         self.iterations = 0
 
     @property
     def ksps(self) -> tuple[PETSc.KSP, PETSc.KSP]:
+        """The KSP for the interface, and that for the whole system."""
         return self._on_interface.ksp, self._on_whole.ksp
 
     @property
     def ksp(self) -> PETSc.KSP:
-        """The one that iterates with the present factors."""
+        """The KSP that iterates with the present factors."""
         return self.ksps[not self.exact]
 
     @property
@@ -88,9 +90,10 @@ class NodalSolver:
                            else BalancingNeumannNeumann(self.schur, prefix))
 
     def factorise(self, singular: bool, strict: bool) -> Report:
-        """Follow the local matrices. `singular` says that their sum is known to have a kernel.
+        """Factorise the present local matrices and the coarse problem, and test them. Collective.
 
-        If `strict`, a constrained local problem that is nearly singular counts as a fault.
+        `singular` says that the operator is known to have a nullspace. If `strict`, a constrained
+        local problem that is nearly singular counts as a fault.
         """
         local, shapes, self._singular = self.local, self.local.shapes, singular
         regular = local.comm.allreduce(np.count_nonzero(~local.matrices.null_constants, axis=0))
@@ -134,7 +137,8 @@ class NodalSolver:
     def solve(self, nodal: Floats, transpose: bool) -> bool:
         """Replace one right-hand side by the solution, as the KSP finds it.
 
-        False, with `nodal` as it was, if the decoupled solves that ``auto`` chose are too slow.
+        Returns False, and leaves `nodal` as it was, if ``auto`` chose decoupled local solves and
+        they are too slow. The caller must then change the plan.
         """
         if self.ksp.getType() == "preonly":
             self.apply(nodal, transpose)
@@ -150,6 +154,10 @@ class NodalSolver:
 
     def _solve_and_correct(self, nodal: Floats, transpose: bool,
                            asked: tuple[float, float, float, int]) -> bool:
+        """Iterate, check the true residual, and solve again for it while the error is too large.
+
+        `asked` are the KSP's tolerances. The result is left in `_solution`. False as for `solve`.
+        """
         rtol, atol, _, max_it = asked
         goal, x, load = max(rtol, FINEST_TOLERANCE), self._solution, self._load
         self.schur.from_nodal(nodal, load)
@@ -185,7 +193,7 @@ class NodalSolver:
         return True
 
     def _iterate(self, load: Floats, x: Floats, transpose: bool, rtol: float, max_it: int) -> bool:
-        """One Krylov solve. False if it was given up."""
+        """One Krylov solve. False if decoupled solves that ``auto`` chose did not converge."""
         ksp, schur, units = self.ksp, self.schur, self._units
         on_trial = not self.exact and self.plan.local == "auto"
         ksp.setTolerances(rtol=rtol, max_it=min(max_it, _PATIENCE) if on_trial else max_it)
@@ -211,6 +219,7 @@ class NodalSolver:
         return reason >= 0
 
     def _precondition(self, load: Floats, x: Floats, transpose: bool, scales: Floats) -> None:
+        """One application to a whole vector, as a `krylov.Operator`. x may be the load."""
         reduced = self.schur.condense(load, x, transpose, scales)
         self.schur.extend(x, self._apply_method(reduced, transpose), transpose, scales)
 

@@ -39,7 +39,8 @@ class Plan:
     scaling: str
     """A value of ``fd_bddc_scaling``."""
     next_level: Callable[[Restriction, LocalSolvers], Level | None] | None
-    """Makes the level above the subdomains, given their R_i for primal vectors, if one is due."""
+    """Makes the level above the subdomains, or returns None if there is to be none. It is given the
+    restriction of primal vectors and the local solvers."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Report:
     """What a factorisation has shown. The default is that all is well."""
 
     fault: str = ""
-    """Why the factors cannot be used: the primal constraints leave a motion free."""
+    """Why the factors cannot be used, as a sentence for the user. Empty if they can."""
     weak: Mask | None = None
     """With a fault, the rank's interface nodes at which more constraints may mend it."""
     doubtful: bool = False

@@ -1,4 +1,4 @@
-"""The averaging weights, and the units of the fields, read from the local matrices."""
+"""Stiffness scaling: the paper's averaging weights, read from the local matrices."""
 
 import numpy as np
 
@@ -10,8 +10,8 @@ from fd_bddc.substructuring.subdomain_shapes import SubdomainShapes
 def interface_stiffness(matrices: LocalMatrices) -> Floats:
     """The diagonal of the stiffness matrix A_i, for each node of a broken vector.
 
-    Whatever the order of fields and equations, A is the block whose rows come closest to summing
-    to zero.
+    K_i has a block for each pair of fields. Whatever the order of fields and equations, A is the
+    block whose rows come closest to summing to zero.
     """
     (sizes, sums), late = matrices.interface_magnitudes, matrices.shapes.broken_late
     ratios = np.divide(sums, sizes, out=np.full_like(sums, np.inf), where=sizes > 0)

@@ -29,9 +29,11 @@ class SchurComplement:
         self.local.kernels.take_rows(self._nodes, nodal, whole.reshape(-1))
 
     def to_nodal(self, whole: Floats, nodal: Floats) -> None:
+        """The inverse of `from_nodal`. The rows of ghost nodes are not set."""
         self.local.kernels.put_rows(self._nodes, whole.reshape(-1), nodal)
 
     def scaled(self, x: Floats, scales: Floats, out: Floats | None = None) -> Floats:
+        """x with field f multiplied by ``scales[f]``, in `out` or in a new array."""
         out = np.empty_like(x) if out is None else out
         self.local.kernels.scale_fields(scales.repeat(prod(x.shape[1:])), x.reshape(-1),
                                         out.reshape(-1))
@@ -39,13 +41,14 @@ class SchurComplement:
 
     @event("BDDCSchurMult")
     def apply(self, x: Floats, transpose: bool) -> Floats:
+        """S_Γ x, for a global interface vector."""
         return self.restriction.assemble(
             self.local.apply_schur(self.restriction.restrict(x), transpose))
 
     @event("BDDCMult")
     def multiply_whole(self, x: Floats, y: Floats, transpose: bool, scales: Floats,
                        absolute: bool = False) -> None:
-        """y = K x, or |K| x. They may be the same array."""
+        """y = K x, or with `absolute` the magnitudes of K's entries times x. y may be x."""
         n = self._interiors
         broken = self.restriction.restrict(self.scaled(x[n:], scales))
         self.local.matrices.multiply(x[:n], y[:n], broken, transpose, absolute, scales)
@@ -53,7 +56,10 @@ class SchurComplement:
 
     @event("BDDCCondense")
     def condense(self, load: Floats, prepared: Floats, transpose: bool, scales: Floats) -> Floats:
-        """The reduced load g_Γ. `prepared`, which may be the load, is left as `extend` needs it."""
+        """The reduced load g_Γ = f_Γ − K_ΓI K_II⁻¹ f_I of a whole vector f.
+
+        `prepared`, which may be the load, receives the half-solved interiors for `extend`.
+        """
         n = self._interiors
         reduced = self.restriction.assemble(
             self.local.condense(load[:n], prepared[:n], transpose, scales))
@@ -62,7 +68,7 @@ class SchurComplement:
 
     @event("BDDCExtend")
     def extend(self, prepared: Floats, trace: Floats, transpose: bool, scales: Floats) -> None:
-        """Fill the whole vector with the solution that has this trace on the interface."""
+        """Turn what `condense` left in `prepared` into the solution with this interface `trace`."""
         n = self._interiors
         self.local.extend(prepared[:n], self.restriction.restrict(trace), transpose, scales)
         self.scaled(trace, scales, out=prepared[n:])

@@ -1,4 +1,4 @@
-"""The subdomains of one rank without their numbers: nodes, sparsity and elimination trees."""
+"""The subdomains of one rank without their matrices: nodes, sparsity and elimination trees."""
 
 from math import prod
 
@@ -13,9 +13,10 @@ from fd_bddc.substructuring.layout import Cells, Interface
 
 
 class SubdomainShapes:
-    """They depend on no operator and on no constraint, and never change, so solvers share them.
+    """The shapes depend on no operator or constraint, and never change, so solvers share them.
 
-    With `alike`, subdomains are compared, and equal ones share matrices and factors.
+    `subdomain` gives that of each cell. `alike` says that subdomains may be translates of each
+    other, as on a grid. They are then compared, and equal ones share matrices and factors.
     """
 
     @event("BDDCShapes")
@@ -44,16 +45,17 @@ class SubdomainShapes:
                                           dtype=np.int32)
         #: The interface node behind each item of a broken interface vector.
         self.broken_nodes = interface_index[broken]
-        #: Whether each item of a broken interface vector is late. None if no rank has late nodes.
+        #: `Cells.late` for each item of a broken interface vector. None if no rank has a late node.
         self.broken_late = cells.late[broken] if anywhere(self.comm, cells.late) else None
         #: For each interface node: whether it is late, and its coordinates.
         self.interface_late = cells.late[interface.nodes]
         self.interface_points = cells.coordinates[interface.nodes]
 
     def twins(self, nodes: Indices, values: Floats, relative: bool) -> Indices:
-        """Label alike subdomains that are numbered alike, and have equal values at `nodes`.
+        """For each subdomain, an earlier one with the same shape and values, or else itself.
 
-        With `relative`, only the differences within each cell count.
+        `nodes` has a row for each cell, with the rows of `values` that it reads. With `relative`,
+        only the differences within each cell count, as for coordinates.
         """
         return self.kernels.label_twins(self.handle, self.first_cell, self.cells, nodes,
                                         values.reshape(len(values), prod(values.shape[1:])),

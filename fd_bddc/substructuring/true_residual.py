@@ -18,8 +18,11 @@ UNSOLVED = 1e-2
 
 @dataclass(frozen=True)
 class Residual:
-    """r = b − K x, with three 2-norms. Each row of r and b is divided by the size of its entries,
-    and x by its units, so that all three have the units of a relative error."""
+    """The `vector` r = b − K x, with the 2-norms of r, b and x.
+
+    Each row of r and b is first divided by the size of that row of K, and x by the units of its
+    fields. So the three norms can be compared.
+    """
 
     vector: Floats
     norm: float
@@ -41,7 +44,7 @@ class ResidualMeter:
         self._weighed_for = np.full_like(schur.local.matrices.diagonal_size, np.nan)
 
     def __call__(self, x: Floats, load: Floats, units: Floats, transpose: bool) -> Residual:
-        """Collective."""
+        """The residual of x, whose fields have these units. Collective."""
         local, residual = self._schur.local, np.empty_like(x)
         self._schur.multiply_whole(x, residual, transpose, np.ones(local.fields))
         np.subtract(load, residual, out=residual)
@@ -51,7 +54,10 @@ class ResidualMeter:
         return Residual(residual, *np.sqrt(local.comm.allreduce(squares)))
 
     def _row_weights(self, units: Floats, transpose: bool) -> Floats:
-        """1 / (|K| units), which is found again only when the sizes of the rows have moved far."""
+        """One over the size of each row of K, which is the row's magnitudes times the units.
+
+        The weights are kept, and found again only when the sizes have changed by half or more.
+        """
         schur, weights = self._schur, self._weights
         sizes = schur.local.matrices.diagonal_size * units
         near = abs(sizes - self._weighed_for) <= sizes.sum(axis=1)[:, None] / 2

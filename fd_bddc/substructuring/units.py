@@ -7,11 +7,12 @@ from fd_bddc.substructuring.local_matrices import LocalMatrices
 
 
 def field_units(matrices: LocalMatrices, resolution: float) -> Floats:
-    """The size of each field, by which two coupled fields become comparable.
+    """A unit for each field. All are 1, unless there are two fields that are coupled.
 
-    They give the two couplings the same strength: for the paper's system, 1 and √α. If one
-    is missing, the other is made to act as it does on the smoothest functions, whose eigenvalue
-    is about `resolution` times the stiffness matrix's diagonal.
+    In these units the two couplings, L and N, are equally strong. For the paper's system that gives
+    1 for the state and √α for the adjoint. If one coupling vanishes, the other is given the
+    strength that A has on the smoothest functions. There its eigenvalue is about `resolution` times
+    its diagonal.
     """
     size, units = matrices.diagonal_size.copy(), np.ones(matrices.shapes.fields)
     if len(units) == 2 and np.count_nonzero(size) == 3:

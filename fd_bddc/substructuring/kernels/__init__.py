@@ -12,7 +12,7 @@ from scipy.linalg import cython_blas, cython_lapack
 from fd_bddc.common.arrays import Indices
 from fd_bddc.native import Library
 
-# The routines of direct/gemm.hpp, and the parameters with which it calls them, all by address.
+# The routines of direct/gemm.hpp, each with the types of its parameters, which are all pointers.
 _ROUTINES = {"dgemm": "char char int int int double double int double int double double int",
              "dgesv": "int int double int int double int int",
              "dpotrf": "char int double int int",
