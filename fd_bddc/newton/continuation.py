@@ -43,7 +43,8 @@ def continuation(problem_on: Callable[[Mesh, float], Problem],
     solution, comm = None, fd.COMM_WORLD
     for mesh in progress(meshes, "Continuation"):
         if solution is not None:
-            # A solution in time holds arrays anyway.
+            # Keep arrays only, so that the old mesh is freed. A solution in time is kept whole,
+            # since its fields are arrays already.
             guess = Guess.of(solution, arrays_only=True) if solution.times is None else solution
             solution = None
             collect_garbage(comm)
@@ -60,6 +61,7 @@ def continuation(problem_on: Callable[[Mesh, float], Problem],
 
 
 def _mesh_size(mesh: Mesh) -> float:
+    """h: the side of a square or cubic grid whose cells have the mesh's mean volume."""
     dimension = mesh.topological_dimension
     volume = fd.assemble(1 * fd.dx(mesh)) / mesh.comm.allreduce(_firedrake.owned_cells(mesh))
     cells_per_box = factorial(dimension) if mesh.ufl_cell().is_simplex else 1

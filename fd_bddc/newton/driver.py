@@ -20,10 +20,15 @@ from fd_bddc.solutions.solution import Step
 
 
 class Run:
-    """It alone judges whether an iterate is a solution, and it keeps the best one."""
+    """One solve. It takes the steps of each method in turn, until an iterate is a solution.
+
+    The methods only propose steps. This class alone judges convergence, and keeps the iterate with
+    the least residual for the case of a failure.
+    """
 
     def __init__(self, model: Model, options: NewtonOptions,
                  guess: Callable[[], Iterate] | None) -> None:
+        """`guess` makes the iterate of a warm start. It is None for a cold start."""
         self._model, self._options, self.history = model, options, list[Step]()
         start = _cold_start(model)
         # If the data are all zero, there is no scale on which a guess could become converged.
@@ -34,15 +39,16 @@ class Run:
             start = start.with_control(model.first_control)
         #: The latest iterate. After a failure it is the one with the least residual.
         self.iterate = start.lawful
-        # A cold start's residual has nothing to be measured against.
+        # The best iterate so far. A cold start is no candidate, since its residual has no scale to
+        # be measured against yet.
         self._best = self.iterate if self._is_warm else None
-        #: Where the interior-point method would start: at the guess, or else after the first step.
+        #: Where the interior-point method will start: at the guess, or else after the first step.
         self._interior_start = start
         self._methods = self._attempts(start)
         self._stepper, self._patience = next(self._methods)
 
     def steps(self) -> Iterator[Step]:
-        """Yield each step after adding it to the history, and raise unless the last converged."""
+        """Yield each step after adding it to the history. Raises `Failure` if none converges."""
         try:
             residual = self._final_residual(None, blur=0.0 if self._is_warm else np.inf)
             while residual is None:
@@ -58,7 +64,7 @@ class Run:
             del self._methods, self._stepper, self._interior_start, self._best
 
     def _step(self) -> float | None:
-        """Take a step and record it. Returns the `_final_residual`."""
+        """Take a step and record it. Returns the `_final_residual` of the new iterate."""
         move, method = self._move(), self._stepper.method
         before, least = self.iterate, self._best.residual if self._best else np.inf
         if move.iterate and (move.iterate.is_finite or not self._options.globalised):
@@ -75,21 +81,23 @@ class Run:
         final = None if self.iterate is before else self._final_residual(before, blur)
         self.history.append(Step(self.iterate.residual if final is None else final, move.length,
                                  move.iterations, method.name, move.solver))
-        # Beside a control that has run away, any residual looks small.
+        # The residual is relative, so beside a control that has grown without bound it looks small.
+        # Under an implicit law even a converged iterate is therefore tested.
         if self.iterate is not before and (final is None or self._model.is_implicit):
             require_hope(self.iterate, before)
         return final
 
     def _is_forced(self, start: Iterate) -> bool:
-        """Whether a step from here must hold the state at its bounds with what may be few controls.
+        """Whether a step from `start` must hold the state at bounds, with perhaps few controls.
 
-        Where they cannot, its multipliers come out at any size, which would mislead a new start.
+        If the controls cannot do that, the step's multipliers come out at any size. The
+        interior-point method must then not start from its result.
         """
         model = self._model
         return model.is_implicit and model.total(model.state_law.active(start.state_sets)) > 0
 
     def _attempts(self, start: Iterate) -> Iterator[tuple[Globalisation, float]]:
-        """The methods in their order, each with the patience that it deserves."""
+        """Yield the methods in their order, each with its patience for steps that crawl."""
         model, options = self._model, self._options
         yield (Globalisation(Semismooth(start, options.rtol, options.globalised, self._is_warm),
                              options.globalised), model.patience if options.globalised else np.inf)
@@ -97,7 +105,8 @@ class Run:
         yield (Globalisation(InteriorPoint(self._interior_start, self._is_warm), active=True),
                np.inf if model.is_quadratic or model.is_bilinear else parameters.INTERIOR_PATIENCE)
         if not model.is_quadratic:
-            # Those steps may have led where no control gives a state. Find one, and stay near.
+            # The steps so far may have led to controls for which the equation has no solution. So
+            # solve the state equation for the first control, and go on from there with damping.
             restoration = Restoration(InteriorPoint(_cold_start(model), is_warm=False).point)
             yield Globalisation(restoration, active=False), parameters.RESTORATION_PATIENCE
             start = Iterate.guessed(model, restoration.point.state, restoration.point.adjoint)
@@ -106,7 +115,10 @@ class Run:
         raise Stall(self._explain(stalled=True))
 
     def _move(self) -> Move:
-        """The one rule for a change of method: it has stalled, or has used up our patience."""
+        """Take one step. First go over to the next method if this one stalls or crawls.
+
+        That is the only rule for a change of method. A method crawls once its patience is used up.
+        """
         while True:
             with suppress(Stall):
                 if self._patience > 0:
@@ -114,7 +126,12 @@ class Run:
             self._stepper, self._patience = next(self._methods)
 
     def _final_residual(self, before: Iterate | None, blur: float) -> float | None:
-        """What the history reports if the iterate is a solution, and None if it is not."""
+        """The residual for the history if the iterate is a solution, and None if it is not.
+
+        There are three ways to be one: the residual meets the tolerance, it does so but for
+        round-off, or under exact bounds the `fresh_error` is small. The last costs a linear solve,
+        so it is tried only once the method's `blur` is small. `before` is the previous iterate.
+        """
         iterate, options = self.iterate, self._options
         if not iterate.is_finite:
             return None
@@ -135,6 +152,7 @@ class Run:
         return None
 
     def _explain(self, stalled: bool = False) -> str:
+        """The message for a solve that has not converged, with its likely causes and remedies."""
         options, model = self._options, self._model
         if stalled:
             cause = "no step makes progress. Check that F and J are differentiable"
@@ -161,4 +179,5 @@ class Run:
 
 
 def _cold_start(model: Model) -> Iterate:
+    """The iterate with the model's first state, and an adjoint of zero."""
     return Iterate.guessed(model, model.first_state, np.zeros(len(model.mass)))

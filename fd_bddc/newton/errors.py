@@ -6,12 +6,12 @@ class Failure(Exception):
 
 
 class LinearFailure(Failure):
-    """A Newton system could not be solved."""
+    """A Newton system could not be solved. `solver` is the name that the history gives."""
 
     def __init__(self, message: str, solver: str, is_avoidable: bool = False) -> None:
         super().__init__(message)
         self.solver = solver
-        #: Whether the matrix was hard in a way that a more careful step avoids.
+        #: Whether a more careful step, Gauss–Newton's or a damped one, would avoid this matrix.
         self.is_avoidable = is_avoidable
 
 
@@ -20,4 +20,4 @@ class NoSolution(Failure):
 
 
 class Stall(Failure):
-    """No step makes progress. That shows nothing about the problem."""
+    """No step makes progress. The problem may still have a solution."""

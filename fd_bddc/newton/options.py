@@ -26,13 +26,14 @@ class NewtonOptions:
 
     @property
     def globalised(self) -> bool:
+        """Whether steps are safeguarded. If not, each is taken whole, as in plain Newton."""
         return self.linesearch_type not in _PLAIN
 
     @classmethod
     def parse(cls, parameters: Mapping[str, Any]) -> "NewtonOptions":
         """Read and check the ``snes_`` entries of flat solver parameters."""
         types = {f"snes_{field.name}": field.type for field in fields(cls)}
-        # Whoever gives a Krylov tolerance means it to hold.
+        # A Krylov tolerance that the user gives must hold, so by default Newton then chooses none.
         given: dict[str, Any] = {"ksp_ew": not {"ksp_rtol", "fd_bddc_ksp_rtol"} & parameters.keys()}
         for key, value in parameters.items():
             if key in types:
@@ -46,6 +47,7 @@ class NewtonOptions:
 
 
 def _convert(key: str, value: Any, kind: Any) -> Any:
+    """An option's value as the type `kind`. It may be a string, as from the command line."""
     if kind is str:
         return value
     if kind is bool:

@@ -1,4 +1,4 @@
-"""Turns an iterate into what users see."""
+"""Turns an iterate into the `Solution` that users see."""
 
 from functools import partial
 from typing import Any
@@ -22,10 +22,11 @@ from fd_bddc.solutions.solution import Solution, Step
 
 
 class Outcome:
-    """An iterate in the user's units. `misfit` is J there, if that is known."""
+    """The parts of a solution that steady and transient problems share, in the user's units."""
 
     def __init__(self, model: StatedModel, statement: Statement, iterate: Iterate,
                  misfit: float | None) -> None:
+        """`misfit` is J at the iterate if that is known already. Otherwise it is assembled."""
         V, controls, law = statement.V, model.controls, model.data.control_law
         y, u = iterate.state, _user_control(model, iterate)
         self.control, self.control_sets = u, _control_sets(model, iterate)
@@ -46,7 +47,7 @@ class Outcome:
             "sparsity": model.total(sum(in_blocks(type(law).sparsity, law, u, model.user_areas))),
             "penalty": model.total(
                 model.curvature * sum(in_blocks(StateLaw.cost, model.state_law, y, model.mass)))}
-        #: Those keywords of a `Solution`.
+        #: The keyword arguments of `Solution` that hold numbers, and no fields.
         self.numbers: dict[str, Any] = {
             "objective": sum(costs.values()), "state_violation": violation, "costs": costs,
             "constraint_multipliers": tuple(np.bincount(
@@ -57,6 +58,7 @@ class Outcome:
 
 def solution_of(model: AssembledModel, iterate: Iterate, history: list[Step],
                 misfit: float | None) -> Solution:
+    """The `Solution` of a steady problem at an iterate. `misfit` is as for `Outcome`."""
     V, controls = model.statement.V, model.controls
     outcome = Outcome(model, model.statement, iterate, misfit)
     by_control = partial(as_given, is_list=controls.is_list)
@@ -79,7 +81,10 @@ def solution_of(model: AssembledModel, iterate: Iterate, history: list[Step],
 
 
 def verified_misfit(model: AssembledModel, iterate: Iterate) -> float | None:
-    """The user's own J, once the user's own forms have confirmed our equations at the iterate."""
+    """Check our equations at the iterate against the user's own forms, and return the user's J.
+
+    It is None for a `ControlProblem`, which has no forms of the user's.
+    """
     if model.statement.verify is None:
         return None
     assert isinstance(model, QuadraticModel)
@@ -93,7 +98,7 @@ def verified_misfit(model: AssembledModel, iterate: Iterate) -> float | None:
 
 
 def set_sizes(model: StatedModel, iterate: Iterate) -> str:
-    """How many points each set has, in words."""
+    """How many points each active set has, as text for the monitor."""
     groups = [(_control_sets(model, iterate)[:model.multipliers.start], CONTROL_SETS),
               (iterate.state_sets, STATE_SETS)]
     return ", ".join(f"{name} {model.total(sets == code):.0f}"
@@ -106,6 +111,6 @@ def _user_control(model: StatedModel, iterate: Iterate) -> Floats:
 
 
 def _control_sets(model: StatedModel, iterate: Iterate) -> Indices:
-    """A cell or vertex at which a control does not act is in no set."""
+    """The iterate's sets, but NO_SET in each cell or vertex where the control does not act."""
     region, sets = model.controls.region(), iterate.control_sets
     return sets if region is None else np.where(region, sets, NO_SET)

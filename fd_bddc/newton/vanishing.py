@@ -15,11 +15,15 @@ from fd_bddc.problems.laws import ControlLaw
 
 
 def least_beta(model: StatedModel, idle: Iterate, law: ControlLaw, owners: Sequence[int]) -> float:
-    """`idle` is the solution with all controls held at zero. `law` is the user's, and
-    `owners` names the constraint of each multiplier.
+    """The least β for which `idle`, the solution with all controls held at zero, is optimal.
 
-    Zero is optimal if no mean exceeds β. But the means are not unique where a constraint acts, or
-    the state floats. The least of their largest values is then found by cutting planes.
+    `law` is the controls' law in the user's units, and `owners` has the constraint of each
+    multiplier.
+
+    Zero is optimal if the law's argument m nowhere exceeds β. But m is not unique if a constraint
+    is active, whose multiplier is then arbitrary, or if the state floats, so that the adjoint can
+    be shifted. Each of these adds a direction in which m may move, and the answer is the least
+    maximum of m over all such moves.
     """
     controls, units, linearisation = model.controls, model.units, idle.linearisation
     changes = [means for _, means in linearisation.nullspace.floating]
@@ -41,7 +45,12 @@ def least_beta(model: StatedModel, idle: Iterate, law: ControlLaw, owners: Seque
 
 def _minimax(comm: MPI.Comm, law: ControlLaw, mean: Floats, directions: list[Floats],
              ranges: list[tuple[float, float]]) -> float:
-    """The least, over weights within their `ranges`, of the largest of the means that pull."""
+    """Minimise the maximum norm of mean + Σ wᵢ directionsᵢ, over weights wᵢ in their `ranges`.
+
+    An entry does not count if a bound keeps the control from following it. The function is convex,
+    so Kelley's method of cutting planes finds the minimum: each round adds the tangent plane at the
+    latest weights to a small linear programme.
+    """
     def largest(values: Floats) -> float:
         return comm.allreduce(float(abs(values).max(initial=0)), MPI.MAX)
 

@@ -17,6 +17,7 @@ from fd_bddc.solutions.transfer import Guess
 
 
 def iterate_of(model: AssembledModel, guess: Solution | Guess) -> Iterate:
+    """The iterate from which a steady problem starts, for a guess on any mesh."""
     spaces, is_alike = [place.space for place in model.statement.controls.places], False
     if isinstance(guess, Solution):
         controls: tuple[fd.Function, ...] = each(guess.control)
@@ -30,13 +31,18 @@ def iterate_of(model: AssembledModel, guess: Solution | Guess) -> Iterate:
 def iterate_from(model: StatedModel, statement: Statement, fields: Callable[[], Sequence[Floats]],
                  penalised: bool, controls: Callable[[], Sequence[Floats | None]],
                  multipliers: Sequence[float], is_alike: bool) -> Iterate:
-    """`fields` gives a state, an adjoint and perhaps a multiplier. All is as a `Guess` has it.
+    """The first iterate, from a guess's values in the problem's spaces, steady or in time.
 
-    A control that follows from the adjoint is taken over only if it `is_alike`: in the same space.
+    `fields` returns the state, the adjoint and perhaps the state's multiplier. `controls` returns
+    each control, or None for one that the guess lacks. `penalised` and the constraints'
+    `multipliers` are those of a `Guess`.
+
+    A control with an explicit law follows from the adjoint. So the guess's own is taken over only
+    if it `is_alike`, which means that it lives in the same space.
     """
     control = _control_of(model, statement, controls(), multipliers) if (
         is_alike or model.is_implicit) else None
-    state, adjoint, *multiplier = fields()  # This uses the guess up, so it comes last.
+    state, adjoint, *multiplier = fields()  # It frees the guess's arrays, so it comes last.
     state, adjoint = model.with_conditions(state), adjoint.copy()
     adjoint[model.fixed] = 0
     if not (model.has_state_bounds and (model.has_exact_bounds or not penalised)):
@@ -50,11 +56,15 @@ def iterate_from(model: StatedModel, statement: Statement, fields: Callable[[], 
 
 def _control_of(model: StatedModel, statement: Statement, found: Sequence[Floats | None],
                 given: Sequence[float]) -> Floats:
-    """What the guess lacks is idle."""
+    """The model's array of controls, from those `found` in a guess and its `given` multipliers.
+
+    Where the guess has no values, the model's `idle_control` stands in.
+    """
     law, multipliers = model.control_law, np.zeros(len(statement.constraints))
     if len(given) == len(multipliers):
         multipliers[:] = given
-    # Of a constraint's two multipliers, the bounds keep the one that has the right sign.
+    # A constraint has a multiplier for each bound. Both get the guess's value, and the clipping
+    # then keeps the one that may have this sign.
     control = np.asarray(model.controls.joined(
         [np.nan if values is None else values for values in found],
         multipliers[list(statement.owners)])) / model.units.units

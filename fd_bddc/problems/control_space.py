@@ -1,4 +1,4 @@
-"""Where the control acts: its piecewise constant space, and integrals over its cells."""
+"""The `Place` of a DG0 control: its space, where it acts, and integrals over its cells."""
 
 from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral
@@ -37,11 +37,13 @@ def check_subdomain_data(name: str, mesh: Mesh, place: ufl.Measure | ufl.Integra
 
 
 class ControlSpace(Place):
-    """P0 on the mesh, or on the controlled part of its boundary.
+    """P0 on the mesh, or on a Submesh of the controlled part of its boundary.
 
-    The control acts on the union of `places`, which are all of cells or all of the boundary.
-    One on some cells lives on the whole mesh, and is held at zero outside `region`. So does one on
-    a part of a `shared` boundary, which is the one Submesh that several controls may have.
+    The control acts on the union of `places`, which are either all of cells or all of the boundary.
+    A control that acts in some cells lives on the whole mesh, and is held at zero outside `region`.
+
+    Several controls on the boundary must live on one Submesh, that of `shared`. Each of them is
+    likewise held at zero outside its own part.
     """
 
     def __init__(self, name: str, mesh: Mesh, places: Sequence[ufl.Measure | ufl.Integral],
@@ -76,7 +78,8 @@ class ControlSpace(Place):
                 _firedrake.in_cell_subsets(self.scalars, [*self.markers, *subsets]))
         #: Whether places that have different markers, or none, may share a cell.
         self.overlapping = self._visits is not None or bool(markers and (everywhere or subsets))
-        #: The markers of all of `mesh`.
+        #: The markers that describe the whole of `mesh`. On a shared boundary they exceed
+        #: `markers`.
         self._extent: tuple[int, ...] = self.markers
         if shared and shared.markers != self.markers:
             self.region = self._spread(fd.assemble(
@@ -95,7 +98,10 @@ class ControlSpace(Place):
         return _firedrake.with_own_rules(integrand * self._measure(self._extent, degree))
 
     def on_own_cells(self, form: ufl.Form) -> ufl.Form:
-        """A form over the parent mesh, with its ds made fit to hold a Function of `space`."""
+        """A form over the parent mesh, with its ds integrals tied to the boundary's Submesh.
+
+        Only then can they hold a Function of `space`.
+        """
         if not self.on_boundary:
             return form
         return ufl.Form([integral.reconstruct(extra_domain_integral_type_map={self.mesh: "cell"})
@@ -115,7 +121,7 @@ class ControlSpace(Place):
         return self._spread(areas.dat.data_ro)
 
     def means_of(self, function: fd.Function, areas: Floats) -> Callable[[], Floats]:
-        """Something that finds the cell means of a P1 Function's present values."""
+        """A callable that returns the cell means of a P1 Function, for its values at that time."""
         if self.affine and not self.on_boundary:
             interpolate = _firedrake.interpolator(function, self.space)
             return lambda: interpolate().dat.data
@@ -123,7 +129,7 @@ class ControlSpace(Place):
         return lambda: integrate().dat.data_ro / areas
 
     def sample(self, expression: Expression) -> Floats:
-        """At the centres."""
+        """The values of an expression at the centres of the cells."""
         space = self.space if expression.ufl_shape else self.scalars
         if isinstance(expression, fd.Function) and expression.function_space() == space:
             values = expression.dat.data_ro.copy()
@@ -136,7 +142,7 @@ class ControlSpace(Place):
             values = fd.Function(space).interpolate(expression).dat.data_ro.copy()
         values = values.reshape(-1) if expression.ufl_shape else self._spread(values)
         if self.region is not None:
-            values[~self.region] = 1  # Never used, and never at fault.
+            values[~self.region] = 1  # Unused, but it must pass the checks on any datum.
         return values
 
     def _measure(self, markers: tuple[int, ...], degree: int | None = None) -> ufl.Measure:
@@ -148,6 +154,7 @@ class ControlSpace(Place):
                           intersect_measures=(fd.dx(self.mesh),))
 
     def _count_visits(self) -> fd.Function | None:
+        """How many of the markers each cell or facet has, or None if none has more than one."""
         if self.on_boundary:
             w = fd.TestFunction(self.scalars)
             counts = sum(fd.assemble(w * self._measure((marker,))).dat.data_ro > 0

@@ -13,17 +13,23 @@ from fd_bddc.problems.places import NumberSpace, Place
 
 
 class Controls:
-    """The layout of the array: the *fields*, then the *numbers*, which the first rank has.
+    """The layout of the array of all controls: the *fields*, and then the *numbers*.
 
-    The numbers are the components of the ``Real`` controls, and after them the multipliers of the
-    constraints' bounds. Newton's method treats a multiplier as a control that is maximised over.
+    The fields are the DG0 and the continuous controls. The numbers are the components of the
+    ``Real`` controls, and after them the multipliers of the constraints' bounds. Only the first
+    rank has entries for them. Newton's method treats a multiplier as a control that is maximised
+    over.
     """
 
     def __init__(self, mesh: Mesh, places: Sequence[Place], multipliers: int = 0,
                  is_list: bool = False, repeats: Mapping[Place, int] | None = None) -> None:
-        """A control that has `repeats` has its entries so many times, and is never a number."""
+        """`multipliers` is their count, and `is_list` says whether the user gave a list.
+
+        A control in `repeats` has its entries so many times, once for each time step. It then
+        counts as a field, even if it is ``Real``.
+        """
         repeats = repeats or {}
-        #: In the user's order.
+        #: The place of each control, in the user's order.
         self.places, self.is_list, self.multipliers = list(places), is_list, multipliers
         numbers = [p for p in places if isinstance(p, NumberSpace) and p not in repeats]
         self.fields = [place for place in places if place not in numbers]
@@ -48,7 +54,10 @@ class Controls:
         return " and on ".join(dict.fromkeys(map(str, self.places)))
 
     def joined(self, parts: Sequence[Values], multipliers: Values = 0.0) -> Values:
-        """One array from the values of each control. A lone control's are not copied."""
+        """One array from the values of each control, in the user's order, and of the multipliers.
+
+        If there is one field and nothing else, its values are returned as they are.
+        """
         if len(self.places) == len(self.fields) == 1 and not self.multipliers:
             return parts[0]
         result = np.empty(self.size)
@@ -72,24 +81,28 @@ class Controls:
         return self.comm.bcast(own) if self.count else own
 
     def with_numbers(self, values: Values, numbers: Values) -> Floats:
-        """A copy of an array, with other numbers."""
+        """A copy of an array, with its entries for the numbers replaced."""
         result = np.full(self.size, values, float)
         if not self.comm.rank:
             result[self.number_entries] = numbers
         return result
 
     def spread(self, place: Place, values: Values) -> Values:
-        """A value for each of a control's entries, from one for each unknown of its space."""
+        """A value for each of a control's entries, from one for each unknown of its space.
+
+        They are the same here. In time, the values are repeated for each step.
+        """
         return values
 
     def region(self) -> Mask | None:
-        """The entries at which a control acts, unless they are all."""
+        """Whether its control acts at each entry, or None if every control acts everywhere."""
         if all(place.region is None for place in self.places):
             return None
         parts = [1.0 if p.region is None else self.spread(p, 1.0 * p.region) for p in self.places]
         return np.asarray(self.joined(parts, 1.0)) > 0
 
     def areas(self) -> Floats:
+        """The weight of each entry in the controls' costs. It is 1 for a number."""
         return np.asarray(self.joined([self.spread(p, p.areas()) for p in self.places], 1.0))
 
 
@@ -111,18 +124,20 @@ class Symbols:
         return self.numbers[len(self.numbers) - self._controls.multipliers:]
 
     def __getitem__(self, place: Place) -> Expression:
-        """What stands for one of the user's controls."""
+        """The expression that stands for one of the user's controls."""
         if not isinstance(place, NumberSpace):
             return self.fields[self._controls.fields.index(place)]
         numbers = self.numbers[self._controls.among_numbers[place]]
         return fd.as_vector(numbers) if place.shape else numbers[0]
 
     def set_fields(self, values: Values) -> None:
+        """Give the fields their values, from an array of all controls or from one number."""
         for place, function in zip(self._controls.fields, self.fields, strict=True):
             _firedrake.set_values(function, values[self._controls.entries[place]]
                                   if isinstance(values, np.ndarray) else values)
 
     def set_numbers(self, values: Values) -> None:
-        """Collective."""
+        """Give the numbers their values, from an array of all controls or one number.
+        Collective."""
         for function, value in zip(self.numbers, self._controls.numbers_of(values), strict=True):
             _firedrake.set_values(function, float(value))

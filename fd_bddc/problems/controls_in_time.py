@@ -13,14 +13,15 @@ from fd_bddc.problems.places import NumberSpace, Place
 
 
 class ControlsInTime(Controls):
-    """A control that changes has its entries once for each step, and counts as a field.
+    """The layout of the controls in time. One that changes has its entries once for each step.
 
-    They run step by step. With groups they run place by place, so that a group stays together.
+    Such a control counts as a field. Its entries run step by step. But with groups they run place
+    by place, with all steps of one place together, since these form one group.
     """
 
     def __init__(self, step: Controls, changing: Sequence[Place], lengths: Floats,
                  has_groups: bool) -> None:
-        """`step` is the layout of a single step, and `lengths` are the τ."""
+        """`step` is the layout of a single step, and `lengths` are the steps' τ."""
         super().__init__(step.mesh, step.places, step.multipliers, step.is_list,
                          dict.fromkeys(changing, len(lengths)))
         self.step, self.changing, self.lengths = step, list(changing), lengths
@@ -36,7 +37,10 @@ class ControlsInTime(Controls):
         return np.ascontiguousarray(part).reshape(steps, place.size)
 
     def flattened(self, place: Place, rows: np.ndarray) -> np.ndarray:
-        """The inverse of `by_step`. The rows of a static control are added up."""
+        """One control's entries, from a row for each step: the transpose of `by_step`.
+
+        So the rows of a static control are added up.
+        """
         if place not in self.changing:
             return rows.sum(axis=0)
         if self.has_groups:
@@ -50,12 +54,12 @@ class ControlsInTime(Controls):
         return self.flattened(place, np.tile(values, (len(self.lengths), 1)))
 
     def numbers_by_step(self, values: np.ndarray) -> np.ndarray:
-        """`by_step`, for all that are numbers within a step: Real controls and multipliers."""
+        """A row for each step, with that step's numbers: its Real controls, and the multipliers."""
         return np.hstack([*(self.by_step(place, values) for place in self.step.among_numbers),
                           np.tile(values[self.multiplier_entries], (len(self.lengths), 1))])
 
     def add_numbers(self, rows: Floats, values: Floats) -> None:
-        """Add the transpose of that to `values`."""
+        """Add the transpose of `numbers_by_step`, applied to `rows`, to `values`."""
         if not self.comm.rank:
             for place, part in self.step.among_numbers.items():
                 values[self.entries[place]] += self.flattened(place, rows[:, part])
@@ -65,7 +69,10 @@ class ControlsInTime(Controls):
         return super().areas() * self._lengths_of_entries()
 
     def law(self, laws: Sequence[ControlLaw]) -> ControlLaw:
-        """From that of each step, or from one for all. A static control meets all their bounds."""
+        """The law of all steps, from the law of each step or from one that serves them all.
+
+        A static control must meet the bounds of every step.
+        """
         values = {field.name: self._datum(field.name, [getattr(law, field.name) for law in laws])
                   for field in fields(ControlLaw)}
         if not self.has_groups:
@@ -78,11 +85,13 @@ class ControlsInTime(Controls):
                         weights=self._lengths_of_entries())
 
     def _lengths_of_entries(self) -> Values:
+        """τ for each entry of a control that changes, and 1 for the others."""
         lengths = self.lengths[:, None]
         return self.joined([self.flattened(place, lengths.repeat(place.size, axis=1))
                             if place in self.changing else 1.0 for place in self.places], 1.0)
 
     def _datum(self, name: str, given: Sequence[Values]) -> Values:
+        """One attribute of the law for all entries, from its values in each step or in all."""
         if len(given) == 1 and not np.ndim(given[0]):
             return given[0]
         rows = np.array([np.broadcast_to(values, self.step.size) for values in given], float)
@@ -97,7 +106,10 @@ class ControlsInTime(Controls):
         return self.joined(parts, rows[0, self.step.multiplier_entries])
 
     def on_all_ranks(self, place: Place, values: np.ndarray) -> np.ndarray:
-        """A control as users see it: a row for each step if it changes. Collective."""
+        """One control's values as users see them, with a row for each step if it changes.
+
+        Every rank gets those of a ``Real`` control. Collective.
+        """
         part = self.by_step(place, values) if place in self.changing else values[
             self.entries[place]]
         return self.comm.bcast(part) if isinstance(place, NumberSpace) else part

@@ -1,4 +1,4 @@
-"""The derivatives of a problem's forms, which UFL finds."""
+"""The derivatives of a steady problem's forms, which UFL finds."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -23,16 +23,16 @@ from fd_bddc.problems.lagrangian import Lagrangian
 from fd_bddc.problems.places import Place
 from fd_bddc.problems.statement import Statement
 
-#: A change of the state and a test function, or None for either that is zero.
+#: The parts for y and for p of a trial or a test function. None stands for zero.
 Pair = tuple[Expression | None, Expression | None]
 
 
 class Expansion(Lagrangian):
     """The integrals of the Lagrangian J + Σ λ G + F(y, u; p) up to second order, about a point.
 
-    The point is the values of `state`, `controls` and `adjoint`. The last appears only in second
-    derivatives. So setting it to zero gives the Gauss–Newton model. The methods take any
-    expressions of the right shapes, such as parts of trial and test functions.
+    The point is the values of `state`, `controls` and `adjoint`. The adjoint appears only in second
+    derivatives, so setting it to zero gives the Gauss–Newton model. The methods return forms, and
+    take any expressions of the right shapes, such as parts of trial and test functions.
     """
 
     def __init__(self, statement: Statement) -> None:
@@ -81,6 +81,7 @@ class Expansion(Lagrangian):
         return substitute(self._hessian, {self._dy: dy, self._dz: dz})
 
     def _at_adjoint(self, form: ufl.Form) -> ufl.Form:
+        """A derivative of F, with the adjoint in place of the test function."""
         return substitute(form, {self._v: self.adjoint})
 
     def _of_number(self, number: fd.Function) -> "NumberExpansion":
@@ -104,18 +105,18 @@ class Expansion(Lagrangian):
 
 @dataclass(frozen=True)
 class NumberExpansion:
-    """The derivatives by one number. They are assembled, and no Newton matrix holds them."""
+    """The derivatives by one number, as forms. They go into the border of Newton's matrix."""
 
     pull: ufl.Form
-    """That of J + Σ λ G."""
+    """The derivative of J + Σ λ G."""
     equation: ufl.Form
-    """That of F."""
+    """The derivative of F."""
     columns: list[ufl.Form]
-    """The Lagrangian's second derivatives: by the state, the adjoint and each field control."""
+    """The Lagrangian's mixed derivatives with the state, the adjoint and each field control."""
     corner: list[ufl.Form]
-    """And by each number."""
+    """The Lagrangian's mixed derivatives with each number."""
     is_affine: bool
-    """Whether these are the same at every point."""
+    """Whether the `columns` and the `corner` are the same at every point."""
 
 
 class FieldExpansion:
@@ -149,13 +150,20 @@ class FieldExpansion:
 
     def _along(self, du: Expression,
                terms: Iterable[tuple[ufl.Form, fd.Function, Expression | None]]) -> ufl.Form:
-        """The sum of some forms, each with a value for its own symbol."""
+        """The sum of some forms in the direction du, each with a value put in for its own symbol.
+
+        A form whose value is None is left out.
+        """
         return total(substitute(form, {self._du: du, symbol: value})
                      for form, symbol, value in terms if value is not None)
 
     @cached_property
     def reducible(self) -> bool:
-        """Whether the midpoint rule gives the cell means of `coupling`, as `reduced` assumes."""
+        """Whether the control can be eliminated within a form, as `reduced` does.
+
+        That needs a flat DG0 control, and the midpoint rule must give the exact cell means of
+        `coupling`.
+        """
         if not (isinstance(self.place, ControlSpace) and self.is_flat):
             return False
         integrals = (self.control_term + self.cross).integrals()
@@ -170,9 +178,10 @@ class FieldExpansion:
 
     def reduced(self, slopes: list[tuple[Expression, Expression]], trial: Pair,
                 test: Pair) -> ufl.Form:
-        """The sum of factor × mean(trial) × mean(test), over some factors with their directions.
+        """The form Σ slope × mean(trial) × mean(test) that results from eliminating the control.
 
-        The means are those of the integrand of `coupling`, for a change in that direction.
+        `slopes` has pairs of a slope du/dm and a direction of the control. The means are the cell
+        means of the integrand of `coupling`, for a change of the control in that direction.
         """
         integrals = []
         for factor, direction in slopes:

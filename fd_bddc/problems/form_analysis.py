@@ -29,11 +29,12 @@ def substitute(form: ufl.Form, mapping: Mapping[Expression, Expression]) -> ufl.
 
 
 def substitute_in(expression: Expression, mapping: Mapping[Expression, Expression]) -> Expression:
-    """The same for an expression."""
+    """`substitute` for an expression."""
     return map_expr_dag(Replacer(mapping), ufl.as_ufl(expression))
 
 
 def holds(form: ufl.Form, *functions: ufl.Coefficient) -> bool:
+    """Whether a form depends on any of the functions."""
     return not set(functions).isdisjoint(form.coefficients())
 
 
@@ -46,16 +47,21 @@ def derivative(form: ufl.Form, function: ufl.Coefficient, direction: ufl.Coeffic
 
 
 def total(forms: Iterable[ufl.Form]) -> ufl.Form:
+    """The sum of some forms. Unlike ``sum``, it gives a form even if there are none."""
     return ufl.Form([integral for form in forms for integral in form.integrals()])
 
 
 def switches_on(form: ufl.Form, *functions: ufl.Coefficient) -> bool:
-    """Whether a condition holds a function. UFL's derivative does not see such a jump."""
+    """Whether a conditional's test holds one of the functions.
+
+    The form may then jump, and UFL's derivative does not see that.
+    """
     return any(not set(functions).isdisjoint(extract_coefficients(condition))
                for condition in extract_type(form, classes.Condition))
 
 
 def is_affine(mesh: Mesh) -> bool:
+    """Whether the cells are straight simplices."""
     return mesh.ufl_cell().is_simplex and mesh.coordinates.ufl_element().degree() == 1
 
 
@@ -71,6 +77,7 @@ def polynomial_degree(integral: ufl.Integral) -> int | None:
 
 
 def _keeps_polynomials(node: Expression) -> bool:
+    """Whether a node is a polynomial on each cell, provided that its operands are."""
     if isinstance(node, classes.FormArgument):
         element = node.ufl_element()
         return all(part.family() in ("Lagrange", "Discontinuous Lagrange", "Real")

@@ -39,7 +39,7 @@ def check_state(state: fd.Function) -> None:
 
 
 def checked_controls(control: object, state: fd.Function) -> dict[str, fd.Function]:
-    """The controls, by the names that messages give them."""
+    """Check the argument `control`. Returns each Function under its name in messages."""
     is_list = isinstance(control, list | tuple)
     controls: list[fd.Function] = list(control) if is_list else [control]  # type: ignore[call-overload]
     if not controls:
@@ -75,9 +75,11 @@ def _require_function(name: str, given: object, role: str) -> None:
 
 def check_form(given: Given, form: ufl.Form, points: Sequence[tuple[Mesh, Expression]], rank: int,
                unknowns: dict[str, fd.Function], interpolated: Sequence[fd.Function]) -> None:
-    """`form` and `points` are what was given, with Functions for the interpolations of data.
+    """Check the integrals of F, which has the `rank` 1, or of a functional, which has 0.
 
-    `unknowns` are the state and then the controls, by name.
+    `form` and `points` are the integrals of `given` over the mesh and over points, with a Function
+    in place of each interpolation of data. `interpolated` are the Functions that these
+    interpolations read. `unknowns` are the state and then the controls, by name.
     """
     name, V = given.name, unknowns["the state"].function_space()
     mesh = V[0].mesh()
@@ -121,7 +123,7 @@ def check_form(given: Given, form: ufl.Form, points: Sequence[tuple[Mesh, Expres
 
 
 def check_points(given: Given, unknowns: dict[str, fd.Function]) -> None:
-    """The integrals over a VertexOnlyMesh."""
+    """Check the integrals over a VertexOnlyMesh."""
     name, mesh = given.name, unknowns["the state"].function_space()[0].mesh()
     for integral in given.points:
         points, integrand = integral.ufl_domain(), integral.integrand()
@@ -149,7 +151,10 @@ def check_points(given: Given, unknowns: dict[str, fd.Function]) -> None:
 
 
 def check_loads(given: Given, rank: int, unknowns: dict[str, fd.Function]) -> None:
-    """The terms with no integrand cannot be differentiated here, so they must be data of F."""
+    """Check the terms that have no integrand. We cannot differentiate such a term.
+
+    So it must stand in F, and hold no unknown. Only its weight may hold a ``Real`` control.
+    """
     for load, _ in given.loads:
         if not rank:
             raise ValueError(f"{given.name} has the term {describe(load)}, which is not an "

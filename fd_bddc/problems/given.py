@@ -1,4 +1,4 @@
-"""F, J or a constraint's G as the user gave it, taken apart into what ``assemble`` is given."""
+"""F, J or a constraint's G as the user gave it, split into its kinds of term."""
 
 import warnings
 from collections.abc import Sequence
@@ -30,15 +30,16 @@ class Given:
             given = expand_derivatives(given)  # The derivative of a sum may turn out to be a Form.
         self.loads: list[Load] = [(part, self._weight(weight)) for part, weight in _summands(given)
                                   if not isinstance(part, ufl.Form)]
-        #: An expression of Constants and Real Functions.
+        #: The part that is no integral, but an expression of Constants and Real Functions.
         self.number: Expression = ufl.zero()
         if may_be_number and is_number(given):
             self.number, given = given, ufl.Form([])
         elif isinstance(given, ufl.FormSum) and len(self.loads) < len(given.components()):
-            given = given.components()[0]  # UFL has gathered and weighted them.
-        #: Those over the mesh. It is a ufl.Form once `form_checks.check_form` has passed it.
+            given = given.components()[0]  # UFL has summed all Forms into the first.
+        #: The integrals over the mesh. Until `form_checks.check_form` has passed it, this may be
+        #: anything that the user gave.
         self.integrals: ufl.Form = given
-        #: Those over a VertexOnlyMesh.
+        #: The integrals over a VertexOnlyMesh.
         self.points: list[ufl.Integral] = [
             i for i in (self.integrals.integrals() if isinstance(given, ufl.Form) else ())
             if _firedrake.parent_of_points(i.ufl_domain())]
@@ -47,18 +48,19 @@ class Given:
                                        if not _firedrake.parent_of_points(i.ufl_domain())])
 
     def coefficients(self) -> list[fd.Function]:
-        """The Functions in it, but for the loads themselves."""
+        """The Functions in the integrals, the `number` and the loads' weights, but not in the
+        loads."""
         expressions = [self.number, *(weight for _, weight in self.loads),
                        *(integral.integrand() for integral in self.points)]
         return [*self.integrals.coefficients(),
                 *(f for expression in expressions for f in extract_coefficients(expression))]
 
     def forms(self, form: ufl.Form) -> list[ufl.Form]:
-        """The `integrals`, or a `form` made from them, as forms that Firedrake can assemble.
+        """Split the `integrals`, or a `form` made from them, so that Firedrake can assemble each.
 
-        It refuses ``subdomain_data`` twice in a form, or beside a marked dx. Beside a plain dx it
-        confines that to the subset too, which would leave F no equation elsewhere. In these cases
-        each integral with ``subdomain_data`` stands alone.
+        Firedrake refuses ``subdomain_data`` twice in one form, or beside a marked dx. Beside a
+        plain dx, it confines that to the subset too, which would leave F no equation elsewhere. In
+        these cases each integral with ``subdomain_data`` becomes a form of its own.
         """
         subsets = [i for i in form.integrals() if i.subdomain_data() is not None]
         others = [i for i in form.integrals() if i.subdomain_data() is None]
@@ -68,6 +70,7 @@ class Given:
         return [ufl.Form(part) for part in (others, *([i] for i in subsets)) if part]
 
     def warn_if_confined(self) -> None:
+        """Warn if Firedrake will confine a plain dx to the subset of another integral."""
         for form in self.forms(self.integrals):
             if len({i.subdomain_data() is None for i in form.integrals_by_type("cell")}) > 1:
                 warnings.warn(

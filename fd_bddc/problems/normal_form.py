@@ -1,10 +1,12 @@
 """Rewrites forms so that they can be differentiated and added without changing their meaning.
 
-To Firedrake an integral means something else in other company. Its quadrature rule depends on the
-integrands beside it. And one with no marker is taken once for each marker that the form names, so
-twice where two overlap. Newton's forms mix the integrals of F and J and their derivatives. So
-`as_assembled` first writes out what each integral means in the user's form, and `addable` then
-removes what would make Firedrake read a sum of such integrals in any other way.
+What Firedrake makes of an integral depends on the other integrals in its form. Its quadrature rule
+depends on the integrands beside it. And an integral with no marker is taken once for each marker
+that the form names, so twice where two markers overlap.
+
+Newton's forms mix the integrals of F and J and their derivatives. So `as_assembled` first writes
+out what each integral means in the user's form. `addable` then removes whatever would make
+Firedrake read a sum of such integrals in another way.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -49,7 +51,11 @@ def as_assembled(form: ufl.Form, parameters: Mapping[str, Any],
 
 def _in_places(integral: ufl.Integral, rules: dict[int | str, Rule],
                markers: list[int]) -> Iterator[ufl.Integral]:
-    """An integral as Firedrake takes it, in a form that names these markers."""
+    """An integral with its `rules` written in, as Firedrake takes it beside these `markers`.
+
+    An integral with no marker may get another rule on each marker, and is then split. Where it is
+    taken more than once with one rule, it gets the count as a weight.
+    """
     if len(rules) == 1:
         yield integral.reconstruct(metadata=next(iter(rules.values())))
         return
@@ -77,12 +83,12 @@ def _in_places(integral: ufl.Integral, rules: dict[int | str, Rule],
 
 def addable(forms: Sequence[ufl.Form], boundary: ControlSpace | None,
             mesh: Mesh) -> list[ufl.Form]:
-    """Forms from `as_assembled`, such that a sum of their integrals means the sum of its parts.
+    """Rewrite forms from `as_assembled`, so that a sum of their integrals means just that sum.
 
-    The sum may also hold their derivatives, integrals over a plain dx, and the control's
-    ``integral``. That is so if no markers overlap, and then the markers stay, since each costs
-    only a pass over its own cells. One that overlaps gives way to an indicator, as does a subset.
-    `boundary` is where the DG0 controls on the boundary live, if there are any.
+    The sum may also hold their derivatives, integrals over a plain dx, and a DG0 control's
+    ``integral``. That works if no markers overlap. Markers that do not overlap are kept, since each
+    costs only a pass over its own cells. A marker that overlaps is replaced by an indicator, and so
+    is a subset. `boundary` is where the DG0 controls on the boundary live, if there are any.
     """
     def indicator(kind: str, place: object) -> Expression:
         return _firedrake.entity_values(mesh, kind, _firedrake.covered(mesh, kind, place))
@@ -108,7 +114,7 @@ def addable(forms: Sequence[ufl.Form], boundary: ControlSpace | None,
         overlapping[_BOUNDARY] = set()
         forms = rewrite(partial(_over_markers, *_cover(mesh)))
     forms = rewrite(unmarked)
-    # Firedrake leaves a plain ds out of each marked ds that does not meet the same Submesh.
+    # Firedrake adds a plain ds to a marked ds only if both are tied to the same Submesh.
     places = {i.subdomain_id() for form in forms for i in form.integrals_by_type(_BOUNDARY)}
     if boundary and "everywhere" in places and len(places) > 1:
         return [boundary.on_own_cells(form) for form in forms]
@@ -128,7 +134,10 @@ def _weighted(integral: ufl.Integral, weight: Expression) -> ufl.Integral:
 
 
 def _overlapping(mesh: Mesh, kind: str, markers: list[int], favoured: tuple[int, ...]) -> set[int]:
-    """A few of the markers, without which the others do not overlap."""
+    """A small set of markers to remove, so that the rest do not overlap.
+
+    The `favoured` ones are kept if they can be.
+    """
     if len(markers) < 2:
         return set()
     shared = sum(_firedrake.covered(mesh, kind, marker) * 1 for marker in markers) > 1
@@ -153,7 +162,10 @@ def _cover(mesh: Mesh) -> tuple[list[int], Expression]:
 
 def _over_markers(markers: list[int], visits: Expression,
                   integral: ufl.Integral) -> list[ufl.Integral]:
-    """A plain ds as a sum over the markers of `_cover`. Marked integrals alone always add."""
+    """A plain ds, rewritten as a sum over the markers of `_cover`.
+
+    Integrals that all have markers can be added even if these overlap.
+    """
     if (integral.integral_type(), integral.subdomain_id()) != (_BOUNDARY, "everywhere"):
         return [integral]
     return [integral.reconstruct(integral.integrand() / visits, subdomain_id=marker)

@@ -1,4 +1,8 @@
-"""What is made of ``Real`` controls with no integral: constraints, and the weights of loads."""
+"""The part of the Lagrangian in which ``Real`` controls stand outside any integral.
+
+These are the constraints that are expressions of such controls, and the loads of F that have one in
+their weight.
+"""
 
 from collections.abc import Sequence
 
@@ -19,11 +23,14 @@ from fd_bddc.problems.terms import Gauge, Kind, Term
 
 
 class NumberTerm(Term):
-    """It has one z, on the first rank: each load times the adjoint, and then the numbers."""
+    """A `Term` with a single z, which the first rank has.
+
+    Its readings are each load applied to the adjoint, and then the numbers that the term holds.
+    """
 
     def __init__(self, constraints: Expression, loads: Sequence[Load], symbols: Symbols,
                  stacking: Stacking) -> None:
-        """`constraints` is the sum of each G times its multipliers. Each load has its weight."""
+        """`constraints` is Σ λ G over the G that are no integrals. `loads` come with weights."""
         self._loads, self._stacking = [load for load, _ in loads], stacking
         held = {f for e in (constraints, *(weight for _, weight in loads))
                 for f in extract_coefficients(e)}

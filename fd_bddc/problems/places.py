@@ -18,14 +18,18 @@ _NEGLIGIBLE = 1e-8
 
 
 class Place(ABC):
-    """Arrays have an entry for each component at each of the rank's own cells or vertices."""
+    """Where one control has its values, and where it acts.
+
+    Arrays have an entry for each component at each of the rank's own cells or vertices.
+    """
 
     space: Space
     mesh: Mesh
     shape: tuple[int, ...]
     on_boundary = False
     region: Mask | None = None
-    """The entries at which the control acts, unless it acts at all. The others are zero."""
+    """The entries at which the control acts, or None if it acts at all of them. At the others it is
+    held at zero."""
 
     @property
     def components(self) -> int:
@@ -38,11 +42,11 @@ class Place(ABC):
 
     @abstractmethod
     def areas(self) -> Floats:
-        """The weights w of the control's cost. They are positive outside `region` too."""
+        """Each entry's weight in the control's cost. It is positive outside `region` too."""
 
     @abstractmethod
     def sample(self, expression: Expression) -> Floats:
-        """The values of a scalar, or of an expression of the control's shape."""
+        """An expression's value for each entry. It is a scalar, or has the control's shape."""
 
     def follow_coordinates(self) -> None:  # noqa: B027
         """Take note that the mesh may have moved."""
@@ -53,7 +57,7 @@ class Place(ABC):
 
 
 class VertexSpace(Place):
-    """Lagrange elements of degree 1, at the vertices of the cells or facets of some integrals."""
+    """A continuous control of degree 1. It acts at the vertices that some `integrals` touch."""
 
     def __init__(self, space: Space, integrals: Sequence[ufl.Integral]) -> None:
         self.space, self.mesh, self.shape = space, space.mesh(), space.value_shape
@@ -95,6 +99,7 @@ class VertexSpace(Place):
         return values if self.region is None else np.where(self.region, values, 1)
 
     def _least(self) -> Floats:
+        """For each entry, a weight so small that it counts as zero."""
         return _NEGLIGIBLE * self.masses() ** (self.dimension / self.mesh.topological_dimension)
 
 

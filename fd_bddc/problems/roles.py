@@ -24,9 +24,10 @@ _NONE = 1e-9
 def check_roles(parts: Sequence[Given], bcs: Sequence[fd.DirichletBC], state: fd.Function,
                 controls: dict[str, fd.Function], rate: fd.Function | None,
                 initial: object) -> None:
-    """`parts` are F, J and the constraints' G. `controls` have their names in messages.
+    """Check that F holds the state and each control, each G one of them, and no bc a control.
 
-    In time, `rate` stands for the state too, and the `initial` control need not stand in F.
+    `parts` are F, J and each G. `controls` are under their names in messages. In time, `rate`
+    counts as the state too, and the `initial` control need not stand in F.
     """
     F, _, *constraints = parts
     weakly = ("For a Dirichlet control u, drop the condition and add Nitsche's terms to F. For "
@@ -87,7 +88,7 @@ def places_of(controls: dict[str, fd.Function], forms: dict[str, ufl.Form],
 
 def _acting(name: str, control: fd.Function, integrals: Sequence[ufl.Integral],
             F: ufl.Form) -> Sequence[ufl.Integral]:
-    """Those of F's integrals that say where a field acts."""
+    """The integrals that say where a field control acts, among those of F's derivative by it."""
     kinds = {integral.integral_type() for integral in integrals}
     if not kinds:
         raise ValueError(f"F does not change smoothly with {name}. Write it outside conditions."
@@ -106,12 +107,16 @@ def _acting(name: str, control: fd.Function, integrals: Sequence[ufl.Integral],
 
 def _check_reach(name: str, control: fd.Function, place: Place, forms: dict[str, ufl.Form],
                  unknowns: list[fd.Function]) -> None:
-    """A continuous control is zero beyond its place. No ds integral may rely on these values."""
+    """Check that no ds integral depends on a continuous control where that does not act.
+
+    The control is held at zero there, which would silently change such an integral. The test is
+    numerical: it assembles the integral's derivative at random values.
+    """
     if place.region is None:
         return
     beyond, comm = ~place.region, control.comm
     random = np.random.default_rng(comm.rank)
-    if place.on_boundary:  # A functional may run on over the next facets.
+    if place.on_boundary:  # A functional may cover more of the boundary than the control.
         inside = fd.Function(place.space).assign(1)
         fd.DirichletBC(place.space, 0, "on_boundary").apply(inside)
         beyond = _firedrake.values_of(inside) != 0

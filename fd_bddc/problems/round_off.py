@@ -13,10 +13,10 @@ from fd_bddc.problems.interpolations import Interpolations
 
 
 def disturbance(form: ufl.Form, size: float) -> ufl.Form:
-    """What a form changes by under random relative errors of this size.
+    """A form for the change of `form` under random relative errors of this size.
 
-    They are made wherever terms can cancel: at the nodes of its Functions, in its sums, and from
-    cell to cell. For a functional, the changes at all points count as positive.
+    The errors are made wherever terms can cancel: at the nodes of its Functions, in its sums, and
+    from cell to cell. For a functional, the absolute value of the change is integrated.
     """
     interpolations = Interpolations()
     form = expand_derivatives(interpolations.replace(form))
@@ -34,6 +34,8 @@ def disturbance(form: ufl.Form, size: float) -> ufl.Form:
 
 
 class _Disturber(MultiFunction):
+    """Rewrites an expression with a random relative error in each sum and at each node."""
+
     def __init__(self, size: float) -> None:
         super().__init__()
         self._size = size

@@ -75,10 +75,11 @@ def at_vertices(V: Space, expression: Expression, keep: str = "mean") -> Floats:
 
 
 def in_cells(mesh: Mesh, expression: Expression, vertices_count: bool) -> Floats:
-    """A typical value in each cell of a coefficient that must be finite and not negative.
+    """A typical value in each cell, of a coefficient that must be finite and not negative.
 
-    That is its value at the centre, or if `vertices_count` its mean over centre and vertices.
-    If it breaks the rule at one of these points, the value there is returned.
+    That is its value at the centre, or if `vertices_count` its mean over the centre and the
+    vertices. If it is negative or not finite at one of these points, that value is returned
+    instead, so that the caller's check sees it.
     """
     centre = _cell_values(mesh, expression, 0)
     if isinstance(expression, fd.Function) and expression.ufl_element().degree() == 0:

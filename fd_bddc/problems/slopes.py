@@ -1,4 +1,4 @@
-"""Tests a derivative by finite differences, without knowing the units or how smooth things are."""
+"""Tests a derivative by finite differences, with no knowledge of units or of smoothness."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +10,8 @@ from fd_bddc.common.arrays import Floats
 
 # A difference that meets the prediction to this share of its size confirms it.
 _TOLERANCE = 5e-6
-# Each step is this many times the one before. There are at most so many above the first, and below.
+# Each step tried is `_RATIO` times its neighbour. There are at most `_STEPS` of them above the
+# first, and as many below.
 _RATIO, _STEPS = 16, 24
 # Round-off stays below this share of a sum of many terms, or of the point.
 _ROUND_OFF = 1e-12
@@ -29,15 +30,18 @@ class Change:
 
 @dataclass(frozen=True)
 class _Difference:
+    """A finite difference of the Lagrangian, compared with its prediction."""
+
     error: float
-    """What the change exceeds the prediction by."""
+    """The change less its prediction."""
     size: float
     """The size of the parts of the change, which cancel at an optimum."""
     bend: float = 0.0
-    """The size of the part that is even in the step."""
+    """The size of the part of the change that is even in the step, and so due to curvature."""
 
     @classmethod
     def of(cls, comm: MPI.Comm, forward: Change, backward: Change | None = None) -> "_Difference":
+        """A one-sided difference, or a central one if the `backward` change is given too."""
         objective, terms, predicted, bend = forward.objective, forward.terms, forward.predicted, 0.0
         if backward:
             objective, terms = (objective - backward.objective) / 2, (terms - backward.terms) / 2
@@ -54,7 +58,10 @@ class _Difference:
 
 
 def confirms(comm: MPI.Comm, change: Change, largest_size: float) -> bool:
-    """Whether one step meets its prediction. If it does not, that proves nothing. Collective."""
+    """Whether one step meets its prediction. If it does not, that proves nothing. Collective.
+
+    The error is measured against the size of the change's parts, but at most `largest_size`.
+    """
     found = _Difference.of(comm, change)
     return _Difference(found.error, min(found.size, largest_size)).confirms
 
@@ -63,11 +70,13 @@ def slope_error(comm: MPI.Comm, change: Callable[[float], Change], first: float,
                 value: float) -> float:
     """The relative error of a derivative if differences show that it is wrong, and else 0.
 
-    Steps go up and down from `first`, until one confirms the derivative. Usually the first does.
-    If none does, that proves nothing yet: the error of a difference grows with the step where it
-    comes from curvature, and falls where it comes from round-off. But that of a wrong derivative
-    is the same for three steps in a row. `point` and `value` are the sizes of the point, in steps,
-    and of the Lagrangian's terms there. Collective.
+    `change` gives the `Change` for a step. Larger and smaller steps than `first` are tried, until
+    one confirms the derivative. Usually the first does. If none does, that proves nothing yet,
+    since curvature spoils large steps and round-off small ones. But both errors vary with the step,
+    while a wrong derivative has the same relative error for three steps in a row.
+
+    `point` is the size of the point, in the units of a step, and `value` that of the Lagrangian's
+    terms there. They tell the round-off. Collective.
     """
     found: dict[int, _Difference] = {}
     waiting = [0]
@@ -78,8 +87,8 @@ def slope_error(comm: MPI.Comm, change: Callable[[float], Change], first: float,
         found[rung] = last = _Difference.of(comm, forward, change(-step))
         if last.confirms:
             return 0.0
-        # Larger steps are no use once the odd part drowns in the even, nor smaller ones once it
-        # drowns in round-off.
+        # Larger steps are of no use once the slope's effect drowns in the curvature's, nor smaller
+        # ones once it drowns in round-off.
         if 0 <= rung < _STEPS and last.bend <= 1e6 * (last.size + _ROUND_OFF * value) < np.inf:
             waiting.append(rung + 1)
         if -_STEPS < rung <= 0 and not (last.size <= _ROUND_OFF * value

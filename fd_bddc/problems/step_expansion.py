@@ -18,13 +18,14 @@ from fd_bddc.problems.lagrangian import Lagrangian
 from fd_bddc.problems.places import NumberSpace, Place
 from fd_bddc.problems.statement import Statement
 
-#: A step's unknowns come in *groups*: these three, then each field control, and last all numbers.
+#: A step's unknowns come in *groups*, which have these indices: the state's θ-average, its time
+#: derivative, the adjoint, then each field control, and last one group for all numbers.
 STATE, RATE, ADJOINT, FIRST_CONTROL = range(4)
 
 
 @dataclass(frozen=True, eq=False)
 class Unknown:
-    """A Function in the forms. A number is one `slot` of its group."""
+    """A Function in a step's forms, and its group. For a number, `slot` is its index in that."""
 
     function: fd.Function
     group: int
@@ -32,7 +33,11 @@ class Unknown:
 
 
 class StepExpansion(Lagrangian):
-    """The forms hold the `unknowns`, which are scratch space. They lack the statement's `terms`."""
+    """The first and second derivatives of a step's integrals, by each of its `unknowns`.
+
+    The Functions of the unknowns are scratch space for the point. The forms lack the statement's
+    `terms`.
+    """
 
     def __init__(self, statement: Statement, rate: fd.Function) -> None:
         self.statement, V, symbols = statement, statement.V, statement.symbols
@@ -43,8 +48,9 @@ class StepExpansion(Lagrangian):
             *(Unknown(f, self.numbers, slot) for slot, f in enumerate(symbols.numbers))]
         super().__init__(statement, {statement.state: y, fd.TestFunction(V): p},
                          symbols.multipliers)
-        #: The derivative by each unknown, and by each pair of which the first is not the earlier.
-        #: A form has an argument for each field among these. Those that are zero are left out.
+        #: The derivative by each unknown, and by each pair (row, column) whose row does not come
+        #: before its column. A form has a test or trial function for each field that it is taken
+        #: by. Derivatives that are zero are left out.
         self.first: dict[Unknown, ufl.Form] = {}
         self.second: dict[tuple[Unknown, Unknown], ufl.Form] = {}
         self._differentiate(total([self._functionals, self._equation]))

@@ -1,8 +1,8 @@
-"""Terms of the Lagrangian that are no integrals over the mesh: Σ φ(z), for a few z = Q x.
+"""Terms of the Lagrangian that are not integrals over the mesh. Each is a sum Σ φ(z), with z = Q x.
 
 x stacks a rank's unknowns of the state, the adjoint and the controls. Each z is a short vector of
-*readings*, such as the state's value at a sensor. Firedrake cannot assemble the second derivative
-of an interpolation, so UFL differentiates φ alone, and Q is a sparse matrix.
+*readings*, such as the state's value at one sensor. Firedrake cannot assemble the second derivative
+of an interpolation. So UFL differentiates only φ, and Q is a sparse matrix.
 """
 
 from abc import ABC, abstractmethod
@@ -21,7 +21,7 @@ from fd_bddc.common.arrays import Floats, Indices
 
 
 class Kind(Enum):
-    """What a reading is taken of."""
+    """The kind of unknown that a reading is taken of."""
 
     STATE, ADJOINT, CONTROL, MULTIPLIER = range(4)
 
@@ -37,11 +37,15 @@ class InCells:
 
 
 class Gauge:
-    """Q, from its entries. A rank's own readings have a row for each z."""
+    """The matrix Q, which takes the readings from x. These come as an array with a row for each
+    z."""
 
     def __init__(self, comm: MPI.Comm, size: int, shape: tuple[int, int], unknowns: Indices,
                  readings: Indices, values: Floats, in_cells: InCells | None = None) -> None:
-        """`size` and `shape` are the rank's. `unknowns` and `readings` are global numbers."""
+        """Q has the `values` in the rows `readings` and the columns `unknowns`, by global index.
+
+        `size` is the length of the rank's part of x, and `shape` is that of its readings.
+        """
         self._shape, self.in_cells = shape, in_cells
         self._transpose = matrix = PETSc.Mat().create(comm)
         matrix.setSizes(((size, None), (shape[0] * shape[1], None)))
@@ -52,6 +56,7 @@ class Gauge:
 
     @property
     def transpose(self) -> PETSc.Mat:
+        """Qᵀ."""
         return self._transpose
 
     def read(self, x: Floats) -> Floats:
@@ -68,11 +73,18 @@ class Gauge:
 
 
 class Term(ABC):
-    """φ is J's part, plus F's with the adjoint for v, plus each G's times its multipliers."""
+    """One sum Σ φ(z), with the derivatives of φ.
+
+    φ is the sum of J's part, F's part with the adjoint for the test function, and each G's part
+    times its multipliers.
+    """
 
     def __init__(self, readings: Sequence[tuple[Kind, ufl.classes.Variable]],
                  objective: Expression, lagrangian: Expression) -> None:
-        """The two expressions hold the unknowns only through the variables of the `readings`."""
+        """`lagrangian` is φ, and `objective` is J's part of it.
+
+        Both hold the unknowns only through the variables of the `readings`.
+        """
         self._kinds = {variable.label(): kind for kind, variable in readings}
         variables = [variable for _, variable in readings]
         self._objective = objective
@@ -99,7 +111,7 @@ class Term(ABC):
         """Q, for the data as they are now. Collective."""
 
     def objective(self, z: Floats) -> float:
-        """The rank's share of J's part."""
+        """The sum of J's part of φ, over the rank's own z."""
         return float(self._evaluate("objective", [self._objective], z).sum())
 
     def derivatives(self, z: Floats) -> tuple[Floats, Floats]:
@@ -113,7 +125,10 @@ class Term(ABC):
 
     @abstractmethod
     def _evaluate(self, name: str, expressions: list[Expression], z: Floats) -> Floats:
-        """A row for each z, in a new array. One name always comes with the same expressions."""
+        """The values of some expressions in a new array, with a row for each z.
+
+        `name` is a key for caching: it always comes with the same expressions.
+        """
 
     def _kinds_in(self, expression: Expression) -> set[Kind]:
         return {self._kinds[label] for label in _labels(expression) if label in self._kinds}

@@ -1,4 +1,4 @@
-"""The operator Dt, and how a form loses it."""
+"""The operator Dt, and its replacement in a form by a Function for the state's rate of change."""
 
 from functools import cache
 from typing import Any
@@ -16,14 +16,19 @@ from fd_bddc.problems.datum import describe
 
 
 class _Mark(ufl.classes.Label):
-    """Tells a `Dt` from other variables. A new kind of UFL node would have to be known to UFL
-    before it processes its first form."""
+    """The label that marks a UFL Variable as a `Dt`.
+
+    A new class of UFL node would not do, since UFL must know all classes before it processes its
+    first form.
+    """
 
     __slots__ = ()
 
 
 @cache
 def _undefined() -> fd.Constant:
+    """The NaN that multiplies the operand of each `Dt`, so that it cannot be assembled by
+    mistake."""
     return fd.Constant(np.nan)
 
 
@@ -83,8 +88,9 @@ def _is_rate(node: Expression) -> bool:
 
 
 def _operand(rate: Expression) -> Expression:
+    """The f of Dt(f), for our Dt or Irksome's."""
     operand = rate.ufl_operands[0]
     if not isinstance(rate, ufl.classes.Variable):
         return operand
-    # Of a second derivative, only the mark of the inner one is needed.
+    # A second derivative will be refused, and for that it only needs to keep its inner mark.
     return operand if has_rate(operand) else ufl.replace(operand, {_undefined(): 1})

@@ -1,4 +1,4 @@
-"""Assembles F, J and each G as the user wrote them, at a state and controls that can be moved."""
+"""Assembles F, J and each G as the user wrote them, at any state and controls."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial, reduce
@@ -22,7 +22,7 @@ from fd_bddc.problems.sampling import number_values
 
 
 class UserForms:
-    """Nothing is changed in them but the Functions that hold the state and the controls."""
+    """The user's forms, with nothing replaced but the Functions of the state and the controls."""
 
     def __init__(self, parts: Sequence[Given], state: fd.Function, given: Sequence[fd.Function],
                  controls: Controls, parameters: dict[str, Any]) -> None:
@@ -38,17 +38,20 @@ class UserForms:
                             for load, weight in controlled]
 
     def move(self, state: Floats, control: Floats | None) -> None:
+        """Set the state, and unless they are None the controls, at which the forms are
+        assembled."""
         _firedrake.set_values(self._state, state)
         if control is not None:
             for setter, values in zip(self._setters, self._controls.parts(control), strict=True):
                 setter(values)
 
     def value(self, functional: Given) -> float:
+        """The value of J or of a G."""
         return float(sum(assemble() for assemble in self._assemblers[functional])
                      + number_values(ufl.replace(functional.number, self._symbols))[0])
 
     def equation(self) -> Floats:
-        """Without the `load`."""
+        """F on the rank's own unknowns, without the `load`."""
         integrals = reduce(np.add, (_firedrake.values_of(assemble())
                                     for assemble in self._assemblers[self.F]))
         return integrals + load_values(self._controlled) if self._controlled else integrals
@@ -58,7 +61,7 @@ class UserForms:
         return load_values(self._loads)
 
     def round_off(self, given: Given, size: float) -> Any:
-        """What relative errors of this size do to `equation` or to a `value`."""
+        """The change of F's rows, or of a functional, under relative errors of this size."""
         if given is not self.F:
             return sum(fd.assemble(form, form_compiler_parameters=self._parameters)
                        for form in self._disturbed(self._parts(given), size))
@@ -81,9 +84,10 @@ class UserForms:
 
     @cached_property
     def _sources(self) -> list[Callable[[], fd.Cofunction]]:
-        """F's integrals over points. Firedrake cannot assemble an interpolated test function there.
+        """An assembler for each source in F's integrals over points.
 
-        But it can assemble what multiplies that, and apply the adjoint interpolation to the result.
+        Firedrake cannot assemble an interpolated test function there. But it can assemble what
+        multiplies that function, and apply the adjoint interpolation to the result.
         """
         sources: list[Callable[[], fd.Cofunction]] = []
         for form in self._at_points(self.F):
@@ -115,7 +119,7 @@ def _spread(operand: Expression, weights: ufl.Form) -> fd.Cofunction:
 
 
 def _stand_in(place: Place, control: fd.Function) -> tuple[Expression, Callable[[Floats], None]]:
-    """What takes a control's place in the forms, and what gives that the control's values."""
+    """An expression to stand for a control in the forms, and a function that sets its values."""
     if isinstance(place, NumberSpace):
         constant = fd.Constant(np.zeros(place.shape))
         return constant, lambda values: constant.assign(values.reshape(place.shape))

@@ -24,18 +24,19 @@ from fd_bddc.problems.given import Given
 from fd_bddc.problems.slopes import Change, confirms, slope_error
 from fd_bddc.problems.user_forms import UserForms
 
-# The first step of a difference in the state, over the state's size. The same serves a control,
-# but if the Lagrangian is affine in that, its first step is its whole size.
+# The first step of a difference in the state or a control, relative to its size. But if the
+# Lagrangian is affine in the control, that takes a step of its whole size.
 _STEP = 1e-7
-# The effect of the control's step over that of the state's, where they are taken together. It is no
-# round number, so that an error in one derivative does not cancel the same error in the other.
+# When state and control are stepped together, the control's step gets this multiple of the effect
+# of the state's. It is no round number, so that equal errors in the two derivatives do not cancel.
 _BALANCE = -1.37
-# Rough terms may far exceed both effects. They count for at most so many times the state's.
+# Such a joint step is judged against the size of its terms. Noise may make these far larger than
+# the two effects, so they count as at most this multiple of the state's effect.
 _LARGEST_SIZE = 10
 # The relative errors that stand for round-off, in a row of F and in the long sum that is J.
 _IN_ROWS, _IN_SUM = 1e-13, 1e-11
-# The share of noise in a direction. Through it a difference of F shows the size of the terms that
-# cancel in each row, and with that their round-off.
+# The share of noise in a direction. Noise keeps the terms of each row of F from cancelling in a
+# difference, which then shows their size, and with that their round-off.
 _ROUGHNESS = 0.02
 # That noise repeats after this prime number of unknowns, which saves drawing it.
 _PERIOD = 10007
@@ -47,20 +48,24 @@ class WrongAnswer(RuntimeError):
 
 @dataclass(frozen=True)
 class Rows:
-    """What a solver makes of the problem at a point (y, p, u), on the rank's own unknowns."""
+    """The solver's own residuals at a point (y, p, u), on the rank's own unknowns."""
 
     equation: Floats
     """F(y, u), with the load. It is zero at Dirichlet unknowns."""
     adjoint: Floats
-    """J_y + Σ λ G_y + F_yᵀ p, without the state's multiplier. It is zero there too."""
+    """J_y + Σ λ G_y + F_yᵀ p, without the state's multiplier. It is zero at Dirichlet unknowns."""
     control: Floats
-    """J_u + Σ λ G_u + F_uᵀ p: integrals, and not means. For each multiplier λ it is G."""
+    """J_u + Σ λ G_u + F_uᵀ p, not divided by the entries' areas. For each multiplier λ it is G."""
     is_affine: bool = True
-    """Whether that is the same for all controls, and owes nothing to J."""
+    """Whether `control` is independent of u and has no part from J or a G."""
 
 
 class Verifier:
-    """`Statement.verify`. It compares, so the point need not solve anything."""
+    """Compares the solver's `Rows` with the user's forms. The point need not be a solution.
+
+    F and each G are compared by value. The derivatives are tested by finite differences of the
+    Lagrangian, in one direction for each field.
+    """
 
     def __init__(self, parts: Sequence[Given], state: fd.Function, given: Sequence[fd.Function],
                  controls: Controls, owners: Indices, parameters: dict[str, Any]) -> None:
@@ -112,11 +117,12 @@ class Verifier:
         equation[fixed] = 0
         if anywhere(comm, ~np.isfinite(equation)) or not np.isfinite(objective):
             _fail("F or J is not finite")
-        # Norms of F's rows that are surely round-off, going by the differences.
+        # For each component of F, a norm below which a mismatch is surely round-off. Each
+        # difference may raise it.
         noise = np.zeros(len(self._norms(equation)))
 
         def difference(y: Floats, u: Floats, step: float | None) -> Floats:
-            """The change of each pᵢ Fᵢ. With its relative `step` it also tells of the noise."""
+            """The change of each pᵢ Fᵢ. If its relative `step` is given, it updates `noise`."""
             forms.move(y, u)
             found = forms.equation() - integrals
             found[fixed] = 0
@@ -181,7 +187,8 @@ class Verifier:
                 slope_error(comm, partial(in_control, du, point), first_step, point, value)
                 for du, point in directions)
 
-        # Terms can also cancel where differences do not see it. That takes a new kernel to find.
+        # Terms can also cancel in ways that differences do not show. Measuring that round-off takes
+        # compiling another form, so it is done only if the estimate above is exceeded.
         gaps = self._norms(equation - rows.equation)
         if not (gaps <= noise).all():
             forms.move(state, control)
@@ -195,22 +202,28 @@ class Verifier:
         return objective
 
     def _compare(self, functional: Given, value: float, ours: float) -> None:
-        """The forms must stand where the functional has this value."""
+        """Raise unless the user's `value` of a functional is `ours`, to within round-off.
+
+        The forms must still be at the point where they gave that value.
+        """
         if functional.number == 0 and not (gap := abs(value - ours)) <= 1e-9 * abs(value) and (
                 np.isnan(gap) or gap > self._forms.round_off(functional, _IN_SUM)):
             _fail(f"{functional.name} is {value:.12g}, where the solver has {ours:.12g}")
 
     def _norms(self, row: Floats) -> Floats:
-        """One for each component, since each may have its own unit."""
+        """The Euclidean norm of each component of a row, since each may have its own unit."""
         return np.sqrt(self._comm.allreduce(np.array(
             [row[part] @ row[part] for field in self._fields for part in field])))
 
     def _direction(self, components: list[slice], values: Floats,
                    dual: Floats) -> tuple[Floats, float]:
-        """A positive change of some components, each of its own size, and 1 if any has a size.
+        """A direction for a difference, which is positive in some components and zero in the rest.
 
-        It follows the dual variable and the values, so it is smooth. Its effects then add up over
-        the mesh, where those of noise would cancel and sink into round-off.
+        Each component changes by about its own size. The second result is the size of `values` in
+        the units of that direction: 1, or 0 if these components are all zero.
+
+        The direction is built from the `dual` variable and the values, so it is smooth. Its effects
+        then add up over the mesh, where those of noise would cancel and sink into round-off.
         """
         def largest(array: Floats) -> float:
             return self._comm.allreduce(max(array.max(initial=0), -array.min(initial=0)), MPI.MAX)

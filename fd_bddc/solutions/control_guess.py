@@ -17,18 +17,20 @@ _ROUND_OFF = 1e-6  # An interpolated indicator below this is zero but for round-
 
 
 class ControlGuess:
-    """One control of an initial guess. Until `on` is called, it copies no DG0 control.
+    """One control of an initial guess, which `on` carries to another space.
 
-    A continuous control is zero at the vertices where it does not act, and these zeros must not
-    pull down the values beside them, as at the new vertices on the wall of a hole. So it is
-    interpolated together with the indicator of the vertices where it acts, and divided by that.
+    A continuous control is zero at the vertices where it does not act. These zeros must not pull
+    down the values beside them, as they would at the new vertices on the curved wall of a hole. So
+    the control is interpolated together with the indicator of the vertices where it acts, and then
+    divided by that.
     """
 
     def __init__(self, frames: Sequence[fd.Function], codes: np.ndarray, state_mesh: Mesh,
                  arrays_only: bool = False) -> None:
-        """`frames` holds the control at one time or at several, and `codes` its active sets at one.
+        """`frames` holds the control at one or several times. `codes` are its sets at one time.
 
-        With `arrays_only` no mesh is kept alive, and only numbers and P1 controls are kept.
+        With `arrays_only` the guess keeps no mesh alive. It can then carry only a ``Real`` or a P1
+        control.
         """
         U = frames[0].function_space()
         self._kind = _kind(U)
@@ -71,7 +73,7 @@ def _rows(frames: Sequence[fd.Function]) -> Floats:
 
 
 def _kind(U: Space) -> tuple[object, ...]:
-    """What two spaces must share for one's control to be a guess of the other's."""
+    """What two spaces must have in common, for a control in one to be a guess in the other."""
     if is_real(U):
         return ("Real", U.value_shape)
     return (U.ufl_element().degree(), U.value_shape, U.mesh().topological_dimension,
@@ -91,6 +93,7 @@ def _with_indicator(frames: Sequence[fd.Function], codes: np.ndarray) -> Sequenc
 
 
 def _undiluted(rows: Floats, U: Space) -> Floats:
+    """Interpolated rows, divided by the indicator that `_with_indicator` has appended."""
     if not is_continuous(U):
         return rows
     values, indicator = rows[:-1], rows[-1]

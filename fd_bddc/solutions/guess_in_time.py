@@ -23,15 +23,18 @@ from fd_bddc.solutions.transfer import layout_of, require_finite, require_layout
 
 @dataclass(frozen=True, eq=False)
 class GuessInTime:
-    """The rank's own unknowns, in a row for each step. The solution shares none of the arrays."""
+    """A guess in a problem's spaces and steps: the rank's own unknowns, in a row for each step.
+
+    The arrays are copies, which the solution that they came from does not share.
+    """
 
     state: Floats
-    """At the end of each step."""
+    """The state at the end of each step."""
     adjoint: Floats
     multiplier: Floats | None
-    """The state's, unless that is zero."""
+    """The multiplier of the state's bounds, or None if it is zero."""
     penalised: bool
-    """Whether the state shows its multiplier, because it exceeds its bounds by γ times that."""
+    """Whether the state exceeds its bounds. The excess over γ then gives its multiplier."""
     controls: list[Floats | None]
     """A static control has one axis. None stands for one that the guess lacks, or cannot give."""
     is_alike: bool
@@ -42,10 +45,11 @@ class GuessInTime:
 @event("NewtonTransfer")
 def guess_in_time(guess: Solution, V: Space, times: ArrayLike, control_spaces: Sequence[Space],
                   static: Sequence[bool]) -> GuessInTime:
-    """Interpolate linearly in time, and hold the first and last values beyond. Collective.
+    """Carry a guess to the space V and other `times`. Collective.
 
-    What belongs to a step stands at its middle. A steady guess serves for every step, and a
-    control that changes serves for a static one by its mean.
+    It is interpolated linearly in time, and keeps its first and last values beyond its ends. Values
+    that belong to a step stand at the step's middle. A steady guess serves for every step. For a
+    control that is `static`, a guess that changes gives its mean over time.
     """
     source, new = guess.state.function_space(), np.asarray(times, float)
     require_layout(V, layout_of(source))
@@ -59,7 +63,7 @@ def guess_in_time(guess: Solution, V: Space, times: ArrayLike, control_spaces: S
     require_finite(source.comm, [numbers, *(rows_of(field) for field, _, _ in fields)])
 
     with stop_annotating():
-        # All go through one transfer in space, in which a steady field is a single row.
+        # All fields go through one transfer in space. In that, a steady field is a single row.
         rows = [_at_times(rows_of(field), *clocks) for field, *clocks in fields]
         ends = np.cumsum([len(part) for part in rows])
         rows = np.vsplit(_carried(Frames(source, np.concatenate(rows), "guess"), V), ends[:-1])
@@ -91,11 +95,12 @@ def _at_times(rows: Floats, old: Floats, new: Floats) -> Floats:
 
 
 def _in_each_step(rows: Floats, times: Floats) -> Floats:
+    """A row for each step. A single row is repeated."""
     return rows.repeat(len(times) - 1, axis=0) if len(rows) == 1 else np.ascontiguousarray(rows)
 
 
 def _carried(frames: Frames, V: Space) -> Floats:
-    """The rows of a state's frames in V."""
+    """A state's frames, carried to the space V: a row of the rank's own unknowns for each."""
     if len(V) > 1:
         return np.hstack([_carried(part, field)
                           for part, field in zip(fields_of(frames), V, strict=True)])
@@ -111,6 +116,7 @@ def _carried(frames: Frames, V: Space) -> Floats:
 
 def _control(guess: Solution, position: int, U: Space, times: Floats,
              is_static: bool) -> Floats | None:
+    """The guess's control at a `position`, in the space U and the steps of `times`, or None."""
     if position >= len(each(guess.control)):
         return None
     control: Frames | fd.Function = each(guess.control)[position]

@@ -20,8 +20,8 @@ from fd_bddc.solutions.solution import Solution, restored_fields
 class SolutionInTime(Solution):
     """A `Solution` whose fields are sequences of Functions. A static control stays one Function.
 
-    ``state[n]`` is the state at ``times[n]``. Entry n of all else belongs to the step that ends at
-    ``times[n + 1]``.
+    ``state[n]`` is the state at ``times[n]``. In every other sequence, entry n belongs to the step
+    that ends at ``times[n + 1]``.
     """
 
     state: Frames
@@ -33,8 +33,9 @@ class SolutionInTime(Solution):
     times: np.ndarray = field()
     """t₀ < … < t_N."""
     real_bounds: tuple[tuple[Floats, Floats] | None, ...] = ()
-    """For each control, None or, if it is Real, its lower and upper bounds. These broadcast to a
-    row for each step and a column for each component, and are infinite where there is none."""
+    """For each control, its lower and upper bounds if it is Real, and otherwise None. The bounds
+    broadcast to a row for each step and a column for each component, and are infinite where there
+    is none."""
 
     def snapshot(self, index: int) -> Solution:
         """The fields at ``times[index]`` as a steady Solution, to draw or to start a solve from.
@@ -78,6 +79,7 @@ class SolutionInTime(Solution):
 
     @classmethod
     def _restored(cls, functions: Mapping[str, Any], saved: Mapping[str, Any]) -> "SolutionInTime":
+        """The solution from what `storage.load` has read."""
         keywords = restored_fields(functions, saved, SetsInTime)
         bounds = [saved.get(f"bounds_{position}")
                   for position in range(len(each(keywords["control"])))]

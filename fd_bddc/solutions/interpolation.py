@@ -15,14 +15,20 @@ from fd_bddc.native import Library
 
 
 def interpolated(function: fd.Function, V: Space) -> Floats:
-    """Firedrake's interpolation. Nodes beyond the function's mesh get the mean of the others."""
+    """A Function's values at the rank's own nodes of V, by Firedrake's interpolation.
+
+    Nodes beyond the Function's mesh get the mean of the others.
+    """
     if function.function_space().mesh() is V.mesh() and function.ufl_element() == V.ufl_element():
         return _firedrake.values_of(function)
     return interpolated_rows([function], V)[0]
 
 
 def interpolated_rows(functions: Sequence[fd.Function], V: Space) -> Floats:
-    """A row for each of some functions of one space. The nodes of V are located only once."""
+    """`interpolated` for several Functions of one space, in a row for each.
+
+    The nodes of V are located only once.
+    """
     source = fd.Function(functions[0].function_space())
     interpolate = _firedrake.interpolator(source, V.collapse(), allow_missing_dofs=True,
                                           default_missing_val=np.nan)
@@ -37,7 +43,10 @@ def interpolated_rows(functions: Sequence[fd.Function], V: Space) -> Floats:
 
 
 class PiecewiseLinear:
-    """P1 or P0 functions on simplices as arrays, which compiled code evaluates anywhere."""
+    """P1 or P0 Functions on simplices, copied into arrays, which `transfer.cpp` evaluates anywhere.
+
+    It does not keep their mesh alive.
+    """
 
     def __init__(self, functions: Sequence[fd.Function]) -> None:
         V = functions[0].function_space()
@@ -50,8 +59,11 @@ class PiecewiseLinear:
             self._nodes = self._nodes.repeat(self._vertices.shape[1], axis=1)
 
     def on(self, V: Space) -> Floats:
-        """The values at the owned nodes of a space of the same degree, in a column for each
-        component of each function. Beyond the mesh they are those of the nearest cell."""
+        """The values at the rank's own nodes of V, which has the same degree.
+
+        There is a column for each component of each Function. A node beyond the mesh takes its
+        value from the nearest cell.
+        """
         if V.mesh().topology is self._topology():
             return self._values[:_firedrake.owned_nodes(V)]
         points = _owned_points(V)
@@ -62,13 +74,17 @@ class PiecewiseLinear:
         return result
 
     def rows_on(self, V: Space) -> Floats:
-        """The same values, in a row for each function."""
+        """The values that `on` gives, in a row for each Function."""
         values = self.on(V)
         return values.reshape(len(values), *self._shape).swapaxes(0, 1).reshape(self._shape[0], -1)
 
     def _cells_around(self, points: Floats,
                       comm: MPI.Comm) -> tuple[Floats, Indices, Floats, Indices]:
-        """The cells of all ranks that meet the bounding box of this rank's points."""
+        """Gather the cells of all ranks that come near the bounding box of this rank's points.
+
+        Returns coordinates, each cell's vertices among them, values, and each cell's nodes among
+        these.
+        """
         if comm.size == 1:
             return self._x, self._vertices, self._values, self._nodes
         corners, values = self._x[self._vertices], self._values[self._nodes]

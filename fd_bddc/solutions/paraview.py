@@ -18,11 +18,12 @@ _MOST_COMPONENTS = 3  # Of a vector that a VTKFile takes.
 def write_vtk(filename: str | os.PathLike[str],
               series: Iterable[tuple[float | None, Mapping[str, fd.Function]]],
               controls: Collection[str]) -> None:
-    """For each time, write Functions under the given names, in a file for each place they live.
+    """Write a `series` of times, each with Functions by name, to as many as three files.
 
-    Those on the mesh of "state" go to the file itself, and those on its boundary to
-    ``<name>_boundary.pvd``. Real ones go to ``<name>_numbers.pvd``, which has a single cell. Only
-    the `controls` among them are also written as constant fields, since these take much room.
+    The Functions on the mesh of "state" go to the file itself, and those on its boundary to
+    ``<name>_boundary.pvd``. Real ones go to ``<name>_numbers.pvd``, whose mesh is a single cell.
+    Those of them that `controls` names also go to the main file, as constant fields. The other Real
+    ones do not, since such fields take much room.
     """
     path = Path(filename)
     if path.suffix != ".pvd":
@@ -42,7 +43,7 @@ def write_vtk(filename: str | os.PathLike[str],
 
 
 def _by_place(functions: Mapping[str, fd.Function], mesh: Mesh) -> list[dict[str, fd.Function]]:
-    """Those on the mesh, those on its boundary, and the Real ones."""
+    """Sort Functions into those on the mesh, those on its boundary, and the Real ones."""
     inside: dict[str, fd.Function] = {}
     boundary, numbers = {}, {}
     for name, function in functions.items():
@@ -59,7 +60,7 @@ def _by_place(functions: Mapping[str, fd.Function], mesh: Mesh) -> list[dict[str
 
 
 class _Files:
-    """The files whose names differ in their ending. Each is begun when it is first written to."""
+    """The .pvd files of one output, by the ending of their stem. Each is opened when first used."""
 
     def __init__(self, path: Path) -> None:
         self._path = path

@@ -32,12 +32,14 @@ class Step:
     residual: float
     """The relative residual of the optimality system after the step."""
     step_length: float
+    """The share of Newton's step that was taken. It is 0 if the step was refused."""
     linear_iterations: int
+    """The Krylov iterations of all the step's linear solves."""
     method: str = "newton"
-    """Or "interior point", which takes over where the line search crawls."""
+    """"newton", or "interior point" for the method that takes over where the line search crawls."""
     linear_solver: str = "unknown"
-    """Which made the step: "bddc", "mumps", in time "sweeps", or the name that you gave another.
-    An older file may not tell."""
+    """The solver of the step's linear system: "bddc", "mumps", "sweeps" for a problem in time, or
+    the name of the one that you chose. It is "unknown" if an older file does not say."""
 
     def __str__(self) -> str:
         return (f"residual {self.residual:.3e}, step {self.step_length:<5.3g}, "
@@ -60,14 +62,15 @@ class Solution:
     """μ = p̄ − α(u − u_d). For each value of the control, p̄ is minus the derivative of J, F(y; p)
     and the constraints' terms, divided by the value's weight: the size of its cell, say."""
     objective: float
-    """The penalty for the state bounds included."""
+    """The value of the whole objective, including the penalty for the state's bounds."""
     state_violation: float
-    """How far the state exceeds its bounds, at most. It falls with γ, and is zero if γ is."""
+    """The largest distance of the state beyond its bounds. It falls with γ, and is zero if γ is."""
     active_sets: ActiveSets | tuple[ActiveSets, ...]
     """Indicator Functions. The control is at its "lower" or "upper" bound, held at "zero", or
     free and "positive" or "negative". The state is beyond "state_lower" or "state_upper", or
     if γ = 0 is held there."""
     history: tuple[Step, ...]
+    """A record of each Newton step."""
     state_multiplier: fd.Function | None = None
     """λ, the multiplier of the state's bounds: positive at the upper, and negative at the lower.
     It is None only for a file of format 1 whose state exceeds its bounds."""
@@ -119,7 +122,10 @@ class Solution:
         yield None, functions
 
     def save(self, filename: str | os.PathLike[str]) -> None:
-        """Save all of it, with its mesh, as a CheckpointFile. A failure spares an earlier file."""
+        """Save the solution with its mesh, as a CheckpointFile.
+
+        If that fails, an earlier file of the same name stays as it was.
+        """
         functions = self._functions()
         for name, sets in by_name("control_sets", self.active_sets).items():
             functions[name] = sets.numbered_control()
@@ -180,7 +186,7 @@ class Solution:
         return "\n".join(lines)
 
     def _real_controls(self) -> str:
-        """Their values, or their ranges in time, as text. It is empty if there is none."""
+        """The values of the Real controls as text, or in time their ranges. It may be empty."""
         controls: tuple[fd.Function | Frames, ...] = each(self.control)
         entries = []
         for position, control in enumerate(controls):
@@ -198,7 +204,10 @@ class Solution:
 
 def restored_fields(functions: Mapping[str, Any], saved: Mapping[str, Any],
                     make_sets: Callable[..., object]) -> dict[str, Any]:
-    """The keywords that all solutions take, from the contents of a file."""
+    """The keyword arguments that every `Solution` takes, from what `storage.load` has read.
+
+    `make_sets` is the class of the active sets.
+    """
     length = int(saved["list_length"])
 
     def by_control(stem: str, convert: Callable[[Any], object] = lambda item: item) -> object:

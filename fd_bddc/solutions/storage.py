@@ -21,7 +21,8 @@ from fd_bddc.solutions.stored_frames import load_frames, save_frames
 FORMAT_VERSION = 3
 _GROUP = "/fd_bddc"
 _CONTENTS = f"{_GROUP}/contents"  # Optional: not every file of format 2 has it.
-_ARRAYS = f"{_GROUP}/arrays"  # What grows with the steps in time, since an attribute must be small.
+# Arrays that grow with the time steps are datasets in this group, since an attribute must be small.
+_ARRAYS = f"{_GROUP}/arrays"
 # The attributes that every format has, beside those of the controls.
 _REQUIRED = ("objective", "state_violation", "residual", "step_length", "linear_iterations",
              "method", "mesh_of_state", "mesh_of_adjoint", "mesh_of_state_sets")
@@ -44,11 +45,11 @@ def on_first_rank(comm: MPI.Comm, action: Callable[[], _Result]) -> _Result:
 
 def save(filename: str | os.PathLike[str], functions: Mapping[str, fd.Function | Frames],
          attributes: Mapping[str, object], arrays: Mapping[str, np.ndarray]) -> None:
-    """Write beside the file, and replace it only when that has succeeded.
+    """Write a draft beside the file, and replace the file only once that has succeeded.
 
-    A Real Function becomes an attribute, since a CheckpointFile takes no vector of numbers. The
-    first of some Frames is saved as a Function too, which keeps their space. All ranks have the
-    same `arrays`, and `load` returns them among the attributes.
+    A Real Function is saved as an attribute, since a CheckpointFile takes no vector of numbers. Of
+    each `Frames`, the first is also saved as a Function, from which `load` gets their space. The
+    `arrays` must be the same on all ranks, and `load` returns them among the attributes.
     """
     path, comm = Path(filename).resolve(), functions["state"].function_space().comm
     arrays = dict(arrays)
@@ -86,9 +87,10 @@ def _contents(file: h5py.File) -> list[str]:
 
 
 def _finish(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
-    """Add the arrays, and a list of the contents.
+    """Add the `arrays` to a file, and then a list of all its contents.
 
-    That lets `load` tell that a part is missing. PETSc may crash on that, or pass over it.
+    By that list `load` can tell that a part is missing. PETSc may crash on such a file, or not
+    notice.
     """
     with open(path, "r+b") as stream, h5py.File(stream, "r+") as file:
         for name, values in arrays.items():

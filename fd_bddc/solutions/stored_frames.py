@@ -1,7 +1,8 @@
-"""Keeps Frames in a CheckpointFile, with all times of a field in one Function.
+"""Keeps Frames in a CheckpointFile, with all times of a field packed into one Function.
 
-That Function has a component for each time. Firedrake's own time series take a call, and a rewrite
-of their index, for each frame. They serve only for elements that it must embed in another space.
+That Function has a component for each time. Firedrake's own time series are slower, since each
+frame takes a call and a rewrite of their index. They are used only for the elements that Firedrake
+stores by embedding them in another space.
 """
 
 from collections.abc import Mapping
@@ -18,7 +19,7 @@ _STORED_AS_THEY_ARE = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
 
 
 def save_frames(file: fd.CheckpointFile, name: str, frames: Frames) -> dict[str, np.ndarray]:
-    """Write each field, except the Real ones. Their values are returned, for the caller to keep."""
+    """Write the frames of each field. Those of Real fields are returned, for the caller to save."""
     numbers = {}
     for number, field in enumerate(fields_of(frames)):
         key = f"{name}_frames_{number}"

@@ -23,23 +23,27 @@ _Shapes = tuple[tuple[int, int], list[tuple[int, ...]]]
 
 
 class Guess:
-    """Functions of one space. The meshes need not be nested, nor distributed alike."""
+    """A steady solution as an initial guess, ready to be carried to another mesh or space.
+
+    The meshes need not be nested, nor distributed alike.
+    """
 
     def __init__(self, *functions: fd.Function, arrays_only: bool = False) -> None:
-        """With `arrays_only`, scalar P1 functions do not keep their mesh alive."""
+        """The `functions` share one space. With `arrays_only`, scalar P1 ones free their mesh."""
         V = functions[0].function_space()
         require_finite(V.comm, map(_firedrake.values_of, functions))
         self._layout = layout_of(V)
         self._linear = PiecewiseLinear(functions) if is_scalar_p1(V) else None
         self._functions = () if self._linear and arrays_only else functions
         self._controls: list[ControlGuess] = []
-        #: Whether the state shows its multiplier, because it exceeds its bounds by γ times that.
+        #: Whether the state exceeds its bounds. The excess over γ then gives its multiplier.
         self.penalised = False
         self.constraint_multipliers: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, solution: Solution, arrays_only: bool = False) -> "Guess":
-        """State and adjoint, and the state's multiplier unless that is zero."""
+        """A solution's state, adjoint and controls, and the state's multiplier unless it is
+        zero."""
         if solution.times is not None:
             raise ValueError("initial_guess is a solution in time, and the problem is steady. Give "
                              "one of its snapshots, such as initial_guess.snapshot(-1), or None.")
@@ -59,11 +63,11 @@ class Guess:
 
     @event("NewtonTransfer")
     def controls_on(self, spaces: Sequence[Space]) -> list[Floats | None]:
-        """The rank's own unknowns of the first control in the first space, and so on. Collective.
+        """Each control's values in the space at the same position of `spaces`. Collective.
 
+        They are the rank's own unknowns, and need not vanish where the new control does not act.
         None stands for a control that is missing, has another kind or shape than its space, or
-        cannot be carried there. The values need not vanish where the new control does not act.
-        Call it before `on`.
+        cannot be carried there. Call this before `on`.
         """
         found = [self._controls[position].on(U) if position < len(self._controls) else None
                  for position, U in enumerate(spaces)]
@@ -75,7 +79,8 @@ class Guess:
     def on(self, V: Space) -> list[Floats]:
         """The rank's own unknowns of each function in V.
 
-        A guess serves once: it lets go of its arrays, which would last through the solve.
+        It can be called only once. It frees the guess's arrays, which would else last through the
+        whole solve.
         """
         linear, functions, self._linear, self._functions = self._linear, self._functions, None, ()
         self._controls = []

@@ -18,7 +18,11 @@ from fd_bddc.spacetime.subdomains import Subdomains
 
 
 def suits(model: TransientModel, operator: StateOperator) -> bool:
-    """Whether all steps have one K, with nothing but M between them, and a lumped mass will do."""
+    """Whether `BDDCInTime` can take a model.
+
+    That needs backward Euler on a scalar P1 state, and one constant matrix K = τA + M for all
+    steps. The controls must be flat DG0 ones that change with time, so that N can be lumped.
+    """
     forms, controls = model.stages[0].forms, model.controls
     parts = [forms.blocks[pair] for pair in ((ADJOINT, STATE), (ADJOINT, RATE))
              if pair in forms.blocks]
@@ -31,7 +35,7 @@ def suits(model: TransientModel, operator: StateOperator) -> bool:
 
 
 def subdomains_of(model: TransientModel, operator: StateOperator, options: Options) -> Subdomains:
-    """For a model that it `suits`."""
+    """The subdomains with their factors of K, for a model that `suits`."""
     step, blocks = model.statement.step, model.stages[0].forms.blocks
     K = fd.Constant(model.controls.lengths[0]) * blocks[ADJOINT, STATE] + blocks[ADJOINT, RATE]
     return Subdomains(K, step.conditions.homogeneous(lambda _: [step.V]), options,
@@ -40,7 +44,11 @@ def subdomains_of(model: TransientModel, operator: StateOperator, options: Optio
 
 
 class BDDCInTime:
-    """The preconditioner for one Newton system, whose L and N are lumped."""
+    """The BDDC preconditioner for one Newton system [[L, 𝒜ᵀ], [𝒜, −N]] in time.
+
+    The local solves see only K. The coarse problem keeps the coupling between the steps, and that
+    through L and N, which are lumped to diagonals.
+    """
 
     def __init__(self, system: System, subdomains: Subdomains) -> None:
         self._system, self._subdomains = system, subdomains
@@ -51,12 +59,12 @@ class BDDCInTime:
             linearisation.apply(ones, 0.0, 0.0)[0] + model.mass * system.slopes.stiffness,
             -linearisation.apply(0.0, 0.0, system.response(linearisation.means(0.0, ones)))[1])]
         L, N = (values.max(axis=0) for values in self._diagonals)
-        #: Whether the local solves leave out little enough.
+        #: Whether the couplings that the local solves leave out are weak enough.
         self.serves = (subdomains.memory < parameters.FORGETS and model.largest(
             subdomains.reach ** 2 * L * N) < parameters.HARDLY_COUPLED ** 2)
 
     def set_up(self, least: float | None) -> None:
-        """Make the `CoarseSystem`, which takes that argument."""
+        """Make the coarse problem. `least` is passed on to `CoarseSystem`."""
         subdomains = self._subdomains
         L, N = (subdomains.coarse.matrices(subdomains.projected(values))
                 for values in self._diagonals)

@@ -18,13 +18,16 @@ from fd_bddc.spacetime.matrices import combination, on_ranks, transposed
 
 
 def size_of_factors(model: TransientModel) -> float:
-    """The bytes that `Direct` takes, roughly: 16 dense blocks for the cut that halves it best."""
+    """A rough estimate of the bytes that `Direct` takes.
+
+    It is 16 dense matrices of the size of the smallest cut that halves space-time.
+    """
     nodes = model.total(len(model.mass)) / model.steps
     return 16 * 8 * (2 * min(nodes, model.steps * nodes ** (1 - 1 / model.dimension))) ** 2
 
 
 class Direct:
-    """The inverse of a `System`. Its matrix has the flat controls among the unknowns too."""
+    """Solves a `System` by sparse factors. Its matrix keeps even the flat controls as unknowns."""
 
     def __init__(self, system: System) -> None:
         self._system, model = system, system.model
@@ -34,7 +37,7 @@ class Direct:
         is_held[:, model.fixed] = True
         for held, pins in zip(is_held, system.linearisation.nullspace.pins, strict=True):
             model.by_step(held)[:, pins] = True
-        # The first row belongs to the state's unknowns, and the second to the adjoint's.
+        # Which unknowns of the state, and then of the adjoint, are neither fixed nor pinned.
         self._free = ~is_held.ravel()
         diagonal = is_held.ravel() + self._free * np.pad(model.mass * system.slopes.stiffness,
                                                          (0, states))
@@ -51,11 +54,12 @@ class Direct:
 
 
 class KeptControls:
-    """Solves δu − D δm = r for the kept controls, where δm is that of δu alone."""
+    """Solves the kept controls' own block δu − D δm = r, in which y and p do not move."""
 
     def __init__(self, system: System) -> None:
         model, controls = system.model, system.model.controls
-        # With α = 0, only the state may tell how far to go. A typical α stands in for that.
+        # With α = 0 this block may be singular, since only the state limits the control. A typical
+        # α stands in for that.
         free = controls.joined(model.units.alphas) * (np.asarray(model.data.control_law.alpha) == 0)
         groups = range(FIRST_CONTROL, model.stages[0].forms.expansion.numbers + 1)
         self._system, self._factors = system, Factors(
@@ -71,11 +75,17 @@ class KeptControls:
 
 def _matrix(system: System, groups: Collection[int], free: Floats, diagonal: Floats,
             shift: Floats | float) -> PETSc.Mat:
-    """The blocks between some groups. The unknowns are those that may be `free`, and then δu."""
+    """Assemble the part of a `System` that couples some `groups` of unknowns, for all steps.
+
+    The unknowns are δy and δp, and then δu. `free` is 1 for those of δy and δp that are not held,
+    and `diagonal` is added to their block. Both are empty if the matrix has only controls. `shift`
+    is the part of dm/du that the forms lack.
+    """
     model, comm, D = system.model, system.model.comm, system.derivative
     ones = np.ones(len(model.areas))
     is_field = model.controls.with_numbers(1.0, 0.0)
-    # A control that its law holds still has a load, but a number has none.
+    # The numbers are held, so their columns are zero. A field keeps its columns even where its law
+    # holds it, since its row may still have a load.
     right = sparse.diags_array(np.append(free, model.units.units * is_field))
     left = sparse.block_diag([sparse.diags_array(free), D * (model.units.units / model.areas)])
     terms = [(1.0, on_ranks(comm, sparse.block_diag(
@@ -95,7 +105,7 @@ def _matrix(system: System, groups: Collection[int], free: Floats, diagonal: Flo
 
 
 def _gather(system: System, stage: Stage, group: int, first_control: int) -> sparse.csr_array:
-    """`Stage.gather` for one group, as a matrix."""
+    """`Stage.gather` for one group, as a matrix. The controls' columns start at `first_control`."""
     model, size = system.model, stage.forms.sizes[group]
     states, controls = len(model.mass), first_control + np.arange(len(model.areas))
 

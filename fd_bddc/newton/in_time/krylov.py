@@ -12,12 +12,13 @@ from fd_bddc.common.petsc_failures import reason_name
 from fd_bddc.newton import parameters
 from fd_bddc.newton.in_time.system import System
 
-#: Fills its second array, from the first.
+#: An operator on arrays. It reads its first argument, and writes the result into its second.
 Map = Callable[[Floats, Floats], None]
 
 
 class Krylov:
-    """A KSP for one system. Its residual has the system's weights."""
+    """A KSP for one system. It scales the rows by the system's `weights`, to measure the
+    residual."""
 
     def __init__(self, system: System, inverse: Map, given: dict[str, object]) -> None:
         """The preconditioner `inverse` may overwrite its load. `given` are the KSP's options."""
@@ -59,13 +60,14 @@ class Krylov:
         return result
 
     def destroy(self) -> None:
-        """On several ranks, PETSc would keep the factors until it next collects its garbage."""
+        """Free the KSP now. On several ranks, PETSc would keep it until it next collects
+        garbage."""
         self._ksp.destroy()
         self._matrix.destroy()
 
 
 class _Shell:
-    """A matrix or a preconditioner, as PETSc and `GCR` call it."""
+    """The Python context of a matrix or a preconditioner. `GCR` calls `on_arrays` directly."""
 
     def __init__(self, function: Map) -> None:
         self._function = function

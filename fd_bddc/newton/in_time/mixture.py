@@ -1,4 +1,4 @@
-"""What a step's forms see of the states: a mixture of its own and the one before."""
+"""The θ-average or the time derivative of each step, as a map from the states y₀, y₁, …"""
 
 from dataclasses import dataclass
 
@@ -10,14 +10,20 @@ from fd_bddc.common.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """now[n] yₙ₊₁ + before[n] yₙ for all steps, or `now` times the last state alone."""
+    """The map that gives now[n] yₙ₊₁ + before[n] yₙ for each step n.
+
+    For the cost at the end, `now` has one entry, and the map gives that times the last state.
+    """
 
     now: Floats
     before: Floats
     steps: int
 
     def of(self, start: Floats | None, states: Floats | None) -> Floats:
-        """From y₀ and the later states, either of which may be None. It may be a view."""
+        """Apply the map to y₀ and the later `states`, of which one may be None for zero.
+
+        The result may be a view of `states`.
+        """
         if states is None:
             assert start is not None
             result = np.full((len(self.now), len(start)), 0.0)
@@ -33,7 +39,11 @@ class Mixture:
 
     def add_transpose(self, weights: Floats, values: Floats,
                       states: Floats | None) -> tuple[Floats, Floats]:
-        """The part for y₀, and `states` with the rest added. It takes the memory of the arrays."""
+        """Apply the transposed map to `values`, each row times its weight.
+
+        Returns the part for y₀, and `states` with the part for the later states added. None stands
+        for zero. It overwrites `values` and `states`.
+        """
         start, now, before = (self.before[0] * weights[0] * values[0], self.now * weights,
                               np.append(self.before[1:] * weights[1:], 0))
         for n, row in enumerate(values):
@@ -47,7 +57,7 @@ class Mixture:
         return start, states
 
     def matrix(self) -> sparse.csr_array:
-        """With a column for each of y₀, y₁, …"""
+        """The map as a matrix, with a row for each step and a column for each of y₀, y₁, …"""
         first = self.steps - len(self.now)
         return sparse.diags_array([self.before, self.now], offsets=[first, first + 1],
                                   shape=(len(self.now), self.steps + 1)).tocsr()

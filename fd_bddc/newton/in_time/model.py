@@ -33,12 +33,13 @@ if TYPE_CHECKING:
 
 
 class TransientModel(StatedModel["LinearisationInTime"]):
-    """`forms` are those of a step, and then those of the cost at the end if there is one."""
+    """The model of a `TransientControlProblem`. Its `stages` sum the forms over the steps."""
 
     controls: ControlsInTime
 
     def __init__(self, statement: StatementInTime, forms: list[StepForms],
                  solver: "SolverInTime") -> None:
+        """`forms` are those of a step, and then those of the cost at the end if there is one."""
         self.statement, self.solver, controls = statement, solver, statement.controls
         self.steps, self._expansions = len(controls.lengths), [one.expansion for one in forms]
         step = self._expansions[0]
@@ -72,7 +73,7 @@ class TransientModel(StatedModel["LinearisationInTime"]):
         return sum(stage.objective(point) for stage in self.stages)
 
     def pull_norms(self, row: Floats) -> Floats:
-        """A cost at the end pulls at one time, as a sensor does at one place."""
+        """A cost at the end is concentrated at one time, as a sensor is at one place."""
         if len(self.stages) > 1 or self.statement.step.terms:
             return self._spread_norms(row)
         return super().pull_norms(row)
@@ -97,10 +98,14 @@ class TransientModel(StatedModel["LinearisationInTime"]):
         return self._slopes_of(result)[self.controls.entries[place]]
 
     def by_step(self, values: Floats) -> Floats:
-        """A state, an adjoint or a row, with a line for each step."""
+        """A view of a state, an adjoint or a residual, with a row for each step."""
         return values.reshape(self.steps, -1)
 
     def change(self, state: Values, adjoint: Values, control: Values) -> Trajectory:
+        """A change of state, adjoint and control, as a `Trajectory` in the user's units.
+
+        Its y₀ is zero, unless that is a control.
+        """
         def array(values: Values, size: int) -> Floats | None:
             return values if isinstance(values, np.ndarray) else (
                 np.full(size, values, float) if values else None)
@@ -113,13 +118,13 @@ class TransientModel(StatedModel["LinearisationInTime"]):
                           y, p, u)
 
     def point(self, state: Values, adjoint: Values, control: Values) -> Trajectory:
-        """The same, with the initial state."""
+        """A point as a `Trajectory`. Unlike a `change`, it has the given initial state as y₀."""
         point = self.change(state, adjoint, control)
         return point if self.statement.initial else replace(point, start=self._start)
 
     def product(self, linearisation: "LinearisationInTime", change: Trajectory,
                 of_controls: bool) -> Trajectory:
-        """The Lagrangian's second derivatives times a change: for the rows, or for the means."""
+        """The Lagrangian's Hessian times a change: its rows for the controls, or for y and p."""
         result = Trajectory()
         for stage, blocks in zip(self.stages, linearisation.blocks, strict=True):
             stage.scatter(stage.product(blocks, change, self._of_controls if of_controls else (
@@ -127,7 +132,11 @@ class TransientModel(StatedModel["LinearisationInTime"]):
         return result
 
     def nullspace_of(self, linearisation: "LinearisationInTime") -> NullspaceInTime:
-        """The first serves all. What has no time derivative is seldom nonlinear."""
+        """The nullspace. That of the first linearisation is kept for all later ones.
+
+        It comes from fields that have no time derivative, such as a pressure, and F is seldom
+        nonlinear in these.
+        """
         if self._nullspace is None:
             self._nullspace = NullspaceInTime(linearisation, self.statement.step.nullspace,
                                               self.controls.lengths)
@@ -135,7 +144,10 @@ class TransientModel(StatedModel["LinearisationInTime"]):
 
     @event("NewtonVerify")
     def verify(self, state: Floats, control: Floats, adjoint: Floats) -> None:
-        """Compare with the user's own forms. All steps share them, so the first and last do."""
+        """Check our equations against the user's own forms, in the first and the last step.
+
+        All steps share their forms, so a misreading would show in these two.
+        """
         stage, statement = self.stages[0], self.statement
         point, checked = self.point(state, adjoint, control), sorted({0, self.steps - 1})
         values = stage.gather(point, self._groups)
@@ -163,7 +175,7 @@ class TransientModel(StatedModel["LinearisationInTime"]):
         return LinearisationInTime(self._weak_self, state, control)
 
     def _begin(self) -> None:
-        """The first guess is that the state stays as it is."""
+        """Set the first guess, in which the state stays at y₀, and the units and scales there."""
         state = self.with_conditions(np.tile(self._start, self.steps))
         self.first_state = self._within_exact_bounds(state)
         self._guess_control(None if self.is_quadratic else self.data.first_control)
@@ -184,6 +196,7 @@ class TransientModel(StatedModel["LinearisationInTime"]):
         return slopes
 
     def _gradient(self, point: Trajectory, wanted: list[int]) -> Trajectory:
+        """The whole Lagrangian's derivatives by the `wanted` groups."""
         result = Trajectory()
         self.stages[0].scatter(self._of_steps(point, wanted), result)
         for final in self.stages[1:]:
@@ -191,6 +204,7 @@ class TransientModel(StatedModel["LinearisationInTime"]):
         return result
 
     def _rows_of(self, slopes: Trajectory) -> Rows:
+        """The derivatives by state and adjoint, as rows with zeros at the Dirichlet unknowns."""
         rows = [np.zeros(len(self.mass)) if row is None else row.ravel()
                 for row in (slopes.state, slopes.adjoint)]
         for row in rows:
@@ -198,6 +212,7 @@ class TransientModel(StatedModel["LinearisationInTime"]):
         return rows
 
     def _slopes_of(self, slopes: Trajectory) -> Floats:
+        """The derivative by the controls, including that by y₀ if it is one of them."""
         result = np.zeros(len(self.areas)) if slopes.control is None else slopes.control
         if self.statement.initial and slopes.start is not None:
             result[self.controls.entries[self.statement.initial]] += slopes.start
@@ -206,13 +221,13 @@ class TransientModel(StatedModel["LinearisationInTime"]):
 
 @dataclass(frozen=True, eq=False)
 class LinearisationInTime(StatedLinearisation):
-    """Each step's matrices, about a state and a control. `adjoint` weighs those of F″."""
+    """A linearisation in time. It assembles sparse matrices for each step, and keeps them."""
 
     model: TransientModel
 
     @cached_property
     def blocks(self) -> list[list[Block]]:
-        """For each stage."""
+        """For each stage, the blocks of its second derivatives."""
         model = self.model
         point = model.point(self.state, self.adjoint, self.control)
         return [stage.blocks(point, self.plain.blocks[i] if self.plain else None)

@@ -10,13 +10,14 @@ from fd_bddc.newton.models.nullspace import Nullspace, candidates
 
 
 class NullspaceInTime(Nullspace):
-    """Its vectors are those of one step, and stand for that vector in each step alone."""
+    """Keeps the null vectors of one step. Each stands for a null vector in every single step."""
 
     def __init__(self, linearisation: Linearisation, given: Sequence[Floats],
                  lengths: Floats) -> None:
         model, steps = linearisation.model, len(lengths)
         self._lengths = lengths
-        # A vector that is null with any factor in each step is null in each.
+        # Test each candidate in all steps at once, with a random weight for each step. If that is
+        # null, the candidate is null in each step alone.
         weights = np.random.default_rng(0).uniform(1, 2, steps)
         weights /= weights[0]
         super().__init__(linearisation, [
@@ -49,7 +50,8 @@ class NullspaceInTime(Nullspace):
                 for row, sizes, vectors in zip(rows, references, self.unnoticed, strict=True)]
 
     def _without(self, values: Floats, vectors: list[Floats], weights: Floats | float) -> Floats:
-        """Take from each step the multiples of weights × vectors that leave it orthogonal."""
+        """Make each step orthogonal to the `vectors`, by subtracting multiples of weights ×
+        these."""
         if not vectors:
             return values
         total, basis, rows = self._model.comm.allreduce, np.array(vectors), self._by_step(values)

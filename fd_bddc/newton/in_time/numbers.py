@@ -9,18 +9,21 @@ from fd_bddc.newton import parameters
 from fd_bddc.newton.in_time.system import System
 from fd_bddc.newton.models.interface import NumberRule, Rows
 
-#: Solves the system in which the numbers are held, for a load and to a relative tolerance.
+#: Solves the `System`, in which the numbers are held, for a load and to a relative tolerance.
 Solve = Callable[[Floats, float], Floats]
 
 
 class Numbers:
-    """Keeps the solution that a change of each number gives, for as long as the system stays."""
+    """Eliminates the numbers by a Schur complement, which is kept as long as the system stays.
+
+    Making it takes one solve for each number that can move: the fields' response to that number.
+    """
 
     def __init__(self, system: System, solve: Solve, rtol: float) -> None:
         self._system, model, law = system, system.model, system.model.control_law
         controls = model.controls
         self._movable = np.flatnonzero(controls.numbers_of(np.less(law.lower, law.upper)))
-        #: dm/dn, if all else follows.
+        #: dm/dn with all fields eliminated: the Schur complement.
         self._slopes = -np.diag(parameters.PROXIMAL * controls.numbers_of(model.shift))
         self._responses = np.empty((len(self._movable), system.size))
         for number, response in zip(self._movable, self._responses, strict=True):
@@ -30,7 +33,8 @@ class Numbers:
 
     def solve(self, solve: Solve, rows: Rows, rule: NumberRule,
               rtol: float) -> tuple[Floats, Floats]:
-        """The system's vector, and δu."""
+        """Solve with the numbers following a `rule`. Returns the `System`'s vector, and all of
+        δu."""
         system, model = self._system, self._system.model
         x = solve(load := system.load(rows), rtol)
         shift, derivative = rule(means := self._means(x, rows[2]), self._slopes)
@@ -58,6 +62,7 @@ class Numbers:
                 linearisation.means(0.0, 0.0, control)]
 
     def _means(self, x: Floats, third: Floats) -> Floats:
+        """δm of the numbers, for a solution x of the `System` and the controls' row `third`."""
         system = self._system
         state, adjoint, _ = system.parts(x)
         return system.model.controls.numbers_of(

@@ -1,4 +1,7 @@
-"""Makes the `Sweeps` of a Newton system, and applies them with the controls' laws between."""
+"""Preconditions a Newton system in time by sweeps: backward for p, and then forward for y.
+
+`spacetime.sweeps` explains the method, and the matrices 𝒜, L, N and P.
+"""
 
 from collections.abc import Hashable
 from functools import cached_property
@@ -20,7 +23,11 @@ from fd_bddc.spacetime.sweeps import GatheredSweeps, Step, Sweeps, feedback, swe
 
 
 class StateOperator:
-    """𝒜, for one linearisation. The state is held at Dirichlet unknowns and at the pins."""
+    """𝒜, the linearised state equation of all steps, as a `Step` for each.
+
+    Steps with the same length and the same matrices share one. The state is held at the Dirichlet
+    unknowns and at the nullspace's pins.
+    """
 
     def __init__(self, linearisation: LinearisationInTime) -> None:
         model = linearisation.model
@@ -51,7 +58,11 @@ class StateOperator:
 
 
 class Preconditioner:
-    """See `sweeps`. The kept controls follow the adjoint as if the state did not move."""
+    """The two sweeps, with the controls' laws applied between them.
+
+    If it `matches`, the sweeps are those of 𝒜 + N P. The kept controls follow the adjoint as if the
+    state did not move.
+    """
 
     def __init__(self, system: System, operator: StateOperator, matches: bool) -> None:
         self._system, self._free = system, operator.free
@@ -67,7 +78,7 @@ class Preconditioner:
             self._sweeps = operator.sweeps
 
     def apply(self, load: Floats, result: Floats) -> None:
-        """It overwrites the load."""
+        """Write the preconditioned `load` into `result`. It overwrites the load."""
         system, model, linearisation = self._system, self._system.model, self._system.linearisation
         (f, h, r), (y, p, kept) = system.parts(load), system.parts(result)
         f, h, y, p = map(model.by_step, (f, h, y, p))
@@ -93,7 +104,11 @@ class Preconditioner:
 
 
 class Matching:
-    """N and P of each step. N is that of the fields that change, if J ties no neighbours."""
+    """Finds N = B D Bᵀ and the diagonal P of each step, for the sweeps of 𝒜 + N P.
+
+    B is the controls' operator, and D the derivative of their law. N includes only the field
+    controls that change with time and have an explicit law.
+    """
 
     def __init__(self, system: System, free: Floats) -> None:
         self._system, self._free, model = system, free, system.model
@@ -101,7 +116,7 @@ class Matching:
         expansion, shift = model.stages[0].forms.expansion, model.shift + 0 * model.areas
         slopes = system.freedom / model.control_law.alpha * model.units.units ** 2 / model.areas
         self.entries = np.zeros(controls.size, bool)
-        #: For each of them, its Bᵀ and the diagonal that stands between B and Bᵀ in N.
+        #: For each control that N includes, its block Bᵀ and the diagonal of its D in each step.
         self.places = []
         for place in controls.changing:
             part = controls.entries[place]
@@ -121,7 +136,7 @@ class Matching:
         self._stiffness = model.by_step(model.mass * system.slopes.stiffness)
 
     def step(self, n: int, step: Step) -> tuple[Step, Floats, Floats]:
-        """Its matrices in 𝒜 + N P, and the diagonals of P for its state and the one before."""
+        """Step n of 𝒜 + N P, and the diagonals of P that act on its state and on the one before."""
         model = self._system.model
         tau, theta = model.controls.lengths[n], model.statement.theta
         parts = [transposed(Bt := block.matrices[n]).matMult(scaled(Bt, slopes[n], None))
@@ -135,7 +150,7 @@ class Matching:
         return step.matched(N, size - before, before), size - before, before
 
     def _lumped(self, matrix: PETSc.Mat) -> Floats:
-        """The diagonal, scaled in each field to do to a constant what the matrix does."""
+        """A matrix's diagonal, scaled in each field so that it has the matrix's sum of entries."""
         diagonal, sums = np.maximum(matrix.getDiagonal().array_r, 0), matrix.getRowSum().array_r
         totals = self._system.model.comm.allreduce(np.array(
             [(sums[field].sum(), diagonal[field].sum()) for field in self._fields]))

@@ -22,6 +22,7 @@ from fd_bddc.solutions.solution import Solution, Step
 
 def solution_in_time(model: TransientModel, iterate: Iterate,
                      history: list[Step]) -> SolutionInTime:
+    """The solution that users see, for an iterate."""
     statement, controls = model.statement, model.controls
     V, outcome = statement.step.V, Outcome(model, statement.step, iterate, None)
     start = model.point(0.0, 0.0, iterate.control).start
@@ -61,6 +62,7 @@ def solution_in_time(model: TransientModel, iterate: Iterate,
 
 
 def iterate_in_time(model: TransientModel, earlier: Solution) -> Iterate:
+    """The iterate from which a problem in time starts, for a guess on any mesh and times."""
     statement, controls = model.statement, model.controls
     guess = guess_in_time(earlier, statement.step.V, statement.times,
                           [place.space for place in controls.places],

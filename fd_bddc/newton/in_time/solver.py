@@ -30,8 +30,8 @@ from fd_bddc.spacetime.subdomains import Subdomains
 class SolverInTime:
     """A Krylov method on the whole system. The options that begin with ``ksp_`` go to it.
 
-    Its preconditioner is BDDC where that serves, and else the sweeps. If one fails, the next takes
-    over, and MUMPS comes last.
+    Its preconditioner is BDDC where that is expected to work well, and else the sweeps. If BDDC
+    fails, the sweeps take over, and if they fail, MUMPS does.
     """
 
     def __init__(self, V: Space, given: Mapping[str, object], chooses_tolerance: bool) -> None:
@@ -69,7 +69,8 @@ class SolverInTime:
                 if self._name == "bddc":
                     self._may_decompose = False
                     continue
-                # Newton's own matrix may be hard because it is not convex, which its caller mends.
+                # The exact Newton matrix may be hard because it is indefinite. The caller can then
+                # go back to Gauss–Newton's.
                 is_avoidable = bool(linearisation.plain)
                 if (is_avoidable or self._is_direct or not self._is_default
                         or size_of_factors(linearisation.model) > memory(self._comm)):
@@ -84,7 +85,7 @@ class SolverInTime:
         krylov, model = self._krylov_for(linearisation, slopes), linearisation.model
         system, krylov.iterations = krylov.system, 0
         rtol = min(rtol, parameters.LOOSEST_IN_TIME)
-        if system.has_kept:  # No search makes up for the error that their law amplifies.
+        if system.has_kept:  # Their law amplifies the error, and no line search corrects that.
             rtol *= (model.typical_alpha / linearisation.scales.natural_alpha) ** 0.5
         rtol = max(rtol, parameters.FINEST_TOLERANCE) if self._chooses_tolerance else krylov.rtol
         if not model.is_implicit:
@@ -100,6 +101,7 @@ class SolverInTime:
         return Solved(state, adjoint, krylov.iterations, self._name, control)
 
     def _krylov_for(self, linearisation: LinearisationInTime, slopes: Slopes) -> Krylov:
+        """The KSP for a Newton system. The last one is reused if it has the same slopes."""
         if self._krylov and self._krylov.system.slopes is slopes:
             return self._krylov
         self._forget_system()
@@ -109,13 +111,14 @@ class SolverInTime:
         return self._krylov
 
     def _krylov_options(self, system: System) -> dict[str, object]:
-        if self._name == "bddc":  # Its coarse solve is an iteration, and so no linear map.
+        if self._name == "bddc":  # Its coarse solve iterates, so the method must be flexible.
             return {"ksp_type": "python", "ksp_python_type": "fd_bddc.substructuring.gcr.GCR",
                     "ksp_max_it": parameters.MOST_WITH_BDDC}
         fit = parameters.KRYLOV_MEMORY * memory(self._comm) / system.model.total(8 * system.size)
-        # With the preconditioner's first guess, all iterates meet the state equation. A stiff bound
-        # would amplify that equation's residual until GMRES stalls. That guess also meets the rows
-        # of the kept controls, which may dwarf the others. So what it leaves is the measure.
+        # Start from the preconditioned load (ksp_knoll), so that all iterates meet the state
+        # equation. A stiff bound would amplify that equation's residual until GMRES stalls. This
+        # start also meets the rows of the kept controls, which may dwarf the others. So with such
+        # controls, the tolerance is relative to the residual that the start leaves.
         return {"ksp_type": "gmres", "ksp_knoll": not self._is_direct, "ksp_divtol": -3,
                 "ksp_converged_use_min_initial_residual_norm": system.has_kept,
                 "ksp_max_it": parameters.MOST_IN_TIME,
@@ -130,6 +133,7 @@ class SolverInTime:
 
     @event("TimeSetUp")
     def _inverse(self, system: System) -> Callable[[Floats, Floats], None]:
+        """Choose and set up the preconditioner for a system, and note its name for the history."""
         linearisation, model = system.linearisation, system.model
         self._name = "mumps" if self._is_direct else "sweeps"
         if self._is_direct:
@@ -152,6 +156,6 @@ class SolverInTime:
                 bddc.set_up(gain if matches else None)
                 return bddc.apply
             self._name = "sweeps"
-        # A nonlinear equation needs new factors for each step anyway.
-        is_free = self._operator.varies and not model.has_affine_equation
-        return Preconditioner(system, self._operator, matches or is_free).apply
+        # A nonlinear equation needs new factors for each step anyway, so matching costs no more.
+        costs_nothing = self._operator.varies and not model.has_affine_equation
+        return Preconditioner(system, self._operator, matches or costs_nothing).apply

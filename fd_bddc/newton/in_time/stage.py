@@ -36,7 +36,10 @@ class Trajectory:
 
 
 class Stage:
-    """Σ weight × the Lagrangian of some forms, with the data that they have in one solve."""
+    """The Lagrangian of one `StepForms`, summed over its steps, for the data of one solve.
+
+    The weights of the sum are the steps' lengths. The cost at the end has one step, of weight one.
+    """
 
     def __init__(self, forms: StepForms, statement: StatementInTime, is_final: bool) -> None:
         self.forms, self._clock, self._controls = forms, statement.clock, statement.controls
@@ -53,7 +56,10 @@ class Stage:
         self._at_zero: Groups = {}
 
     def gather(self, x: Trajectory, wanted: Collection[int] | None = None) -> Groups:
-        """What the forms see of a trajectory."""
+        """The values of the `wanted` groups in each step, from a trajectory.
+
+        By default these are all the groups that the forms use.
+        """
         groups, controls = {}, self._controls
         for group in self.forms.used if wanted is None else wanted:
             if group in self.mixtures and not (x.state is None and x.start is None):
@@ -68,7 +74,10 @@ class Stage:
         return groups
 
     def scatter(self, groups: Groups, result: Trajectory) -> None:
-        """Add the transpose of `gather`, with the weights. It takes the arrays of the `groups`."""
+        """Add the transpose of `gather` to `result`, with each step times its weight.
+
+        It overwrites the arrays of the `groups`, and `result` may keep them.
+        """
         controls = self._controls
         for group, values in groups.items():
             if group in self.mixtures:
@@ -94,7 +103,7 @@ class Stage:
                 result.control[controls.entries[place]] += controls.flattened(place, values)
 
     def product(self, blocks: Sequence[Block], x: Trajectory, wanted: Collection[int]) -> Groups:
-        """The second derivatives times a change, for some groups."""
+        """Each step's second derivatives times a change, in the rows of the `wanted` groups."""
         products = [(block, row, column) for block in blocks
                     for row, column in sorted({(block.row, block.column),
                                                (block.column, block.row)}) if row in wanted]
@@ -131,6 +140,7 @@ class Stage:
         return result
 
     def objective(self, x: Trajectory) -> float:
+        """The weighted sum of J over the steps."""
         forms, J, value = self.forms, self.forms.expansion.objective, 0.0
         for n, stacked in self._visits(x):
             at_points = sum(term.objective(split.gauge.read(stacked))
@@ -140,7 +150,11 @@ class Stage:
         return float(value)
 
     def blocks(self, x: Trajectory, plain: Sequence[Block] | None = None) -> list[Block]:
-        """The second derivatives at a point. `plain` are those at the same one with no adjoint."""
+        """The second derivatives at a point.
+
+        `plain` are the blocks at the same point with an adjoint of zero. Those of them that do not
+        depend on the adjoint are reused.
+        """
         forms, adjoint = self.forms, self.forms.functions[ADJOINT]
         pairs = [pair for pair in forms.blocks if pair not in self._constant_blocks]
         kept = {pair: block for pair, block in zip(pairs, plain or (), strict=False)
@@ -151,7 +165,7 @@ class Stage:
 
     @cached_property
     def _constant_blocks(self) -> dict[Pair, Block]:
-        """Those that are the same at every point. They may still change with time."""
+        """The blocks that are the same at every point. They may still change with time."""
         forms, steps = self.forms, len(self.moments)
         pairs = [pair for pair, form in forms.blocks.items() if not holds(form, *forms.functions)]
         moving = [pair for pair in pairs if self._clock.moves(forms.blocks[pair])]
@@ -160,18 +174,22 @@ class Stage:
 
     @cached_property
     def _constant_terms(self) -> list[Block]:
+        """The blocks of the terms that are quadratic."""
         return self._of_terms(Trajectory(), nonlinear=False)
 
     def _assembled(self, pairs: Sequence[Pair], x: Trajectory) -> dict[Pair, Block]:
+        """The blocks for some pairs of groups, assembled in each step of a trajectory."""
         rows = [[self.forms.block(pair) for pair in pairs] for _ in self._visits(x)] if (
             pairs) else []
         return {pair: Block(*pair, [row[i] for row in rows]) for i, pair in enumerate(pairs)}
 
     def _of_terms(self, x: Trajectory, nonlinear: bool) -> list[Block]:
+        """The blocks of the `nonlinear` terms, or else of the quadratic ones."""
         return [block for term, split in self._terms if bool(term.nonlinear) == nonlinear
                 for block in self._of_term(term, split, x)]
 
     def _of_term(self, term: Term, split: SplitGauge, x: Trajectory) -> Iterator[Block]:
+        """A term's blocks that are not zero. Successive steps with the same φ″ share matrices."""
         steps: list[dict[Pair, PETSc.Mat]] = []
         last = None
         for _, stacked in self._visits(x):
@@ -184,7 +202,8 @@ class Stage:
                 yield Block(*pair, [step[pair] for step in steps])
 
     def _value_at_zero(self, group: int) -> Floats:
-        """An affine group's gradient. It has one row, unless it changes with time."""
+        """An affine group's gradient at zero: one row, or one for each step if it changes in
+        time."""
         if group not in self._at_zero:
             moves = self._clock.moves(total(self.forms.gradients[group].values()))
             values = self._at_zero[group] = np.zeros((len(self.moments) if moves else 1,
@@ -197,7 +216,10 @@ class Stage:
 
     def _visits(self, x: Trajectory,
                 steps: Sequence[int] | None = None) -> Iterator[tuple[int, Floats]]:
-        """Move the forms to each step in turn. Yields its number, and the vector for the terms."""
+        """Move the forms and the clock to each step of a trajectory in turn, or to some `steps`.
+
+        Yields the step's number, and its unknowns stacked as the terms read them.
+        """
         forms, groups, numbers = self.forms, self.gather(x), self.forms.expansion.numbers
         everywhere = groups | {numbers: forms.comm.bcast(groups[numbers])} if (
             numbers in groups) else groups
@@ -215,10 +237,10 @@ class Stage:
                     for group in forms.stacked] if self._terms else [[]])
 
     def _zeros(self, group: int) -> Floats:
-        """Adding to the untouched pages of ``np.zeros`` is many times slower than to these."""
+        """Zeros for a group in each step. Adding to the untouched pages of ``np.zeros`` is slow."""
         return np.full((len(self.moments), self.forms.sizes[group]), 0.0)
 
 
 def _sum(own: Floats | None, more: Floats) -> Floats:
-    """It takes the memory of one of them."""
+    """own + more, in the memory of one of them. None stands for zero."""
     return more if own is None else np.add(own, more, out=own)

@@ -24,7 +24,10 @@ Pair = tuple[int, int]
 
 
 class StepForms:
-    """It outlives a solve, so that each form is compiled and set up once."""
+    """The derivatives of a `StepExpansion`, sorted by groups of unknowns, and their assembly.
+
+    It outlives a solve, so that each form is compiled and set up once.
+    """
 
     def __init__(self, statement: Statement, rate: fd.Function) -> None:
         self.statement, self.comm = statement, statement.V.comm
@@ -37,29 +40,31 @@ class StepForms:
         self._second: dict[Pair, list[tuple[Unknown, Unknown, ufl.Form]]] = defaultdict(list)
         for (row, column), form in expansion.second.items():
             self._second[row.group, column.group].append((row, column, form))
-        #: The sum of the forms in each block, to tell what it depends on.
+        #: For each pair of groups, the sum of its forms. It tells what the block depends on.
         self.blocks = {pair: total(form for *_, form in entries)
                        for pair, entries in self._second.items()}
-        #: The groups by which the Lagrangian's derivative is its value at zero, plus the blocks.
+        #: The groups by which the Lagrangian's derivative is affine in the unknowns. It is then its
+        #: value at zero plus the blocks times the unknowns, and needs no assembly at each point.
         self.affine = {group for group in range(len(self.sizes)) if not (
             any(holds(form, *self.functions) for pair, form in self.blocks.items() if group in pair)
             or any(switches_on(form, *self.functions) for unknown, form in expansion.first.items()
                    if unknown.group == group))}
         zeros = {f: ufl.zero(*f.ufl_shape) for f in self.functions}
-        #: For each group, the derivatives by its unknowns: at zero if it is affine.
+        #: For each group, the derivative by each of its unknowns. For an affine group it is taken
+        #: at zero.
         self.gradients: dict[int, dict[Unknown, ufl.Form]] = defaultdict(dict)
         for unknown, form in expansion.first.items():
             form = substitute(form, zeros) if unknown.group in self.affine else form
             if form.integrals():
                 self.gradients[unknown.group][unknown] = form
-        #: The groups that `terms` stack, in their order.
+        #: The groups that make up the vector which the `terms` read, in their order.
         self.stacked = [group for group in range(len(self.sizes)) if group != RATE]
         self.used = {unknown.group for unknown in expansion.first} | set(
             self.stacked if statement.terms else ())
         self.assemble: Callable[[ufl.Form], Any] = _Assemblers()
 
     def gradient(self, group: int, result: Floats) -> None:
-        """Assemble one of the `gradients` into `result`."""
+        """Assemble a group's `gradients` into `result`."""
         for unknown, form in self.gradients[group].items():
             value = self.assemble(form)
             if unknown.slot is None:
@@ -68,7 +73,7 @@ class StepForms:
                 result[unknown.slot] = value
 
     def block(self, pair: Pair) -> PETSc.Mat:
-        """One of the `blocks`, in a new matrix."""
+        """Assemble the second derivative by a pair of groups, into a new matrix."""
         numbers, count = self.expansion.numbers, self.statement.controls.count
         entries, columns = self._second[pair], self.sizes[pair[1]]
         if pair[0] != numbers:
@@ -84,7 +89,7 @@ class StepForms:
 
 
 class SplitGauge:
-    """A term's Q, with a matrix for each group of unknowns that it reads."""
+    """The matrix Q of a term's `Gauge`, split into one for each group of unknowns that it reads."""
 
     def __init__(self, forms: StepForms, gauge: Gauge) -> None:
         self.gauge, self._comm = gauge, forms.comm
@@ -98,7 +103,7 @@ class SplitGauge:
         self._matrices = {group: transposed(Qt) for group, Qt in self._transposes.items()}
 
     def blocks(self, second: Floats) -> dict[Pair, PETSc.Mat]:
-        """Those of Qᵀ φ″ Q."""
+        """The blocks of Qᵀ φ″ Q on and below the diagonal, where `second` is φ″ for each point."""
         count, width, _ = second.shape
         middle = on_ranks(self._comm, sparse.bsr_array(
             (second, np.arange(count), np.arange(count + 1)), (count * width,) * 2))

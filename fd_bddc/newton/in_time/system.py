@@ -13,10 +13,11 @@ from fd_bddc.problems.group_law import GroupLaw
 
 
 class System:
-    """A vector holds δy, δp, and the δu of the *kept* controls. The numbers are held.
+    """The operator on vectors that hold δy, δp, and the δu of the *kept* controls.
 
     A *flat* control follows its law entry by entry, and is eliminated. Any other field is kept, and
-    has the equation δu − D δm = D r, where D is the law's derivative and r the third row.
+    has the equation δu − D δm = D r, where D is the law's derivative and r the controls' row of the
+    right-hand side. The numbers do not move in this system: `Numbers` adds them.
     """
 
     def __init__(self, linearisation: LinearisationInTime, slopes: Slopes) -> None:
@@ -39,10 +40,11 @@ class System:
         self.size = 2 * len(model.mass) + len(self.kept)
 
     def parts(self, vector: Floats) -> list[Floats]:
+        """Views of δy, δp and the kept δu in a vector."""
         return np.split(vector, [len(self.model.mass), 2 * len(self.model.mass)])
 
     def response(self, dmean: Floats) -> Floats:
-        """D times a change of the means, whose memory it takes."""
+        """D times a change of m. It may overwrite `dmean`."""
         if self.radial is not None:
             return self.model.control_law.response(self.freedom, self.radial, dmean)
         dmean *= self.freedom
@@ -62,7 +64,7 @@ class System:
         return matrix
 
     def load(self, rows: Rows) -> Floats:
-        """The right-hand side."""
+        """The right-hand side as a vector, with the flat controls' rows eliminated."""
         if len(rows) < 3:
             return np.concatenate([*rows, np.zeros(len(self.kept))])
         step = self.response(rows[2].copy())
@@ -75,7 +77,7 @@ class System:
         return load
 
     def control(self, vector: Floats, third: Values = 0.0) -> tuple[Floats, Floats]:
-        """δu of all fields, and D δm for those that are kept."""
+        """δu of all field controls for a vector, and D (δm + r) for the kept ones. `third` is r."""
         state, adjoint, kept = self.parts(vector)
         control: Values = 0.0
         if self.has_kept:
@@ -100,7 +102,10 @@ class System:
 
     @cached_property
     def weights(self) -> Floats:
-        """With these factors, the square of each row is the objective that it puts at stake."""
+        """A weight for each row, such that its weighted square has the units of the objective.
+
+        So the norm of a weighted residual does not depend on the units of any field.
+        """
         model, scales = self.model, self.linearisation.scales
         state_units, adjoint_units, unit = scales.units
         weights, root = np.empty(self.size), np.sqrt(scales.stiffness)

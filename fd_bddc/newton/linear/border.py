@@ -1,4 +1,8 @@
-"""Newton systems with a few more unknowns, which are coupled to all of the matrix's."""
+"""Newton systems with a few further unknowns, the numbers, each coupled to all the matrix's.
+
+The numbers are the ``Real`` controls and the multipliers of constraints. Their dense rows and
+columns form a border around the sparse matrix K, and are eliminated by a Schur complement.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,29 +22,37 @@ Operator = Callable[[Floats], Floats]
 
 @dataclass(frozen=True, eq=False)
 class Border:
-    """K x = b + Σ nₖ eₖ, where the numbers n follow a rule from m = pull + R n + weights (eₖ·x)."""
+    """The columns and rows that the numbers n add to a system.
+
+        K x = b + Σ nₖ eₖ,    m = pull + R n + weights × (eₖ·x).
+
+    The equations for n are those of a `NumberRule`, which gives n from m.
+    """
 
     movable: Indices
-    """The numbers that may change. Only they have an eₖ."""
+    """The indices of the numbers that their bounds allow to change. Only they have an eₖ."""
     effects: list[list[sparse.csr_array]]
-    """For each of them, the `packed` rows of eₖ."""
+    """eₖ for each `movable` number, as `packed` rows."""
     weights: Floats
     corner: Floats
-    """R."""
+    """R: how m depends on the numbers directly."""
 
     @staticmethod
     def packed(rows: Rows) -> list[sparse.csr_array]:
+        """The rows as sparse arrays. A number's load often touches only a small part of the
+        mesh."""
         return [sparse_row(row) for row in rows]
 
 
-#: A border, the numbers' own rows, and the rule that they follow.
+#: A border, the numbers' entries of the right-hand side (`pull`), and the rule that they follow.
 Numbers = tuple[Border, Floats, NumberRule]
 
 
 class BorderedSolver:
-    """Keeps each K⁻¹eₖ for as long as the matrix stays.
+    """Solves a system with a `Border`, and keeps each K⁻¹eₖ for as long as the matrix stays.
 
-    One application of BDDC mostly finds them well enough. If it does not, they are solved for.
+    These only precondition, so one application of BDDC mostly estimates them well enough. If the
+    iteration then fails, they are solved for.
     """
 
     def __init__(self, comm: MPI.Comm) -> None:
@@ -48,12 +60,14 @@ class BorderedSolver:
         self._system: _System | None = None
 
     def forget(self, is_stiff: bool) -> None:
-        """Take note of a new matrix. One that is stiff is as hard as the last."""
+        """Drop the K⁻¹eₖ, for a new matrix. If it is stiff and the last needed solves, so does
+        it."""
         self._system, self._needs_solves = None, self._needs_solves and is_stiff
 
     def solve(self, inverse: Inverse, load: Callable[[Rows], Floats], factor: float, rows: Rows,
               numbers: Numbers, rtol: float) -> tuple[Floats, Floats]:
-        """x and n. `load` turns rows into a right-hand side, and multiplies them by `factor`."""
+        """Returns x and n. `load` turns rows into a right-hand side, and scales them by
+        `factor`."""
         border, pull, rule = numbers
         inner, outer = ((parameters.INNER_TOLERANCE, parameters.NEAR_TOLERANCE) if inverse.is_bddc
                         else (rtol, rtol))
@@ -75,7 +89,7 @@ class BorderedSolver:
 
 def _responses(border: Border, load: Callable[[Rows], Floats],
                respond: Operator) -> tuple[sparse.csr_array, Floats]:
-    """A row for each eₖ, and one for each K⁻¹eₖ."""
+    """The eₖ as the rows of a sparse matrix, and what `respond` makes of each: about K⁻¹eₖ."""
     effects, responses, count = [], np.empty(0), len(border.effects)
     for start in range(0, count, parameters.BORDER_BATCH):
         batch = slice(start, start + parameters.BORDER_BATCH)
@@ -88,10 +102,11 @@ def _responses(border: Border, load: Callable[[Rows], Floats],
 
 
 class _System:
-    """Generalised conjugate residuals, preconditioned by the whole inverse for a rough K⁻¹.
+    """Generalised conjugate residuals (GCR) on the bordered system.
 
-    That meets the numbers' own equations exactly, and so does every iterate. Only the residual of
-    K's rows is left to be minimised.
+    The preconditioner is the block inverse, with a rough K⁻¹ in it. Its results meet the numbers'
+    own equations exactly, and so does every iterate. Only the residual of K's rows is left to be
+    minimised.
     """
 
     def __init__(self, comm: MPI.Comm, border: Border, effects: sparse.csr_array, factor: float,
@@ -99,7 +114,7 @@ class _System:
         self.border, self._comm = border, comm
         self._effects, self._responses = effects, responses
         self._weights = border.weights[border.movable] / factor
-        #: dm/dn, if x follows.
+        #: dm/dn with x eliminated: the Schur complement.
         self._slopes = border.corner.copy()
         self._slopes[np.ix_(border.movable, border.movable)] += self._weights[:, None] * (
             comm.allreduce(np.array([effects @ response for response in responses]).T))
@@ -117,7 +132,7 @@ class _System:
         matrix = np.eye(len(means)) - derivative @ self._slopes
 
         def completed(x: Floats, load: Floats) -> list[Floats]:
-            """x and n that meet the numbers' equations, and what they make of K's rows."""
+            """Add the n that meets the numbers' equations to x. Returns x, n and K x − Σ nₖ eₖ."""
             # All ranks must take the very same numbers.
             n = self._comm.bcast(np.linalg.solve(matrix, load))
             x += n[movable] @ self._responses
@@ -144,6 +159,7 @@ class _System:
         return x, n
 
     def _means(self, x: Floats) -> Floats:
+        """The part weights × (eₖ·x) of m."""
         means = np.zeros(len(self._slopes))
         means[self.border.movable] = self._weights * self._comm.allreduce(self._effects @ x)
         return means

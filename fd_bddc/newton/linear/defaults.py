@@ -9,25 +9,30 @@ from fd_bddc.options import Options
 
 _SUBSTRUCTURING = {"mat_type": "matfree", "ksp_type": "preonly", "pc_type": "python",
                    "pc_python_type": "fd_bddc.BDDC"}
-# Whoever gives an option that begins so, other than a default, has chosen the linear solver.
+# A user who gives an option with one of these prefixes has chosen the linear solver, unless its
+# value is the default.
 _CHOOSING = ("pc_", "fd_bddc_", "mat_type", "ksp_type")
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A linear solver."""
+    """The options of Newton's linear solver, and what they imply for the system that it is
+    given."""
 
     parameters: dict[str, object]
     name: str
-    """As the history gives it."""
+    """What the history calls the solver."""
     is_default: bool
     """Whether the user has left the choice to us, so that MUMPS may take over."""
     eliminates_control: bool
-    """Whether it may be given two fields. Others get the paper's four, which options may name."""
+    """Whether it may get the system with the DG0 controls eliminated. Other solvers get the paper's
+    four fields, which their options may refer to by number."""
     takes_units: bool
-    """Whether it may be given the system in natural units. A user's own may expect the paper's."""
+    """Whether it gets the system in natural units. A user's own preconditioner may expect the
+    paper's scaling."""
     bounds_residual: bool
-    """Whether its tolerance bounds the true residual, and so Newton's next one."""
+    """Whether its tolerance bounds the true residual, and with that Newton's next residual. That is
+    so for the default, which is GCR with BDDC."""
 
     @classmethod
     def of(cls, given: Mapping[str, object], V: Space, chooses_tolerance: bool) -> "Plan":
@@ -51,13 +56,15 @@ class Plan:
 
 
 def _defaults(given: Mapping[str, object], V: Space) -> dict[str, object]:
+    """The default options for the kind of solver that the `given` options ask for."""
     rtol = given.get("ksp_rtol", FIXED_TOLERANCE)
     common = {"ksp_rtol": rtol, "ksp_atol": 0}
     if given.get("pc_type", "python") in ("lu", "cholesky"):
-        # MUMPS needs room for pivoting (14), in per cent of factors that in 3D are large. Its
-        # matching (6) and default scaling (8) suit only the first active sets, and minimum fill
-        # (7) orders the cells' unknowns best. But that order makes it delay a flow's pressure
-        # pivots until the factors are nearly dense, so for a mixed state it chooses its own.
+        # ICNTL(14) is MUMPS's room for pivoting, in per cent of the factors. In 3D these are large,
+        # so the share is smaller. Its matching (6) and default scaling (8) would suit only the
+        # first active sets. The ordering (7) by minimum fill is best for the cells' unknowns, but
+        # it delays a flow's pressure pivots until the factors are nearly dense. So for a mixed
+        # state MUMPS chooses its own.
         mixed = len(V) > 1
         return {**common, "mat_type": "aij", "ksp_type": "preonly",
                 "pc_factor_mat_solver_type": "mumps",

@@ -7,15 +7,16 @@ from fd_bddc.common.arrays import Floats
 
 
 class Diverged(Exception):
-    """The KSP has failed, and tells why."""
+    """The KSP has failed. Its converged reason tells why."""
 
 
 class Inverse:
-    """It counts the iterations of all its solves."""
+    """Solves and products with a KSP's matrix, on arrays. It counts the iterations of all
+    solves."""
 
     def __init__(self, ksp: PETSc.KSP, x: PETSc.Vec, chooses_tolerance: bool,
                  is_bddc: bool) -> None:
-        """`x` takes the solutions. Unless it `chooses_tolerance`, the KSP keeps its own."""
+        """`x` receives each solution. Unless Newton `chooses_tolerance`, each `rtol` is ignored."""
         self._ksp, self._x, self._chooses_tolerance = ksp, x, chooses_tolerance
         #: Whether it is the default solver, whose rough solves and single applications are cheap.
         self.is_bddc = is_bddc
@@ -25,7 +26,7 @@ class Inverse:
         self.iterations = 0
 
     def solve(self, load: Floats, rtol: float) -> None:
-        """Into x."""
+        """Solve into x, without checking that the KSP has converged."""
         krylov = getattr(self._context, "ksp", None) or self._ksp
         if self._chooses_tolerance:
             krylov.setTolerances(rtol=rtol)
@@ -35,18 +36,19 @@ class Inverse:
         self.iterations += getattr(self._context, "iterations", krylov.getIterationNumber())
 
     def checked(self, load: Floats, rtol: float) -> Floats:
-        """The solution in a new array."""
+        """The solution in a new array. Raises `Diverged` if the KSP fails."""
         self.solve(load, rtol)
         if self._ksp.getConvergedReason() < 0:
             raise Diverged
         return self._x.array_r.copy()
 
     def each(self, loads: Floats, rtol: float) -> Floats:
-        """The same for a load in each row."""
+        """The `checked` solution for each row of `loads`."""
         return np.array([self.checked(load, rtol) for load in loads])
 
     def at_once(self, loads: Floats) -> Floats:
-        """The preconditioner, for a load in each row."""
+        """One application of the preconditioner to all rows of `loads`, counted as one
+        iteration."""
         solutions = np.empty_like(loads)
         B, X = (PETSc.Mat().createDense((self._x.sizes, (None, len(loads))), array=array.ravel(),
                                         comm=self._x.comm) for array in (loads, solutions))

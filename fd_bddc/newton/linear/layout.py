@@ -17,16 +17,17 @@ from fd_bddc.problems.places import Place
 
 
 class Layout:
-    """The space of y and p, some continuous controls, and the paper's u and μ of some DG0 ones.
+    """The function space of a Newton system, and the maps between its vectors and a model's rows.
 
-    With no control, and unless the state is mixed, it is one vector space. The first half of the
-    components at a node are then the state's, and the second half the adjoint's.
+    Its fields are y, p, the `continuous` controls, and the paper's u and μ for each `cellwise` one.
+    If it has no control and the state is not mixed, it is one vector space, and *interleaved*: the
+    first half of the components at a node are the state's, and the second half the adjoint's.
     """
 
     def __init__(self, V: Space, controls: Controls, continuous: Sequence[Place] = (),
                  cellwise: Sequence[Place] = ()) -> None:
         self._V, self._controls, self._continuous = V, controls, list(continuous)
-        #: The control of each field after those of y and p.
+        #: For each field after those of y and p, the control that it belongs to.
         self._places = [*continuous, *(place for place in cellwise for _ in range(2))]
         others = [place.space for place in self._places]
         self._shapes = [V.value_shape] * 2 + [U.value_shape for U in others]
@@ -38,13 +39,13 @@ class Layout:
                                                 dim=2 * V.block_size)
         else:
             self.space = _firedrake.mixed_space([*V, *V, *others])
-        #: For each field of y and then of p, and for the others, what an unknown of 1 stands for.
+        #: For each field of the space, the user's value that an unknown of 1 stands for.
         self.units = fd.Constant(np.ones(2 * len(V) + len(others)))
         self._anchors = fd.Constant(np.ones(len(V)))
-        #: What multiplies the whole system.
+        #: The scalar by which the whole system is multiplied.
         self.factor = fd.Constant(1.0)
-        #: The same for the blocks A, L and N on their own: the units of y's and of p's fields
-        #: over those of their first ones, and what then multiplies each block.
+        #: The same scaling for the blocks A, L and N as separate forms: the units of the fields of
+        #: y and of p, each over that of its first field, and then a scalar for each block.
         self._relative_units = [fd.Constant(np.ones(len(V))) for _ in range(2)]
         self.block_factors = [fd.Constant(1.0) for _ in range(3)]
         sizes = [field.value_size for field in (*V, *V, *others)]
@@ -67,7 +68,7 @@ class Layout:
             unit = np.sqrt(lagrangian / alpha * scales.model.volume / volume)
             units.append(unit if len(units) == self._first[place][0] else alpha * unit)
         self.units.assign(np.array(units))
-        # A's factor is a power of two, so that its local factors outlive a change of α.
+        # A is scaled by a power of two, so that its local factors can outlive a change of α.
         factor = 2 ** np.round(np.log2(state[0] * adjoint[0] / (lagrangian * scales.model.volume)))
         self.factor.assign(factor / (state[0] * adjoint[0]))
         ratio = state[0] / adjoint[0]
@@ -76,23 +77,24 @@ class Layout:
             constant.assign(value)
 
     def set_anchor(self, scales: Scales, weight: float) -> None:
-        """That of `anchor`, in natural units."""
+        """Set the coefficients of `anchor`, so that in natural units its block has this
+        `weight`."""
         _, adjoint, lagrangian = scales.units
         self._anchors.assign(weight * lagrangian / adjoint ** 2)
 
     def in_relative_units(self, argument: fd.Argument) -> list[Expression]:
-        """An argument of the state's space, as y and as p in a block."""
+        """A trial or test function of the state's space, scaled as y and as p in a block."""
         return [argument if len(self._V) == 1 else fd.as_vector([
             units[self._unit_of_component[i]] * argument[i] for i in range(self._V.value_size)])
             for units in self._relative_units]
 
     def in_units(self, argument: fd.Argument) -> list[Expression]:
-        """`parts`, each field times its unit."""
+        """The `parts` of a trial or test function, each field multiplied by its unit."""
         return self.parts(fd.as_vector([self.units[unit] * argument[i]
                                         for i, unit in enumerate(self._unit_of_component)]))
 
     def by_control(self, parts: list[Expression]) -> dict[Place, list[Expression]]:
-        """The `parts` after y and p."""
+        """Sort the `parts` that follow y and p by their control."""
         return {place: [part for part, other in zip(parts, self._places, strict=True)
                         if other is place] for place in self._first}
 
@@ -113,7 +115,8 @@ class Layout:
                             * rows[2][self._controls.entries[place]])
 
     def control_step(self, solution: Floats) -> Floats:
-        """In the user's units. It is zero for the controls that the system lacks."""
+        """δu from a solution, in the user's units. It is zero for controls that the system
+        lacks."""
         step = np.zeros(self._controls.size)
         for place, (field, part) in self._first.items():
             step[self._controls.entries[place]] = self.units.values()[field] * solution[part]
@@ -121,7 +124,10 @@ class Layout:
 
     def point_matrices(self, cells: Indices, readings: dict[int, Floats],
                        second: Floats) -> PointMatrices:
-        """Qᵀφ″Q in the system's units, from the `InCells` of a term at points."""
+        """The element matrices Qᵀφ″Q of a term at points, in the system's units.
+
+        `cells` and `readings` are the cells and the matrices of its `InCells`, and `second` is φ″.
+        """
         V, units = self._V, self.units.values()
         spaces = [*V, *V, *(place.space for place in self._continuous)]
         sizes = np.array([_firedrake.cell_nodes(U).shape[1] * U.block_size for U in spaces])
@@ -137,7 +143,7 @@ class Layout:
 
     @property
     def continuous_fields(self) -> int:
-        """How many of the space's fields are. They come first."""
+        """How many of the space's fields are continuous. These come first."""
         return 1 if self._interleaved else 2 * len(self._V) + len(self._continuous)
 
     def beyond_regions(self) -> list[fd.DirichletBC]:
@@ -153,12 +159,12 @@ class Layout:
         return conditions
 
     def steps(self, solution: Floats) -> list[Floats]:
-        """Those of y and of p in the user's units, from a solution in the system's."""
+        """δy and δp in the user's units, from a solution in the system's."""
         return [np.multiply(view, unit, order="C").reshape(-1)
                 for view, unit in zip(self._views(solution), self._half_units(), strict=True)]
 
     def parts(self, argument: Expression) -> list[Expression]:
-        """A test or trial function of `space` as y and p, and the fields of the controls."""
+        """Split a test or trial function of `space` into y, p and the fields of the controls."""
         components = iter(argument[i] for i in range(argument.ufl_shape[0]))
 
         def shaped(shape: tuple[int, ...]) -> Expression:
@@ -203,10 +209,12 @@ class Layout:
         return conditions
 
     def _half_units(self) -> list[Floats]:
+        """The unit of each unknown of y and of p, or one number if they all have the same."""
         return [unit[0] if len(unit) == 1 else unit.repeat(self._field_sizes)
                 for unit in self.units.values()[:2 * len(self._V)].reshape(2, -1)]
 
     def _views(self, vector: Floats) -> Floats:
+        """A view of a vector whose first index chooses y or p."""
         if self._interleaved:
             return vector.reshape(-1, 2, self._V.block_size).swapaxes(0, 1)
         return vector[:2 * self._unknowns].reshape(2, self._unknowns)

@@ -13,11 +13,14 @@ from fd_bddc.newton.linear.layout import Layout
 
 def with_points(matrix: PETSc.Mat, points: Sequence[PointMatrices], layout: Layout,
                 bcs: Sequence[fd.DirichletBC]) -> PETSc.Mat:
-    """A new matrix: an assembled one if `matrix` is, and else one that can only be applied."""
+    """A new matrix: `matrix` plus the element matrices of the `points`.
+
+    It is assembled if `matrix` is. Otherwise it can only be applied.
+    """
     numbers = fd.Function(layout.space)
     _firedrake.set_values(numbers, np.arange(*matrix.getOwnershipRange()))
     for bc in bcs:
-        bc.set(numbers, -1)  # PETSc drops these.
+        bc.set(numbers, -1)  # PETSc ignores entries with a negative index.
     entries = []
     for term in points:
         unknowns = _firedrake.values_in_cells(numbers, term.cells,
@@ -40,7 +43,7 @@ def with_points(matrix: PETSc.Mat, points: Sequence[PointMatrices], layout: Layo
 
 
 class _Sum:
-    """The context of a PETSc Mat."""
+    """The Python context of a PETSc Mat that applies the sum of two others."""
 
     def __init__(self, matrix: PETSc.Mat, extra: PETSc.Mat) -> None:
         self._matrix, self._extra = matrix, extra

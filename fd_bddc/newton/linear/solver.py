@@ -39,24 +39,25 @@ _NO_PINS = [np.empty(0, int)] * 2
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """What makes up a Newton matrix, beside the coefficients that the forms hold."""
+    """What defines a Newton matrix, beside the coefficients that the forms hold."""
 
     scales: Scales
     costs: dict[Place, tuple[float, float]]
-    """For `Layout.set_units`."""
+    """Each field control's typical α and the size of its domain, for `Layout.set_units`."""
     pins: list[Indices]
     """The unknowns of state and adjoint that are held at zero."""
     anchor: float
     """The weight of `Layout.anchor`. It is zero unless a floating state needs that."""
     is_stiff: bool
+    """Whether it is ill-conditioned by design, so that the solver must not call it singular."""
     is_avoidable: bool
-    """Whether a more careful step could do without it, should it prove too hard."""
+    """Whether Newton can take a more careful step instead, should this matrix prove too hard."""
     in_cells: list[tuple[Indices, dict[int, Floats], Floats]]
-    """For `Layout.point_matrices`."""
+    """The arguments of `Layout.point_matrices`, for each term at points."""
 
 
 class LinearSolver:
-    """The KSP for the Jacobian. It is made anew after a failure.
+    """Solves a steady problem's Newton systems with one KSP, which is made anew after a failure.
 
     If the user chose no solver, MUMPS takes over where `fd_bddc.BDDC` refuses or fails.
     """
@@ -70,11 +71,13 @@ class LinearSolver:
         self._chooses_tolerance = chooses_tolerance
         self._plan = Plan.of(given, forms.statement.V, chooses_tolerance)
         self._matrix: Matrix | None = None
+        #: Whether the KSP can serve the next solve. If not, that makes a new one.
+        self._sound = False
         self._bordered = BorderedSolver(forms.mesh.comm)
         self._create()
 
     def release(self) -> None:
-        """Let go of the factors. The next solve makes them again."""
+        """Free the factors. The next solve makes them again."""
         del self._solver
         self._bordered.forget(is_stiff=False)
         self._sound = False
@@ -93,10 +96,11 @@ class LinearSolver:
     @event("NewtonLinearSolve")
     def solve(self, matrix: Matrix, rows: Rows, rtol: float,
               numbers: Numbers | None = None) -> Solved:
-        """Solve with the forms' Jacobian, in natural units and without the pinned unknowns.
+        """Solve with the forms' Jacobian. `rows` and the result are in the user's units.
 
         `rtol` is the Krylov tolerance, unless the user has fixed one. If `matrix` is that of the
-        last call, its factors serve again. The solution's control has the `numbers` too.
+        last call, its factors are reused. With `numbers` the system has a border, and the
+        solution's control includes their steps.
         """
         last, self._matrix = self._matrix, matrix
         pins, anchor = (last.pins, last.anchor) if last else (_NO_PINS, 0)
@@ -142,7 +146,7 @@ class LinearSolver:
 
     def _solve(self, rows: Rows, rtol: float, anew: bool,
                numbers: Numbers | None) -> tuple[int, Values]:
-        """Solve into the solver's x. Returns the iterations, and the numbers."""
+        """Solve into the solver's x. Returns the iterations, and the steps of the numbers."""
         if not self._plan.bounds_residual:
             rtol = min(parameters.CAUTION * rtol, parameters.CAUTION ** 2)
         rtol, x = max(rtol, parameters.FINEST_TOLERANCE), self._solver.x
@@ -161,13 +165,17 @@ class LinearSolver:
             return inverse.iterations, found
 
     def _describe(self, layout: Layout, structure: Structure) -> None:
-        """Tell the preconditioner what the form does not."""
+        """Fill in the `Structure`, which tells the preconditioner what the form cannot."""
         assert self._matrix
         structure.is_stiff, structure.applies_once = self._matrix.is_stiff, True
         structure.points = [layout.point_matrices(*term) for term in self._matrix.in_cells]
 
     def _operators(self, matrix: PETSc.Mat) -> list[PETSc.Mat]:
-        """A Python preconditioner gets the matrix of the form, and finds the rest in the appctx."""
+        """The KSP's operator and preconditioning matrix, given the `matrix` of the form.
+
+        The operator includes the terms at points. A Python preconditioner needs the form's own
+        matrix, and finds these terms in the appctx.
+        """
         if not self._structure.points:
             return [matrix]
         whole = with_points(matrix, self._structure.points, self._layout, self._bcs(self._layout))
@@ -196,6 +204,7 @@ class LinearSolver:
                "control."), self._plan.name)
 
     def _load(self, rows: Rows) -> Floats:
+        """The right-hand side for some rows, in the system's units and with zeros at the pins."""
         assert self._matrix
         if any(map(len, self._matrix.pins)):
             rows = [row.copy() for row in rows]
@@ -216,6 +225,8 @@ class LinearSolver:
 
     def _make(self, reduced: bool,
               options: dict[str, object]) -> tuple[_firedrake.FormKSP, Layout, Structure]:
+        """A new KSP with its layout and structure. If `reduced`, the DG0 controls are
+        eliminated."""
         forms, floats = self._forms, bool(self._matrix and self._matrix.anchor)
         layout = forms.layout(reduced)
         jacobian, bcs = forms.jacobian(layout, floats), self._bcs(layout)
@@ -228,13 +239,14 @@ class LinearSolver:
                              f"values.\n{error.__cause__ or error}") from None
 
     def _fall_back(self) -> None:
+        """Use MUMPS from now on."""
         given = {key: value for key, value in self._given.items()
                  if key not in ("mat_type", "pc_python_type")}
         self._plan = Plan.of(given | {"pc_type": "lu"}, self._forms.statement.V, False)
         self._unread, self._sound = set(), False
 
     def _warn_of_unread_options(self, ksp: PETSc.KSP) -> None:
-        """PETSc ignores an option that it does not know. By the first solve's end, that shows."""
+        """Warn of each option that nothing has read in the first solve. PETSc would ignore it."""
         if not self._unread:
             return
         unread, self._unread = self._unread - self._solver.options_read(), set()
@@ -251,7 +263,7 @@ class LinearSolver:
 
 @contextmanager
 def unwrapped() -> Iterator[None]:
-    """Raise a Python error from inside PETSc as itself."""
+    """Re-raise a Python exception that PETSc has wrapped in its own error, with its own class."""
     try:
         yield
     except PETSc.Error as error:

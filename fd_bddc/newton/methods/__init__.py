@@ -1,1 +1,1 @@
-"""The methods. They work on arrays, through `models.interface`, and know no Firedrake."""
+"""The optimisation methods. They use only arrays and `models.interface`, and no Firedrake."""

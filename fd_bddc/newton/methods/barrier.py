@@ -1,11 +1,11 @@
 """The smoothed optimality system that the interior-point method follows, and Newton's step for it.
 
-It has up to four `Bounded` variables. The control u lies within its bounds. The second variable
-belongs to the derivative ξ of β|u|: see `sparsity`. The multipliers λ of the state's upper and
-lower bound each have a sign. Each variable's equation sets an expression equal to the force of its
-own bounds:
+It has up to four `Bounded` variables, in this order: the control u, within its bounds; a variable
+for the derivative ξ of β|u|, which `sparsity` explains; and the multipliers λ of the state's upper
+and lower bound, each of which has one sign. The *force* of a variable's bounds is the dual of its
+lower bound less that of its upper. With m the argument of the control's law, the equations are
 
-    for u: α u + ξ − m        for λ: γ λ − (y − the state's bound)
+    α u + ξ − m = the force on u,        γ λ − (y − the state's bound) = the force on λ.
 """
 
 from collections.abc import Sequence
@@ -25,16 +25,22 @@ from fd_bddc.newton.models.interface import Linearisation, Slopes, Solved
 
 @dataclass(frozen=True, eq=False)
 class Inside(Point):
-    """A point with its variables: u, that of ξ, and a λ for each of the `walls`."""
+    """A point of the interior-point method, whose `variables` lie strictly inside their bounds."""
 
     variables: list[Bounded]
+    """u, the variable of the sparsity term, and a λ for each of the `walls`."""
     xi: Floats
+    """ξ, the smoothed derivative of the sparsity term."""
     walls: list[tuple[int, Floats, Mask]]
     """For each bound that the state has: the sign of its λ, its values, and where it holds."""
 
     @classmethod
     def around(cls, near: Point, pull: Values, multiplier: Values, gap: float) -> "Inside":
-        """With this gap, near a point that has these ξ + the force on u's bounds, and this λ."""
+        """A point on the central path for this `gap`, as close to `near` as that allows.
+
+        `pull` estimates m − αu there, which ξ and the bounds of u must balance. `multiplier`
+        estimates the state's λ. The stronger either is, the nearer its variable stays to the bound.
+        """
         model, scales, law = near.model, near.linearisation.scales, near.model.control_law
         share = gap / model.control_volume
         centred = partial(Bounded.centred, bound_kernels(model.comm), gap=gap)
@@ -61,6 +67,7 @@ class Inside(Point):
 
     @property
     def multiplier(self) -> Values:
+        """λ: the sum of the multipliers of the state's two bounds."""
         return sum((wall.value for wall in self.variables[2:]), 0.0)
 
     @cached_property
@@ -69,21 +76,23 @@ class Inside(Point):
         return self.mean_of([v.gap for v in self.variables])
 
     def mean_of(self, integrals: list[float]) -> float:
-        """The mean over all bounds, from an integral over those of each variable."""
+        """The mean of a quantity over all bounds, from each variable's integral of it."""
         total, count = self.model.comm.allreduce(
             np.array([sum(integrals), sum(v.count for v in self.variables)]))
         return float(total / (count or 1))
 
     def rounded(self, near: Point) -> Iterate:
-        """The iterate next to it. A vertex is held if its λ outweighs its distance from the bound.
+        """The nearest `Iterate`: a point whose state and control obey their laws exactly.
 
-        `near` is a point whose linearisation may stand for this one's.
+        A vertex is put on the state's bound if its λ outweighs its distance from that bound. `near`
+        is a point whose linearisation may stand for this one's.
         """
         model, law, mean = self.model, self.model.state_law, self.mean
         z, stiffness = law.inverse(self.state), near.linearisation.scales.stiffness
         for wall, (sign, bound, exists) in zip(self.variables[2:], self.walls, strict=True):
             held = exists & (sign * wall.value > stiffness * wall.dual.sum(axis=0).clip(0))
-            # Under a soft penalty the state tells λ better than λ tells the state.
+            # Under a soft penalty, λ is found more accurately from the state than the state from λ.
+            # So z is taken from λ only where γ is small.
             z = np.where(held & (law.gamma * stiffness < model.curvature),
                          bound + (1 + law.gamma) * wall.value / model.curvature, z)
         if model.is_bilinear and self.walls and not model.is_implicit:
@@ -93,7 +102,11 @@ class Inside(Point):
 
 
 class BarrierSystem:
-    """The Newton system at a point, for any aims of the products. One matrix serves them all."""
+    """The Newton system at an `Inside` point, with all its variables eliminated.
+
+    What is left has the form of the semismooth method's system, with other `Slopes`. The aims for
+    the products change only the right-hand side, so one matrix serves all solves of a step.
+    """
 
     def __init__(self, start: Inside, linearisation: Linearisation, damping: Values) -> None:
         self.start, self.linearisation, model = start, linearisation, start.model
@@ -107,17 +120,24 @@ class BarrierSystem:
                              is_stiff=model.largest(damping) < linearisation.scales.natural_alpha)
 
     def response(self, dmean: Floats) -> Floats:
+        """The change of u that a change of m causes."""
         return self.start.model.control_law.response(self.slopes.freedom, self.slopes.radial, dmean)
 
     def solve(self, aims: Sequence[Floats], earlier: "BarrierLine | None",
               rtol: float) -> "BarrierLine":
-        """Solve for the difference from an earlier line, which also mends that line's error."""
+        """The step for some `aims`, one for each variable.
+
+        If there is an `earlier` line, only the difference from it is solved for. That also corrects
+        the error which its own solve has left.
+        """
         start, model, linearisation = self.start, self.start.model, self.linearisation
         shifts, stiffness = self._shifts(aims), self.slopes.stiffness
         dlambda = sum(shifts[1:], 0.0)
         if earlier:
             dy, dp, dmean = earlier.step.state, earlier.step.adjoint, earlier.dmean
-        else:  # A state that is held nearly meets its bound, rather than lose its multiplier.
+        else:
+            # The first guess moves a held state onto its bound. A guess of zero would change its
+            # multiplier by a huge amount, and that would dominate the residual.
             dy = -dlambda / (stiffness + linearisation.scales.stiffness * model.roughness())
             dp, dmean = 0 * dy, linearisation.means(dy, 0.0)
         step = solve_from(linearisation, start.defects(start.multiplier + dlambda + stiffness * dy),
@@ -126,7 +146,7 @@ class BarrierSystem:
             step, iterations=step.iterations + (earlier.iterations if earlier else 0)))
 
     def _shifts(self, aims: Sequence[Floats]) -> list[Floats]:
-        """How far u and each λ move if what they depend on stays."""
+        """The steps that u and each λ would take if m and y did not change."""
         start, model = self.start, self.start.model
         (u, _, *walls), gamma = start.variables, model.state_law.gamma / model.curvature
         du = self.response(start.mean - start.xi - self.sparsity.steps(0.0, aims[1])[1]
@@ -137,7 +157,7 @@ class BarrierSystem:
 
 
 class BarrierLine(Line):
-    """The step moves all variables, and their slacks and duals."""
+    """A step of the interior-point method. It moves each variable, with its slacks and duals."""
 
     start: Inside
 
@@ -150,7 +170,7 @@ class BarrierLine(Line):
                                in zip(shifts[1:], system.derivatives, strict=True))]
         self.changes = list(map(Change, self.start.variables, steps, aims))
         self._rate = self.model.largest([change.rate for change in self.changes])
-        #: The length, at most 1, at which a slack or a dual vanishes.
+        #: The longest step, up to 1, that keeps all slacks and duals from becoming negative.
         self.longest = 1 / max(self._rate, 1)
 
     @property

@@ -1,4 +1,4 @@
-"""Tells when an iterate is a solution, although its residual is not small enough."""
+"""Two further tests of convergence, for an iterate whose plain residual misses the tolerance."""
 
 import numpy as np
 
@@ -10,8 +10,10 @@ from fd_bddc.newton.models.interface import Slopes
 def residual_beyond_round_off(iterate: Iterate, goal: float) -> float:
     """The relative residual, after each entry has been lowered by its own rounding error.
 
-    That error goes with the size of the entry's terms, which random multiples of the iterate show.
-    It gives up, and returns the plain residual, once it is clear that the goal is out of reach.
+    That error is proportional to the terms that cancel in the entry. Their size is estimated by
+    applying the operators to the iterate with random weights, which keep them from cancelling. If
+    the first probe shows that round-off cannot explain the distance to `goal`, the plain residual
+    is returned.
     """
     model, unit = iterate.model, parameters.ROUND_OFF
     random = np.random.default_rng(model.comm.rank)
@@ -35,9 +37,10 @@ def residual_beyond_round_off(iterate: Iterate, goal: float) -> float:
 
 
 def fresh_error(iterate: Iterate) -> float:
-    """How far the state and the adjoint are from those that the control and λ give, relatively.
+    """The relative change of y and p if they were solved for anew, with the iterate's u and λ.
 
-    It takes a Newton system in which neither of these moves.
+    It costs one Newton system, in which u and λ are held. That is singular if the state floats, and
+    the result is then infinite.
     """
     model, linearisation = iterate.model, iterate.linearisation
     if linearisation.nullspace.floating:

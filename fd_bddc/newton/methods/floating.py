@@ -1,4 +1,9 @@
-"""A state that floats, as in a pure Neumann problem, is held only by the controls that are free."""
+"""Keeps the semismooth method's systems solvable when the state floats.
+
+The state *floats* if A is singular and the control acts along a null vector of Aᵀ, as in a pure
+Neumann problem. The state equation then has a solution only if the control balances the load along
+that vector, and only controls that are not at a bound can do so.
+"""
 
 import numpy as np
 from scipy.optimize import brentq
@@ -21,9 +26,10 @@ def is_held(iterate: Iterate, free: Mask) -> bool:
 
 
 def balanced(iterate: Iterate) -> Iterate:
-    """If the state is not held, shift the adjoint until the control balances each such load.
+    """The iterate, with its adjoint shifted along each null vector until the load is balanced.
 
-    Under an implicit law the Newton matrix holds it, by `Layout.anchor`.
+    The shift changes the control through its law. It is needed only while too few controls are
+    free. Under an implicit law it is never needed, since the matrix then has `Layout.anchor`.
     """
     model = iterate.model
     if model.is_implicit or is_held(iterate, ~model.control_law.active(iterate.control_sets)):
@@ -36,7 +42,12 @@ def balanced(iterate: Iterate) -> Iterate:
 
 
 def _shift(iterate: Iterate, vector: Floats, means: Floats) -> float:
-    """It is zero if the load is balanced already, or cannot be."""
+    """The multiple of a null `vector` to add to the adjoint, so that the load is balanced.
+
+    `means` is the change of m for one such vector. The result is zero if the load is balanced
+    already, or if no shift does it for a nonlinear problem. For a linear one that raises
+    `NoSolution`.
+    """
     model, law = iterate.model, iterate.model.control_law
     weights, load = model.areas * means, model.total(vector @ iterate.rows[1])
 
@@ -48,7 +59,7 @@ def _shift(iterate: Iterate, vector: Floats, means: Floats) -> float:
                                                 + abs(weights) @ abs(iterate.control))
     if abs(start) <= noise:
         return 0.0
-    # The shift that would do if every control were free is the least that can.
+    # If every control were free, this shift would do. Bounds can only make the true one larger.
     least = -start / model.total(weights @ (means / law.alpha))
     for far in (least * size for size in parameters.SIZES if size > 1):
         if imbalance(far) * start <= 0:

@@ -27,17 +27,17 @@ from fd_bddc.newton.models.interface import Linearisation
 
 @dataclass(frozen=True)
 class Move:
-    """What came of one Newton step."""
+    """The outcome of one Newton step, and what the history records of it."""
 
     iterate: Iterate | None
-    """None if the step was refused."""
+    """The new estimate of the solution, or None if the step was refused."""
     length: float
     iterations: int
     solver: str
 
 
 class Globalisation:
-    """Takes the steps of one method. Unless it is `active`, they are taken as they come."""
+    """Takes the steps of one method, and safeguards them if it is `active`."""
 
     def __init__(self, method: Method, active: bool, damping: float = 0.0) -> None:
         self.method, self._model, self._active = method, method.point.model, active
@@ -46,7 +46,7 @@ class Globalisation:
         self._shortness = 1.0
 
     def step(self) -> Move:
-        """Raises `Stall` if the method has no step left to offer."""
+        """Solve for a step, and take, shorten or refuse it. Raises `Stall` if none is left."""
         model, point, shape = self._model, self.method.point, self._shape()
         linearisation = point.linearisation
         if not (self._was_refused or self._was_cut or model.is_quadratic) and model.total(
@@ -75,7 +75,11 @@ class Globalisation:
                     line.step.solver)
 
     def _refuse(self, lack: float, iterations: int, solver: str) -> Move:
-        """`lack` is the damping that would just have made the step's curvature zero."""
+        """Stay at the point, and raise the damping for the next step.
+
+        `lack` is the further damping that would just have made this step's curvature zero. A method
+        that takes no damping gets one more try, with Gauss–Newton's matrix.
+        """
         if not self.method.takes_damping and (self._was_refused or self._model.is_quadratic):
             raise Stall
         most = parameters.MOST_DAMPING * self.method.point.linearisation.scales.natural_alpha
@@ -84,7 +88,10 @@ class Globalisation:
         return Move(None, 0.0, iterations, solver)
 
     def _convexity(self, linearisation: Linearisation) -> Values:
-        """Damping for the cells in which a control is hardly convex. A few would spoil any step."""
+        """Extra damping in each cell where the Lagrangian is hardly convex in a DG0 control.
+
+        A few such cells would spoil every step, and damping all cells for their sake would be slow.
+        """
         model = self._model
         if not (self.method.takes_damping and model.total(model.bent)):
             return 0.0
@@ -93,7 +100,11 @@ class Globalisation:
         return model.bent * np.maximum(least - curvature, 0)
 
     def _shape(self) -> Values:
-        """Where to damp. If the control multiplies the state, its curvature goes with |F_u|."""
+        """The weight of the damping for each entry of the control.
+
+        Multipliers are not damped. If a control with an explicit law multiplies the state, the
+        curvature that makes the problem non-convex goes with |F_u(y; p)|, and so does the weight.
+        """
         model, law = self._model, self._model.control_law
         if model.is_implicit:
             return model.primal(np.ones(len(model.areas)))
@@ -105,7 +116,10 @@ class Globalisation:
 
 
 def _restoration(line: Line) -> float:
-    """What a step gains by restoring the equation and the constraints, whichever way it curves."""
+    """The Lagrangian's gain from a step's lowering of the residuals of F and the constraints.
+
+    It is |δp·F| + Σ |δλ (G − b)|, and does not depend on the curvature.
+    """
     model, start, own = line.model, line.start, line.model.multipliers
     gain = abs(model.total(line.step.adjoint @ start.rows[1]))
     return gain + model.total(abs(model.areas * line.dcontrol * (
@@ -113,9 +127,10 @@ def _restoration(line: Line) -> float:
 
 
 def _is_convex(line: Line) -> bool:
-    """Whether a step keeps a share of Gauss–Newton's curvature.
+    """Whether the curvature along a step is at least a share of Gauss–Newton's.
 
-    A mere sign would not do. An indefinite matrix gives huge steps with a curvature near zero.
+    A positive sign would not do, since an indefinite matrix gives huge steps with a curvature near
+    zero.
     """
     dy, du, plain = line.step.state, line.dcontrol, line.start.linearisation
     bend = 0.0 if line.linearisation is plain else (
@@ -125,7 +140,10 @@ def _is_convex(line: Line) -> bool:
 
 
 def _search(line: Line, shortest: float) -> tuple[float, Point]:
-    """A length at which the model holds, and its point."""
+    """Halve the step until the Lagrangian is near its quadratic model.
+
+    Returns the length and its point, or raises `Stall` once the length is down to `shortest`.
+    """
     length, restoration = line.length, _restoration(line)
     while length > shortest:
         if (trial := line.at(length)).is_finite:
@@ -138,7 +156,11 @@ def _search(line: Line, shortest: float) -> tuple[float, Point]:
 
 
 def _misjudgement(line: Line, trial: Point, length: float) -> float:
-    """The Lagrangian at a trial less its model, by the trapezoidal rule on their gradients."""
+    """The Lagrangian at a trial point, less its quadratic model there.
+
+    It is found by the trapezoidal rule from their gradients, since the values themselves would
+    cancel to round-off.
+    """
     model, start = line.model, line.start
     step = trial.state - start.state, trial.adjoint - start.adjoint, trial.control - start.control
     dy, _, du = step
@@ -152,7 +174,11 @@ def _misjudgement(line: Line, trial: Point, length: float) -> float:
 
 
 def _warn_if_concave(line: Line) -> None:
-    """The right-hand side tells the curvature roughly, which mostly saves finding it."""
+    """Warn if a quadratic problem's Lagrangian curves downwards along a step.
+
+    The step times the right-hand side has about the sign of that curvature, and costs no assembly.
+    So the curvature itself is mostly not computed.
+    """
     model, step, (first, second) = line.model, line.step, line.start.rows
     if model.is_quadratic and (
             model.is_implicit or model.total(step.state @ first - step.adjoint @ second) < 0) and (

@@ -16,12 +16,17 @@ from fd_bddc.newton.models.interface import Linearisation
 
 
 class InteriorPoint(Method):
-    """It starts from an iterate's state and adjoint. That of a warm start lends its control too."""
+    """Each step is a predictor, a corrector and some of Gondzio's correctors, with one matrix."""
 
     name, takes_damping = "interior point", True
     point: Inside
 
     def __init__(self, near: Iterate, is_warm: bool) -> None:
+        """Start from the state and the adjoint of `near`, with a gap as large as `_stake`.
+
+        A warm start with a small residual also lends its control and multipliers, and gets a gap
+        that is smaller in proportion.
+        """
         model, law = near.model, near.model.control_law
         self._stake = _stake(near)
         #: How many long steps in a row have not lowered the gap.
@@ -44,14 +49,15 @@ class InteriorPoint(Method):
             rough = fine = parameters.EXACT_TOLERANCE
         # The predictor aims at a gap of zero. The nearer it gets, the lower the corrector aims.
         line = system.solve(aims, None, rough)
-        if self._idle > 1:  # A point leaps from bound to bound. Steer for the central path.
+        # If the gap has stopped falling, some entry leaps from bound to bound. So only re-centre.
+        if self._idle > 1:
             return system.solve([change.corrected_aim(0, parameters.CENTRAL * gap)
                                  for change in line.changes], line, fine)
         left = self.point.mean_of([change.gap(line.longest) for change in line.changes]) / gap
         goal = gap * min(left, 1) ** parameters.CENTRING_POWER
         line = system.solve([change.corrected_aim(line.longest, goal) for change in line.changes],
                             line, fine)
-        # Gondzio's correctors mend the few products that would cut a step of twice the length.
+        # Gondzio's correctors try for twice the length, by moving the few products that block it.
         low, high = parameters.CENTRAL * goal, goal / parameters.CENTRAL
         for _ in range(parameters.CORRECTORS):
             if line.longest > parameters.LONG_STEP:
@@ -82,7 +88,10 @@ class InteriorPoint(Method):
 
 
 def _room(iterate: Iterate) -> Values:
-    """For each multiplier, by how much its constraint is met. A distant bound has a small one."""
+    """The first `pull` of `Inside.around`: G − b for each bound that a constraint meets, else 0.
+
+    The further a bound is away, the smaller its multiplier then starts.
+    """
     model = iterate.model
     if not model.has_constraints:
         return 0.0
@@ -91,16 +100,19 @@ def _room(iterate: Iterate) -> Values:
 
 
 def _stake(iterate: Iterate) -> float:
-    """About how much of the objective the control decides: what J′ asks for, and what y holds."""
+    """An estimate of how much of the objective depends on the control: the first gap.
+
+    It adds what can be gained by following J′, and the cost of the present state.
+    """
     model, scales = iterate.model, iterate.linearisation.scales
     slopes = model.pull_norms(model.rows(iterate.state, model.primal(iterate.control),
                                          0 * iterate.adjoint)[0])
     squares = model.norms(model.centred(iterate.state)) ** 2
     # Under its bounds the state may have to move, whatever the control then costs.
     weights = np.maximum(scales.curvatures, scales.stiffness * model.has_state_bounds)
-    # The same goes for the constraints, and for what J asks of the controls.
+    # An implicit law's residual counts too: the constraints' excess, and J's slope in the controls.
     lag = model.control_norm(iterate.lag) ** 2 / scales.natural_alpha if model.is_implicit else 0
-    if model.has_constraints:  # They may keep the state beyond its bounds, at the whole penalty.
+    if model.has_constraints:  # A constraint may force the state to pay its whole penalty.
         lag += model.curvature * model.total(model.state_law.cost(iterate.state, model.mass))
     return float(np.sum((slopes * scales.units[0]) ** 2) / scales.stiffness
                  + weights @ squares + lag) or scales.stiffness * model.volume

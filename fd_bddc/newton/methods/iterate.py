@@ -1,4 +1,4 @@
-"""Points of the optimality system. They are values: whatever they compute, they keep."""
+"""Points of the optimality system. They never change, and cache whatever they compute."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,14 +13,14 @@ from fd_bddc.problems.laws import NO_SET, StateLaw, pointwise
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """Any state, control and adjoint."""
+    """A state, a control and an adjoint, which need not obey the pointwise laws."""
 
     model: Model
     state: Floats
     control: Floats
     adjoint: Floats
     mean: Floats
-    """The model's `means` of these."""
+    """m at this point, as `Model.means` gives it. The control is optimal if u = law(m)."""
 
     @cached_property
     def linearisation(self) -> Linearisation:
@@ -28,7 +28,7 @@ class Point:
 
     @cached_property
     def rows(self) -> Rows:
-        """−(J′ + Aᵀp) and −F, without the state's multiplier."""
+        """The residuals −(J′ + Aᵀp) and −F. The first lacks the state's multiplier."""
         return self.model.rows(self.state, self.control, self.adjoint)
 
     @cached_property
@@ -36,7 +36,10 @@ class Point:
         return bool(np.isfinite(self.model.total([row @ row for row in (*self.rows, self.mean)])))
 
     def defects(self, multiplier: Values) -> Rows:
-        """The right-hand side of a Newton system: the rows with a multiplier λ of the state."""
+        """The right-hand side of a Newton system: the `rows`, with a multiplier λ of the state.
+
+        Their parts along unnoticed null vectors, which no step can change, are taken out.
+        """
         first, second = self.rows
         if self.model.has_state_bounds:
             first = first - self.model.mass * multiplier
@@ -46,23 +49,30 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Iterate(Point):
-    """A point whose state and control follow their pointwise laws. Only such a point is returned.
+    """A point with y = law(z) and u = law(argument). Users are only ever given such points.
 
-    It carries z = y + λ/c, because finding the multiplier λ from y or p would amplify round-off.
+    It carries z = y + λ/c, where λ is the multiplier of the state's bounds and c the model's
+    `curvature`, because finding λ from y or p would amplify round-off.
     """
 
     z: Floats
     argument: Floats
-    """That of the control's law. It is the `mean`, except within a nonlinear problem's solve, or
-    if the law is implicit. The `lag` then counts as a residual."""
+    """The value of m from which the control was computed.
+
+    Mostly it is the very array `mean`. It differs after a guess has set the control, after a step
+    of a bilinear problem, and under an implicit law, where the `lag` then counts as a residual.
+    """
 
     @classmethod
     def of(cls, model: Model, z: Floats, adjoint: Floats, mean: Floats,
            argument: Floats | None = None, near: Floats | None = None) -> "Iterate":
-        """With a tiny α, the last digit of the argument is worth many of the control's. Those are
-        taken from the control `near`, where that is free and agrees with the law.
+        """The iterate whose state follows from z, and whose control follows from `argument`.
 
-        Under an implicit law `mean` serves only as the argument, since the control changes it.
+        `argument` defaults to `mean`. Under an implicit law that is the only use of `mean`, which
+        is then computed anew for the control.
+
+        With a tiny α, the argument's last digit is worth many digits of the control. So where the
+        control is free, these are taken from `near`, as far as the argument's round-off allows.
         """
         argument, law = mean if argument is None else argument, model.control_law
         control = pointwise(type(law).__call__, law, argument)
@@ -78,9 +88,11 @@ class Iterate(Point):
     @classmethod
     def guessed(cls, model: Model, state: Floats, adjoint: Floats,
                 multiplier: Floats | None = None, control: Floats | None = None) -> "Iterate":
-        """Without a multiplier, the penalty's is taken. The state must meet its conditions.
+        """The iterate for a guess of the state and the adjoint. The state must meet its bcs.
 
-        An implicit law needs a control within its bounds, and takes the idle one by default.
+        Without a `multiplier` for the state's bounds, the penalty's derivative is taken. `control`
+        matters only under an implicit law. It must lie within its bounds, and defaults to the
+        model's `idle_control`.
         """
         law = model.state_law
         z = pointwise(StateLaw.inverse, law, state) if model.has_state_bounds else state
@@ -96,7 +108,7 @@ class Iterate(Point):
             model.pointwise, mean, model.control_law.argument_for(control, mean)), near=control)
 
     def with_control(self, control: Floats) -> "Iterate":
-        """This iterate, but with the control of a guess. The law's argument then lags behind."""
+        """This iterate with the control of a guess, and an `argument` that gives that control."""
         law = self.model.control_law
         control = np.clip(control, law.lower, law.upper)
         return Iterate.of(self.model, self.z, self.adjoint, self.mean,
@@ -104,13 +116,14 @@ class Iterate(Point):
 
     @property
     def lawful(self) -> "Iterate":
-        """This iterate, with the control that its own state and adjoint ask for."""
+        """This iterate with u = law(mean). Under an implicit law it is returned as it is."""
         if self.argument is self.mean or self.model.is_implicit:
             return self
         return Iterate.of(self.model, self.z, self.adjoint, self.mean, near=self.control)
 
     @property
     def multiplier(self) -> Values:
+        """λ, the multiplier of the state's bounds."""
         model = self.model
         if not model.has_state_bounds:
             return 0.0
@@ -128,23 +141,29 @@ class Iterate(Point):
 
     @cached_property
     def references(self) -> Floats:
+        """The size of the terms of each equation and field, by which its residual is divided."""
         return self.linearisation.scales.references(self.state, self.adjoint)
 
     @cached_property
     def lag(self) -> Floats:
-        """How far the control is from what its law asks for, in the units of the mean."""
+        """α (law(m) − u): the residual of the control's law, in the units of m."""
         law = self.model.control_law
         return law.alpha * (pointwise(type(law).__call__, law, self.mean) - self.control)
 
     @cached_property
     def pull_size(self) -> float:
-        """The norm of a `lag` that would put the whole objective at stake."""
+        """The reference for the `lag`: the norm at which it would be worth the whole objective."""
         model, energy = self.model, self.linearisation.scales.sizes(self.state, self.adjoint)[2]
         return float(np.sqrt(energy * model.typical_alpha)
                      + model.typical_alpha * model.control_norm(model.primal(self.control)))
 
     def relative_lag(self, lag: Floats) -> float:
-        """Large multipliers make large terms in the controls' lag. They never excuse their own."""
+        """The norm of a `lag` over its reference.
+
+        Large multipliers of constraints bring large terms into the controls' entries, and so raise
+        the reference of these. That of the multipliers' own entries stays, or a multiplier that
+        grows without bound would excuse the violation of its constraint.
+        """
         model, size, primal = self.model, self.pull_size, self.model.primal
         terms = model.typical_alpha ** 0.5 * model.control_norm(self.control - primal(self.control))
         norms = [model.control_norm(part) for part in (primal(lag), lag - primal(lag))]
@@ -159,16 +178,17 @@ class Iterate(Point):
         return float(np.hypot(found, self.relative_lag(self.lag) if self.model.is_implicit else 0))
 
     def changes_from(self, other: "Iterate") -> float:
-        """How many points are in another set."""
+        """How many cells and vertices are in another active set than in `other`."""
         return self.model.total(np.count_nonzero(self.control_sets != other.control_sets)
                                 + np.count_nonzero(self.state_sets != other.state_sets))
 
 
 def state_of(model: Model, z: Floats) -> Floats:
+    """y = law(z)."""
     return pointwise(StateLaw.__call__, model.state_law, z) if model.has_state_bounds else z
 
 
 def relative(norms: Floats, references: Floats) -> float:
-    """The Euclidean norm of their ratios. A norm that has no reference yet counts as 1."""
+    """The Euclidean norm of norms/references. A positive norm with no reference counts as 1."""
     return float(np.hypot.reduce(
         np.divide(norms, references, np.sign(norms), where=references > 0).ravel()))

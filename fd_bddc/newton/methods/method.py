@@ -1,4 +1,4 @@
-"""What the two methods have in common: each offers a line of points, and goes to one of them."""
+"""The interface of a method: it offers a `Line` of points, and then moves to one of them."""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -13,7 +13,7 @@ from fd_bddc.newton.models.interface import Linearisation, Rows, Slopes, Solved
 
 
 class Line(ABC):
-    """The points along the solution of a Newton system."""
+    """The points that are reached by taking any share of a Newton step from `start`."""
 
     def __init__(self, start: Point, linearisation: Linearisation, slopes: Slopes,
                  step: Solved) -> None:
@@ -26,8 +26,9 @@ class Line(ABC):
         self.is_small = is_small(step.adjoint, start.adjoint) and (
             model.is_quadratic or is_small(step.state, model.centred(start.state))
             and (not model.is_implicit or is_small(np.asarray(step.control), start.control)))
-        # 1/α amplifies round-off in the means. A large step's must not stay in later iterates,
-        # and a small step must not add that of the whole adjoint.
+        # δm for the whole step. 1/α amplifies round-off in m. So after a large step m is computed
+        # anew, lest the step's round-off stay in later iterates. A small step only adds its change,
+        # since a new m would bring in the round-off of the whole adjoint.
         self.dmean = (linearisation.means(step.state, step.adjoint, step.control)
                       if self.is_small or model.is_bilinear or model.is_implicit
                       else model.means(start.state, 0.0, start.adjoint + step.adjoint) - start.mean)
@@ -48,7 +49,10 @@ class Line(ABC):
 
     @cached_property
     def curvature(self) -> float:
-        """The Lagrangian's second derivative along the steps of state and control."""
+        """The Lagrangian's second derivative along δy and δu.
+
+        It includes the pointwise costs and barriers, as the `slopes` have them.
+        """
         model, dy, du = self.model, self.step.state, self.model.primal(self.dcontrol)
         law, freedom, radial = model.control_law, self.slopes.freedom, self.slopes.radial
         stiffness = law.alpha / (freedom + (freedom == 0))
@@ -60,7 +64,11 @@ class Line(ABC):
             (model.areas * du) @ force + (model.mass * dy) @ (self.slopes.stiffness * dy))
 
     def _mean_at(self, state: Floats, control: Values, length: float) -> Floats:
-        """A small step's share is found by the midpoint rule, which is exact for a product."""
+        """m at the point of this length, which has the given state and control.
+
+        For a small step of a bilinear problem, the change of m is added by the midpoint rule. That
+        is exact for a product of state and adjoint.
+        """
         start, model, dp = self.start, self.model, length * self.step.adjoint
         if model.is_implicit or model.is_bilinear and not self.is_small:
             return model.means(state, control, start.adjoint + dp)
@@ -72,16 +80,21 @@ class Line(ABC):
 
 
 class Method(ABC):
-    """The semismooth or the interior-point method."""
+    """A way to choose Newton's steps: semismooth, interior-point or `Restoration`."""
 
     name: str
+    """The method's name in the history."""
     takes_damping: bool
+    """Whether `line` uses its argument `damping`."""
     point: Point
-    """Where it stands."""
+    """The current point."""
     blur = np.inf
-    """How wide its smoothing leaves the kinks, relatively. It is infinite if that tells nothing."""
+    """The relative width over which the method still smooths the laws' kinks.
+
+    It is infinite for a method that does not smooth, since it then says nothing about convergence.
+    """
     has_springs = False
-    """Whether its latest step had springs for bounds, and so could not aim at the solution."""
+    """Whether springs stood for bounds in the latest step, so that its residual need not fall."""
 
     @abstractmethod
     def line(self, linearisation: Linearisation, damping: Values) -> Line:
@@ -97,9 +110,10 @@ class Method(ABC):
 
 def solve_from(linearisation: Linearisation, defects: Rows, slopes: Slopes, rtol: float,
                guess: tuple[Values, Values, Floats], dmean: Values = 0.0) -> Solved:
-    """Solve a Newton system for what a guess of δy, δp and δu lacks, and add that to it.
+    """Solve a Newton system from a first `guess` of δy, δp and δu.
 
-    That δu must be what the law makes of a change `dmean` of its argument.
+    The tolerance applies to the residual that the guess leaves. The guess's δu must include the
+    law's response to the change `dmean` of its argument.
     """
     rows: Rows = [row - change for row, change
                   in zip(defects, linearisation.apply(*guess), strict=True)]
@@ -111,6 +125,6 @@ def solve_from(linearisation: Linearisation, defects: Rows, slopes: Slopes, rtol
 
 
 def difference(new: Floats, old: Floats, intended: Values) -> Floats:
-    """new − old, but what was intended where that agrees with it to within round-off."""
+    """new − old, without its cancellation: `intended` is taken where it agrees to round-off."""
     found = new - old
     return np.where(abs(found - intended) > parameters.ROUND_OFF * abs(old), found, intended)

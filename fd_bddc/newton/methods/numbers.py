@@ -1,4 +1,8 @@
-"""Chooses the sets of the few controls that are numbers, by solving their own small problem."""
+"""Chooses the active sets of the numbers: the ``Real`` controls and the constraints' multipliers.
+
+They are few, and each may act on the whole state, so that Newton's usual choice of sets can cycle.
+With the fields eliminated they have a small dense problem of their own, which is solved exactly.
+"""
 
 from dataclasses import dataclass
 
@@ -14,25 +18,29 @@ _KINK_WIDTH = 1 << 20
 
 @dataclass(frozen=True)
 class NumberProblem:
-    """u = law(m), where m is an affine function of u. Every rank has all of it."""
+    """Find u = law(m) for the numbers, where m is affine in u. Every rank has all the data.
+
+    `control` and `mean` are u and m at the current iterate.
+    """
 
     law: ControlLaw
     control: Floats
     mean: Floats
     argument: Floats
-    """That which gave the control."""
+    """The argument of the law from which `control` was computed."""
 
     def rule(self, change: Floats, slopes: Floats) -> tuple[Floats, Floats]:
-        """A `NumberRule`: the law, made linear about the solution."""
+        """A `NumberRule`: solve with δm = change + slopes δu, and linearise the law there."""
         argument = self._solution(self.mean + change, slopes)
         derivative = self._derivative(argument)
         return self.law(argument) - self.control + derivative @ (self.mean - argument), derivative
 
     def _solution(self, mean: Floats, slopes: Floats) -> Floats:
-        """The law's argument, by Newton's method.
+        """The argument m that solves m = mean + slopes (law(m) − control), by Newton's method.
 
-        A step that does not halve the residual ends just behind the first kink. That follows a
-        path on which the residual shrinks, and which for a convex problem leads to the solution.
+        A step that does not halve the residual is cut off just behind the first kink of the law.
+        The iterates then follow a path on which the residual shrinks, and which for a convex
+        problem leads to the solution.
         """
         def residual(argument: Floats) -> Floats:
             return mean + slopes @ (self.law(argument) - self.control) - argument
@@ -57,11 +65,15 @@ class NumberProblem:
         return argument
 
     def _derivative(self, argument: Floats) -> Floats:
+        """du/dm at an argument, as a matrix."""
         law = self.law
         return law.matrix(*law.derivative(law.sets(argument), law(argument)))
 
     def _to_kink(self, argument: Floats, step: Floats) -> float:
-        """The least length at which a set has changed, or 1. Floats are bisected by their bits."""
+        """The least length of a step at which an active set changes, or 1 if none does.
+
+        It bisects the floats' bit patterns, which finds a tiny length as accurately as a large one.
+        """
         sets, ends = self.law.sets(argument), np.array([0.0, 1.0])
         bits = ends.view(np.int64)
         while bits[1] - bits[0] > _KINK_WIDTH:

@@ -41,21 +41,25 @@ def require_hope(iterate: Iterate, before: Iterate) -> None:
 
 
 def _ends(iterate: Iterate, direction: Floats) -> Floats:
-    """The bounds that the control would meet."""
+    """For each entry, the bound that the control would meet if it went in this direction."""
     law = iterate.model.control_law
     return np.where(direction > 0, law.upper, law.lower)
 
 
 def _is_infeasible(iterate: Iterate, dp: Floats, dlambda: Values, dmultipliers: Values) -> bool:
-    """Whether these changes of p, of the state's λ and of the constraints' multipliers prove it.
+    """Whether a step proves that no control meets the state's bounds and the constraints.
 
-    This is Farkas' lemma. Any feasible (y*, u*) has C(y*, u*) ≤ 0, where C is F(·; δp) plus each G
-    less its bound, times the change of its multiplier. Expanding about the iterate,
+    The step changes the adjoint by δp, the state's multiplier by δλ, and the constraints'
+    multipliers by `dmultipliers`. If the problem is infeasible, these grow along a certificate of
+    Farkas' lemma.
+
+    Let C be F(·; δp), plus each G less its bound times the change of its multiplier. Any feasible
+    (y*, u*) has C(y*, u*) ≤ 0. Expanding about the iterate,
 
         C(y, u) − max ∫ δm (u* − u) ≤ −g·(y* − y),    g = C_y + M δλ,
 
-    if δλ has the sign of an exact bound at which y lies. If the left side is large and g is not,
-    y* is out of all reach. So is u*, if only a control without a bound could lower the left side.
+    if δλ has the sign of an exact bound at which y lies. If the left side is large and g is not, y*
+    is out of all reach. So is u*, if only a control without a bound could lower the left side.
     """
     model, linearisation = iterate.model, iterate.linearisation
     dmean = model.primal(linearisation.means(0.0, dp, dmultipliers))
@@ -74,7 +78,8 @@ def _is_infeasible(iterate: Iterate, dp: Floats, dlambda: Values, dmultipliers: 
     sizes, _, energy = linearisation.scales.sizes(iterate.state, iterate.adjoint)
     noise = 0.0
     if model.has_constraints:
-        # Their excess is at stake too, and may be all that is. Those just met leave round-off.
+        # The constraints' excess adds to the natural sizes, and may be their only source. A
+        # constraint that is just met leaves round-off in the margin, which `noise` allows for.
         excess = model.control_norm(iterate.lag - model.primal(iterate.lag))
         scales, energy = linearisation.scales, energy + excess ** 2
         sizes = sizes + scales.units[0] * excess / np.sqrt(scales.stiffness)
@@ -86,7 +91,7 @@ def _is_infeasible(iterate: Iterate, dp: Floats, dlambda: Values, dmultipliers: 
 
 
 def _is_unbounded(start: Iterate, dy: Floats, du: Floats) -> bool:
-    """Whether nothing stops a quadratic problem's objective from falling along this ray."""
+    """Whether a quadratic problem's objective falls without end along the ray (dy, du)."""
     model, law, linearisation = start.model, start.model.control_law, start.linearisation
     size, tiny = model.control_norm(du), 1 / parameters.OUT_OF_REACH
     if not model.control_norm(du * np.isfinite(_ends(start, du))) < tiny * size:
@@ -98,7 +103,7 @@ def _is_unbounded(start: Iterate, dy: Floats, du: Floats) -> bool:
                and size * tiny > model.control_norm(start.control) + start.pull_size)
     if not (is_flat or curvature < -parameters.NULL_GIVEN * size ** 2):
         return False
-    # The ray must solve the state equation, and leave the state's bounds and the constraints.
+    # The ray must solve the homogeneous state equation, and meet no state bound or constraint.
     bounds, rest = model.state_law, linearisation.apply(dy, 0.0, du)[1]
     blocked = dy * np.isfinite(np.where(dy > 0, bounds.upper, bounds.lower))
     excess = linearisation.means(dy, 0.0, du)

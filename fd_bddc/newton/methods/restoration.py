@@ -1,4 +1,7 @@
-"""Plain Newton on the state equation alone, which can jump across a fold where a search cannot."""
+"""Plain Newton on the state equation alone, to find a state when the other methods have failed.
+
+Its whole steps can jump across a fold of the equation, at which a line search would stop.
+"""
 
 import numpy as np
 
@@ -11,7 +14,7 @@ from fd_bddc.newton.models.interface import Linearisation, Slopes
 
 
 class Restoration(Method):
-    """The control stays as it is. Once its state is found, no step is left to offer."""
+    """Keeps the control fixed. Once it has found that control's state, it raises `Stall`."""
 
     name, takes_damping = "newton", False
 
@@ -33,6 +36,8 @@ class Restoration(Method):
 
 
 class _StateLine(Line):
+    """A step of the state and the adjoint. It is shortened only if its end is not finite."""
+
     @property
     def length(self) -> float:
         return next((1 / size for size in parameters.SIZES

@@ -22,12 +22,14 @@ from fd_bddc.problems.laws import ControlLaw, StateLaw, pointwise
 
 
 class Semismooth(Method):
-    """Each step holds the points that the iterate has at a bound, and frees the others."""
+    """Each step keeps the points of the iterate's active sets at their bounds, and frees the
+    rest."""
 
     name, takes_damping = "newton", False
     point: Iterate
 
     def __init__(self, start: Iterate, rtol: float, searches: bool, is_warm: bool) -> None:
+        """`rtol` is the solve's tolerance. Unless the method `searches`, all steps are whole."""
         self.point, self._rtol, self._searches = start, rtol, searches
         #: The stiffness of the springs of `_softened`.
         self._spring = np.inf if is_warm else parameters.FIRST_SPRING * start.model.typical_alpha
@@ -45,10 +47,12 @@ class Semismooth(Method):
         held = state_law.active(start.state_sets)
         share = model.typical_alpha / linearisation.scales.natural_alpha
         if floats := not (model.is_implicit or is_held(start, freedom)):
-            # As if one control were free, but shared among all.
+            # No free control holds the state, so the matrix would be singular. Give all entries a
+            # little freedom, which adds up to that of about one free entry.
             freedom = np.maximum(freedom, share / model.total(len(freedom)))
         stiffness = model.has_state_bounds and held * model.curvature / state_law.positive_gamma
-        # The first matrix is not excused for its α, so that a singular A is still noticed.
+        # A stiff matrix is not tested for being singular. So a tiny α does not make the first one
+        # stiff, and a singular A is still noticed.
         slopes = Slopes(freedom, stiffness, is_stiff=(
             floats or model.has_exact_bounds and bool(model.total(held))
             or self._changes is not None and share < parameters.TINY_ALPHA),
@@ -58,7 +62,7 @@ class Semismooth(Method):
             step = linearisation.solve(rows, slopes, rtol)
         else:
             lag = law.response(freedom, radial, start.mean - argument)
-            lag[model.numbers] = 0  # Their rule knows it.
+            lag[model.numbers] = 0  # The numbers' rule accounts for their own lag.
             step = solve_from(linearisation, rows, slopes, rtol, (0.0, 0.0, lag))
         # The first step is whole: it satisfies the adjoint equation, as the search assumes.
         return _DualLine(start, linearisation, slopes, step,
@@ -70,11 +74,15 @@ class Semismooth(Method):
         return point.lawful
 
     def _softened(self, freedom: Values) -> tuple[Values, Floats]:
-        """The freedom, and the argument at which the control stays, with springs for some bounds.
+        """Replace some bounds of a continuous control by springs.
 
-        Where J ties neighbours together, a firm bound feels a wrong set only at its edge, and lets
-        go of one layer of vertices in a step. A spring feels it over many layers. It stiffens with
-        each step, and is firm once it outweighs the ties.
+        Returns the new freedom, and the argument at which the softened law gives the present
+        control.
+
+        If J ties neighbouring vertices together, as an H¹ cost does, firm bounds release only one
+        layer of vertices in each step. Springs let the wrong part of an active set show over many
+        layers. They stiffen with each step, and give way to firm bounds once they outweigh the
+        ties.
         """
         start, model = self.point, self.point.model
         law = model.control_law
@@ -87,12 +95,14 @@ class Semismooth(Method):
         return freedom, np.where(soft, law.inverse(start.control), start.argument)
 
     def _rule(self, start: Iterate) -> NumberRule | None:
+        """The `NumberRule` that chooses the numbers' sets, or None if their bounds fix them all."""
         model, own = start.model, start.model.numbers
         law, extra = model.control_law, np.zeros(len(start.control))
         if model.total(own.start):
-            # Sets that hold a whole field leave no way to meet a constraint, and its multiplier
-            # would take any step. So that step has a cost, which vanishes with the residual. The
-            # first step has no search to stop it at the sets' end, so there the multipliers stay.
+            # If a field is at its bounds everywhere, nothing can meet a constraint, and the step of
+            # its multiplier would be unbounded. So that step gets a cost, which vanishes with the
+            # residual. The first step has no line search to cut it short, so there the cost is so
+            # high that the multipliers stay.
             extra[model.multipliers] = parameters.MULTIPLIER_COST * min(start.residual, 1)
             if self._changes is None:
                 extra[model.multipliers] = parameters.OUT_OF_REACH
@@ -102,14 +112,17 @@ class Semismooth(Method):
         return problem.rule if (problem.law.lower < problem.law.upper).any() else None
 
     def _tolerance(self, held: Mask) -> float:
-        """Loose while the sets move, and then just tight enough to finish."""
+        """The Krylov tolerance: loose while the sets move, then just tight enough to finish.
+
+        `held` marks the vertices at which a bound of the state acts.
+        """
         model, residual = self.point.model, self.point.residual
         if model.has_state_bounds and model.total(held):
             return parameters.FINEST_TOLERANCE  # 1/γ amplifies the error.
         # A nonlinear step is dearer, and can at best square the residual.
         caution, least = (1, 0) if model.is_quadratic else (parameters.CAUTION, residual)
-        # No search makes up for an implicit law's wrong sets. And under exact bounds the
-        # interior-point method will start from here.
+        # Under an implicit law, the line search does not make up for sets that a rough step got
+        # wrong. And under exact bounds the interior-point method will start from this step.
         if model.is_implicit or model.has_exact_bounds:
             caution = parameters.CAUTION
         if self._changes is None or not 0 < residual <= parameters.NEAR:
@@ -121,7 +134,7 @@ class Semismooth(Method):
 
 
 class _DualLine(Line):
-    """The step moves z, p and the law's argument. State and control follow their laws."""
+    """A semismooth step. It is linear in z, p and the law's argument, and y and u follow by law."""
 
     start: Iterate
 
@@ -154,7 +167,10 @@ class _DualLine(Line):
                           start.argument + length * self._dargument if lags else None, near)
 
     def _argument_at(self, length: float) -> Floats:
-        """The numbers go straight towards the sets that were chosen for them."""
+        """The law's argument at this length, under an implicit law.
+
+        For the numbers it is the control that moves linearly, towards the values chosen for them.
+        """
         start, own = self.start, self.model.numbers
         argument = start.argument + length * self._dargument
         if own.start < own.stop:
@@ -167,7 +183,7 @@ class _DualLine(Line):
 
     @cached_property
     def length(self) -> float:
-        """Where the dual function is lowest.
+        """The exact line search: the length t at which the dual function is lowest.
 
         Its slope is (t − 1) times the curvature, plus terms from the points that leave their sets.
         """
@@ -192,9 +208,10 @@ class _DualLine(Line):
 
 
 class _Kinks:
-    """Σ weights ∫ law along x + t dx, for the points that leave the `sets` of x.
+    """One law's share of the dual function's slope: Σ weights × law(x + t dx) × dx.
 
-    A group's law is curved within a set too, so there all points count.
+    That is linear in t for each point that stays in its set, so only those that leave the `sets` of
+    x by t = 1 are kept. A group's law is curved within a set too, so there all points count.
     """
 
     def __init__(self, law: ControlLaw | StateLaw, x: Floats, dx: Floats, sets: Indices,
@@ -208,6 +225,6 @@ class _Kinks:
             self._law.response(*self._law.derivative(sets[points], self._origin), self._dx))
 
     def departure(self, t: float) -> float:
-        """How far its slope is from a straight line."""
+        """By how much that sum exceeds its linearisation at t = 0."""
         change = self._law(self._x + t * self._dx) - self._origin
         return float(self._weights @ change - t * self._rate)

@@ -1,7 +1,8 @@
 """How the interior-point method smooths the sparsity term, and what that adds to a Newton system.
 
-Its derivative ξ stands in the control's equation. Each class eliminates ξ and its own `Bounded`
-variable, which is the second of a point's.
+The term's derivative ξ stands in the control's equation. It is tied to u through one more `Bounded`
+variable, the second of an `Inside` point. Each class eliminates ξ and that variable from the
+system.
 """
 
 from abc import ABC, abstractmethod
@@ -16,27 +17,33 @@ from fd_bddc.problems.laws import ControlLaw
 
 
 class Sparsity(ABC):
-    """The smoothed term at one point."""
+    """The smoothed sparsity term, linearised at one point of the interior-point method."""
 
     @abstractmethod
     def derivative(self, diagonal: Values) -> tuple[Floats, Floats | None]:
-        """du/dm as freedom and radial part, if the rest of u's equation has this diagonal."""
+        """du/dm with ξ eliminated, as the freedom and the radial part that `Slopes` take.
+
+        `diagonal` is the derivative by u of the other terms in u's equation.
+        """
 
     @abstractmethod
     def steps(self, du: Values, aim: Floats) -> tuple[Floats, Floats]:
-        """Those of the `Bounded` variable and of ξ, for a step of the control."""
+        """The steps of the term's `Bounded` variable and of ξ, for a step of u and an aim."""
 
 
 def smoothed(law: ControlLaw, control: Bounded, own: Bounded, xi: Floats) -> Sparsity:
+    """The `Sparsity` that suits a law. `own` is the term's `Bounded` variable."""
     return _Groups(law, control, own, xi) if isinstance(law, GroupLaw) else _Components(
         law, control, own)
 
 
 def first_variable(law: ControlLaw, centred: Callable[..., Bounded], control: Floats, pull: Values,
                    size: float, share: float) -> tuple[Bounded, Floats]:
-    """The variable and ξ, near a control and its `pull`, where a product is to be `share`.
+    """The term's `Bounded` variable and ξ on the central path, for the start of the method.
 
-    `centred` takes a value, a margin and two bounds. `size` is the control's own margin.
+    `pull` is the guess of ξ, and `share` is the product that each slack and its dual shall have.
+    `centred` is `Bounded.centred`, waiting for a value, a margin and two bounds. `size` is the
+    distance that a free control keeps from zero.
     """
     if isinstance(law, GroupLaw):
         acts = (law.beta > 0) & (law.sums(np.less(law.lower, law.upper) + 0 * control) > 0)
@@ -52,7 +59,7 @@ def first_variable(law: ControlLaw, centred: Callable[..., Bounded], control: Fl
 
 
 class _Components(Sparsity):
-    """The variable is ξ itself, within ±β. The force of these bounds is −u."""
+    """β|u| for each entry. The variable is ξ itself, within ±β, whose bounds have the force −u."""
 
     def __init__(self, law: ControlLaw, control: Bounded, own: Bounded) -> None:
         self._u, self._own = control, own
@@ -67,9 +74,10 @@ class _Components(Sparsity):
 
 
 class _Groups(Sparsity):
-    """The variable is z ≥ 0, with u = z ξ/β. The force of its bound is (β² − ‖ξ‖²)/2β.
+    """β‖u‖ for each group of entries. The variable is z ≥ 0, with u = z ξ/β.
 
-    So either ‖ξ‖ = β and z = ‖u‖, or u is zero. A group's first entry holds its z.
+    The force of its bound is (β² − ‖ξ‖²)/2β. So in the limit either ‖ξ‖ = β and z = ‖u‖, or u is
+    zero. A group's first entry holds its z.
     """
 
     def __init__(self, law: GroupLaw, control: Bounded, own: Bounded, xi: Floats) -> None:

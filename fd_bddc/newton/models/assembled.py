@@ -1,4 +1,4 @@
-"""What the models share whose operators Firedrake assembles from `OptimalityForms`."""
+"""The base of the steady models, whose operators Firedrake assembles from `OptimalityForms`."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -22,7 +22,11 @@ from fd_bddc.problems.statement import Data
 
 
 class AssembledModel(StatedModel["AssembledLinearisation"]):
-    """The forms' coefficients are scratch space: each call fills in those that it needs."""
+    """A steady model. The coefficients of its forms are scratch space.
+
+    Each call first fills in those that it needs. The *point that the forms hold* is the one that
+    was last put into the coefficients of their `Expansion`, as by `expand`.
+    """
 
     def __init__(self, forms: OptimalityForms, data: Data, linear: LinearSolver) -> None:
         self.forms, self.statement, expansion = forms, forms.statement, forms.expansion
@@ -36,18 +40,19 @@ class AssembledModel(StatedModel["AssembledLinearisation"]):
 
     @abstractmethod
     def scales_of(self, linearisation: "AssembledLinearisation") -> Scales:
-        """The sizes of its operators."""
+        """Find the `Scales` of a linearisation."""
 
     @abstractmethod
     def change_of_means(self, state: Values, adjoint: Values, control: Values) -> Floats:
         """`Linearisation.means`, about the point that the forms hold."""
 
     def remainder(self) -> Remainder | None:
-        """What the forms lack, about the point that they hold."""
+        """The derivatives that the forms lack, at the point that they hold. None if there are
+        none."""
         return None
 
     def expand(self, linearisation: "AssembledLinearisation") -> None:
-        """Make the forms those of a linearisation. A quadratic problem has only one."""
+        """Make the forms hold a linearisation's point. A quadratic problem's always hold zero."""
 
     def means(self, state: Floats, control: Values, adjoint: Floats) -> Floats:
         return self._with_target(self.change_of_means(0.0, adjoint, 0.0))
@@ -66,6 +71,7 @@ class AssembledModel(StatedModel["AssembledLinearisation"]):
 
     @cached_property
     def null_candidates(self) -> list[Candidate]:
+        """The vectors that each linearisation tests for being in the nullspace of A."""
         return candidates(self, self.statement.nullspace)
 
     def is_flat(self, place: Place) -> bool:
@@ -80,6 +86,7 @@ class AssembledModel(StatedModel["AssembledLinearisation"]):
         return AssembledLinearisation(self._weak_self, state, control)
 
     def _split(self, assembled: fd.Cofunction) -> Rows:
+        """The two rows in an assembled vector, with zeros at the Dirichlet unknowns."""
         rows = self.forms.pair.halves(_firedrake.values_of(assembled))
         for row in rows:
             row[self.fixed] = 0
@@ -88,13 +95,13 @@ class AssembledModel(StatedModel["AssembledLinearisation"]):
 
 @dataclass(frozen=True, eq=False)
 class AssembledLinearisation(StatedLinearisation):
-    """The forms about a state and a control. `adjoint` weighs the second derivatives of F."""
+    """A steady linearisation. It stores no matrix: each product is an assembly of the forms."""
 
     model: AssembledModel
 
     @cached_property
     def remainder(self) -> Remainder | None:
-        """It is first asked for while the forms hold this point."""
+        """The derivatives that the forms lack. The forms must hold this point at the first use."""
         return self.model.remainder()
 
     @cached_property

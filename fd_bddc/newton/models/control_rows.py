@@ -23,7 +23,11 @@ if TYPE_CHECKING:
 
 
 class ControlRows(ABC):
-    """The inverse of the law's derivative, less its shift: α/freedom − c − s sᵀ."""
+    """The block of one field control in Newton's matrix: α/freedom − c − s sᵀ.
+
+    That is the inverse of the law's derivative du/dm, less the model's shift c. The term s sᵀ comes
+    from the radial part, which only a vector control with a `GroupLaw` has.
+    """
 
     def __init__(self, field: FieldExpansion, has_groups: bool) -> None:
         self.field, self._components = field, field.place.components
@@ -36,10 +40,13 @@ class ControlRows(ABC):
 
     @abstractmethod
     def form(self, trial: list[Expression], test: list[Expression]) -> ufl.Form:
-        """For the control's fields in a `Layout`."""
+        """The block as a form, for the trial and test functions of the control's fields.
+
+        A `Layout` has one field for a continuous control, and u and μ for a DG0 one.
+        """
 
     def _own(self, model: "AssembledModel", slopes: Slopes) -> list[Values]:
-        """α, c, the freedom and the radial part."""
+        """This control's α, c, freedom and radial part, in the user's units."""
         part, units = model.statement.controls.entries[self.field.place], model.units
 
         def own(values: Values) -> Values:
@@ -53,7 +60,7 @@ class ControlRows(ABC):
         return [factor * alpha, factor * own(units.shift), freedom, radial / np.sqrt(factor)]
 
     def _natural_alpha(self, model: "AssembledModel") -> Floats:
-        """What an α of one in the model's `ControlUnits` is in the user's."""
+        """For each entry, the user's α that is an α of one in the model's `ControlUnits`."""
         part, units = model.statement.controls.entries[self.field.place], model.units
         return np.asarray(units.weights)[part] / np.asarray(units.units)[part] ** 2
 
@@ -96,8 +103,9 @@ class CellRows(ControlRows):
 
     def form(self, trial: list[Expression], test: list[Expression]) -> ufl.Form:
         (u, mu), (w, eta) = trial, test
-        # √(1 − freedom) is the indicator of the active set. μ cannot follow that set, so off it
-        # has a diagonal.
+        # √(1 − freedom) is the indicator of the active set, on which μ holds u. The space of μ
+        # covers all cells, so off that set μ needs a diagonal entry, or the matrix would be
+        # singular.
         integrand = sum(
             alpha * u_k * w_k + fd.sqrt(1 - free) * (mu_k * w_k + u_k * eta_k)
             - free / alpha * mu_k * eta_k for alpha, free, u_k, mu_k, w_k, eta_k
@@ -110,7 +118,10 @@ class CellRows(ControlRows):
         return self.field.place.integral(integrand)
 
     def reduced(self, trial: Pair, test: Pair) -> ufl.Form:
-        """What eliminating the control takes from the other blocks. It must be `reducible`."""
+        """The Schur complement term that eliminating the control subtracts from the other blocks.
+
+        The control's `FieldExpansion` must be `reducible`.
+        """
         shape = self.field.place.shape
         units = ufl.unit_vectors(*shape) if shape else [ufl.as_ufl(1.0)]
         slopes = [(free / alpha, unit) for (alpha, free), unit
@@ -129,7 +140,8 @@ class VertexRows(ControlRows):
     def set(self, model: "AssembledModel", slopes: Slopes) -> bool:
         place = self.field.place
         alpha, shift, freedom, radial = self._own(model, slopes)
-        # The form's rule has the weights of the whole mesh, and not those of the control's place.
+        # The form lumps over the whole mesh, while the control's cost has the weights of the place
+        # where it acts. `density` is the ratio of the two.
         assert isinstance(place, VertexSpace)
         density = model.user_areas[model.statement.controls.entries[place]] / place.masses()
         firm = (alpha + self._natural_alpha(model)) / parameters.LEAST_FREEDOM

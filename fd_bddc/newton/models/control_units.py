@@ -18,29 +18,29 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class ControlUnits:
-    """How the model's controls relate to the user's. The default is that they are the same.
+    """The scaling between the model's controls and the user's. By default they are the same.
 
-    Once they are `calibrated`, each control's weights add up to the domain's volume, and the
-    objective's curvature along each is about one.
+    Once the units are `calibrated`, the `areas` of each control add up to the domain's volume, and
+    the objective's curvature along each control is about one.
     """
 
     units: Values = 1.0
-    """What a value of 1 stands for. They are powers of two, so that bounds stay exact."""
+    """The user's value for a value of 1 in the model. Powers of two keep the bounds exact."""
     weights: Values = 1.0
     """The model's `areas` over the user's."""
     shift: Values = 0.0
-    """c, which is added to α in the law, while c u is added to the law's argument.
+    """A c that is added to α in the law, while c u is added to the law's argument m.
 
-    That changes no solution. But it gives a law to a control with α = 0, and keeps the law from
-    amplifying the error of a control whose argument depends on it much more than by α.
+    That changes no solution, but gives a law to a control with α = 0. And if m depends on u far
+    more strongly than αu does, it keeps the law from amplifying an error of u.
     """
     signs: Values = 1.0
-    """−1 for a multiplier, over which the Lagrangian is maximised."""
+    """−1 for a multiplier, over which the Lagrangian is maximised, and 1 for a control."""
     alphas: tuple[float, ...] = ()
     """For each of the user's controls, the cost of a smooth one, as an α in the model's units."""
 
     def law(self, law: ControlLaw) -> ControlLaw:
-        """The model's, from the user's."""
+        """The controls' law in the model's units, from that in the user's."""
         if not any(map(np.ndim, (self.units, self.shift))):
             return law
         alpha = law.alpha * self.units ** 2 / self.weights
@@ -49,14 +49,16 @@ class ControlUnits:
                        target=alpha / (alpha + self.shift) * law.target / self.units)
 
     def user_control(self, control: Values) -> Values:
+        """A control in the user's units, from one in the model's."""
         return control * self.units if np.ndim(self.units) and np.any(control) else control
 
     def user_means(self, means: Floats) -> Floats:
+        """m in the user's units, from m in the model's."""
         return means * (self.weights / self.units) if np.ndim(self.units) else means
 
     @classmethod
     def provisional(cls, model: "StatedModel") -> "ControlUnits":
-        """The user's own, with just enough to make a model that can be probed."""
+        """The user's own units, with a shift where α = 0, so that the model can be probed."""
         controls, alpha = model.controls, model.data.control_law.alpha
         ones = np.ones(controls.size)
         return cls(ones, ones, ones * (alpha == 0),
@@ -64,9 +66,10 @@ class ControlUnits:
 
     @classmethod
     def calibrated(cls, linearisation: "StatedLinearisation") -> "ControlUnits":
-        """From what a smooth change of each control costs, by itself and through the state.
+        """The units in which a smooth change of each control has a curvature of about one.
 
-        The multipliers' units depend on these, and are left to `with_multipliers`.
+        That curvature is the control's own, from α and J, plus that of the state which it gives.
+        The multipliers' units depend on the result, and are left to `with_multipliers`.
         """
         model, old = linearisation.model, linearisation.model.units
         controls, volume = model.controls, model.volume
@@ -96,7 +99,11 @@ class ControlUnits:
         return cls(units, weights, shift, old.signs, tuple(alphas))
 
     def with_multipliers(self, linearisation: "StatedLinearisation") -> "ControlUnits":
-        """A multiplier's curvature is how far G moves when it does. The model has these units."""
+        """These units, with one for each multiplier of a constraint that makes its curvature one.
+
+        A multiplier's curvature is the change of G that a change of the multiplier causes, through
+        the controls and the state. The linearisation's model must already have these units.
+        """
         model, scales = linearisation.model, linearisation.scales
         controls, zero, control = model.controls, 0 * model.mass, model.idle_control()
         excess = controls.numbers_of(model.means(model.first_state, control, zero))
@@ -117,25 +124,31 @@ class ControlUnits:
 
 
 def _power_of_two(square: float) -> float:
-    """The one next to a square root."""
+    """The power of two that is about the square root of `square`.
+
+    The offset 1/π keeps round numbers away from a tie, which round-off would decide.
+    """
     return float(2 ** np.round(np.log2(square) / 2 + 1 / np.pi))
 
 
 def _probe(model: "StatedModel", part: slice, values: Values) -> Floats:
-    """A change of some entries, given in the user's units."""
+    """A change of the entries `part` in the model's units, from `values` in the user's."""
     probe = np.zeros(len(model.areas))
     probe[part] = values
     return probe / model.units.units
 
 
 def _hessian(linearisation: "StatedLinearisation", probe: Floats) -> Floats:
-    """The Lagrangian's second derivatives along a change of the control, as the user's means."""
+    """The Lagrangian's second derivative by the controls times a `probe`, in the user's m."""
     units = linearisation.model.units
     return units.user_means(units.shift * probe - linearisation.means(0.0, 0.0, probe))
 
 
 def _curvatures(linearisation: "StatedLinearisation", place: Place) -> tuple[Values, Values]:
-    """What J adds to a control's α: for a smooth change, and for one of a single entry."""
+    """The curvature that J and F add to a control's α: for a smooth change, and for one entry's.
+
+    The two differ only for a continuous control, which may have an H¹ cost.
+    """
     model = linearisation.model
     part = model.controls.entries[place]
     if not model.is_implicit:
@@ -151,7 +164,11 @@ def _curvatures(linearisation: "StatedLinearisation", place: Place) -> tuple[Val
 
 
 def _bend(linearisation: "StatedLinearisation", multipliers: Floats) -> float:
-    """What they add to the curvature along a smooth state and control, over what that is now."""
+    """The curvature that some multipliers add to the Lagrangian, through nonlinear constraints.
+
+    It is taken along a smooth state and a smooth control, each of a size that now has the curvature
+    one.
+    """
     model, scales = linearisation.model, linearisation.scales
     other = model.linearise(model.first_state, model.idle_control() + multipliers)
     dy = nearly_constant(np.random.default_rng(model.comm.rank), len(model.mass))
@@ -163,8 +180,11 @@ def _bend(linearisation: "StatedLinearisation", multipliers: Floats) -> float:
 
 
 def _if_decisive(linearisation: "StatedLinearisation", place: Place) -> float:
-    """The same as `_through_state`, for a control that has no effect yet, such as the place of a
-    source whose strength is zero. A change by its own size is taken to put all of J at stake."""
+    """A guess of the objective's curvature along a control that has no effect yet.
+
+    Such is the position of a source whose strength is still zero. The guess is that a change of the
+    control by its own size would be worth all of J.
+    """
     model, scales = linearisation.model, linearisation.scales
     law, part = model.data.control_law, model.controls.entries[place]
     sizes = abs(np.array(np.broadcast_arrays(
@@ -175,7 +195,7 @@ def _if_decisive(linearisation: "StatedLinearisation", place: Place) -> float:
 
 
 def _through_state(linearisation: "StatedLinearisation", place: Place) -> float:
-    """J″ along the state that a control of one gives."""
+    """J″ along the state that results if this control is one everywhere."""
     model, scales = linearisation.model, linearisation.scales
     part = model.controls.entries[place]
     ones = nearly_constant(np.random.default_rng(model.comm.rank), part.stop - part.start)

@@ -26,11 +26,11 @@ if TYPE_CHECKING:
 
 
 class OptimalityForms:
-    """The forms, and the coefficients in them that Newton fills in.
+    """The forms of a steady problem's residual and Newton matrix, which are compiled once.
 
     They expand F to first order and the Lagrangian to second, about the point that `expansion`
     holds. If F is affine and J is quadratic, that is the problem itself. They lack the derivatives
-    by numbers, and the statement's `terms`.
+    by numbers and the statement's `terms`, which a `Remainder` supplies.
     """
 
     def __init__(self, statement: Statement) -> None:
@@ -43,18 +43,18 @@ class OptimalityForms:
                       if isinstance(field.place, ControlSpace)
                       else VertexRows(field, statement.has_groups) for field in fields]
         self._stiffness = fd.Function(V)
-        #: Scratch space: the arguments of the forms below.
+        #: Scratch space for the vectors to which `action`, `slopes` and `objective` are applied.
         self.state, self.adjoint = fd.Function(V), fd.Function(V)
         self.controls = Symbols(statement.controls)
 
     def set_slopes(self, model: "AssembledModel", slopes: Slopes) -> bool:
-        """Put them in the Jacobians. Returns whether that has made these stiff."""
+        """Put the slopes into the Jacobian's coefficients. Returns whether they make it stiff."""
         if self.statement.uniform_gamma is not None:
             _firedrake.set_values(self._stiffness, slopes.stiffness)
         return any([rows.set(model, slopes) for rows in self._rows])
 
     def layout(self, reduced: bool) -> Layout:
-        """That of Newton's matrix. Unless it is `reduced`, the DG0 controls have their u and μ."""
+        """The unknowns of Newton's matrix. Unless it is `reduced`, each DG0 control has u and μ."""
         places = [field.place for field in self.expansion.fields]
         vertices = [place for place in places if isinstance(place, VertexSpace)]
         cells = [] if reduced else [place for place in places if isinstance(place, ControlSpace)]
@@ -64,6 +64,7 @@ class OptimalityForms:
 
     @property
     def reducible(self) -> bool:
+        """Whether all DG0 controls can be eliminated within the form."""
         return all(rows.field.reducible for rows in self._rows if isinstance(rows, CellRows))
 
     @cached_property
@@ -74,10 +75,10 @@ class OptimalityForms:
 
     @cached_property
     def action(self) -> ufl.Form:
-        """What the adjoint and the state equation add to `constant`.
+        """The linear part of the adjoint and the state equation, which is added to `constant`.
 
-        It is linear in `adjoint`, and in `state` and `controls`, which hold distances from the
-        point. The state's multiplier is left out, and so is a lumped misfit.
+        It is linear in `adjoint`, and in `state` and `controls`, which hold the distances from the
+        point. The state's multiplier is left out, and so is the lumped misfit of a `TrackingModel`.
         """
         v, q = self.pair.parts(fd.TestFunction(self.pair.space))
         form = self._operators(self.state, self.adjoint, v, q) + total(
@@ -87,12 +88,16 @@ class OptimalityForms:
 
     @cached_property
     def pulls(self) -> list[ufl.Form]:
-        """Like `constant`, for the Lagrangian's derivative by each field control."""
+        """For each field control, the derivative of J + Σ λ G by it, at the point of the
+        expansion."""
         return [field.pull(fd.TestFunction(field.place.space)) for field in self.expansion.fields]
 
     @cached_property
     def slopes(self) -> list[ufl.Form]:
-        """Like `action`, for the same."""
+        """For each field control, the linear part of the Lagrangian's derivative by it.
+
+        It is added to `pulls`, as `action` is to `constant`.
+        """
         return [field.coupling(w := fd.TestFunction(field.place.space), self.state, self.adjoint)
                 + field.curvature(w, self.controls.fields) for field in self.expansion.fields]
 
@@ -104,7 +109,7 @@ class OptimalityForms:
             zip(expansion.controls.functions, self.controls.functions, strict=True)))
 
     def diagonal(self, place: VertexSpace) -> Floats:
-        """That of the Lagrangian's second derivative by a continuous control."""
+        """The diagonal of the Lagrangian's second derivative by a continuous control."""
         fields = self.expansion.fields
         form = fields[self.statement.controls.fields.index(place)].curvature(
             fd.TestFunction(place.space),
@@ -113,7 +118,10 @@ class OptimalityForms:
                 else np.zeros(place.size))
 
     def jacobian(self, layout: Layout, floats: bool) -> ufl.Form:
-        """The paper's symmetrised Jacobian. The controls that the layout lacks are eliminated."""
+        """The paper's symmetrised Jacobian, in the layout's units.
+
+        The controls that the layout lacks are eliminated. If the state `floats`, it has an anchor.
+        """
         (y, p, *trial), (v, q, *test) = (layout.in_units(argument(layout.space))
                                          for argument in (fd.TrialFunction, fd.TestFunction))
         us, ws = layout.by_control(trial), layout.by_control(test)
@@ -144,13 +152,19 @@ class OptimalityForms:
         return total(rows.reduced(trial, test) for rows in self._rows if isinstance(rows, CellRows))
 
     def _anchor(self, layout: Layout, p: Expression, q: Expression, floats: bool) -> ufl.Form:
-        """A very dear control in every cell. A floating state needs a field to hold it."""
+        """The block of a very costly artificial control in each cell, to hold a floating state.
+
+        Numbers alone cannot hold it in the matrix, since they stand in the border.
+        """
         return -layout.anchor(p, q) * fd.dx(self.mesh) if floats else ufl.Form([])
 
     def _operators(self, y: Expression, p: Expression, v: Expression, q: Expression) -> ufl.Form:
+        """The blocks Aᵀ and A."""
         return self.expansion.operator(v, p) + self.expansion.operator(y, q)
 
     def _misfit(self, y: Expression, v: Expression) -> ufl.Form:
+        """The block of y with itself: the Lagrangian's Hessian, plus dλ/dy of the state's
+        bounds."""
         form = self.expansion.hessian(y, v)
         return form if self.statement.uniform_gamma is None else (
             form + self._stiffness * y * v * lumped(self.mesh))

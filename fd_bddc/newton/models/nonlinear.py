@@ -14,7 +14,7 @@ from fd_bddc.newton.models.variational import QuadraticModel
 
 
 class NonlinearModel(QuadraticModel):
-    """Its rows are assembled anew at each point."""
+    """Moves the forms to each new point, and assembles the rows there anew."""
 
     _expanded: AssembledLinearisation | None = None
     #: The state and the control at which the rows were last found, and the remainder there.
@@ -49,7 +49,7 @@ class NonlinearModel(QuadraticModel):
         return super().means(state, control, adjoint)
 
     def _visit(self, state: Values, control: Values) -> None:
-        """Expand about a point, with no adjoint."""
+        """Make the forms hold a state and a control, and an adjoint of zero."""
         values, self._expanded = self.units.user_control(control), None
         self._move(state, 0.0, values)
         if not (self._visited and self._visited[0] is state and self._visited[1] is control):
@@ -79,7 +79,11 @@ class NonlinearModel(QuadraticModel):
 
     def _balanced(self, first: AssembledLinearisation, vector: Floats,
                   control: Floats) -> AssembledLinearisation:
-        """Move the first state along a null vector, if that balances its load and mends A."""
+        """Move the first state along a null vector, until the load along that changes sign.
+
+        The move is kept only if it changes the number of null vectors of A. Returns the
+        linearisation at the first state, moved or not.
+        """
         def load(state: Floats) -> float:
             return self.total(vector @ self.rows(state, control, 0 * state)[1])
 

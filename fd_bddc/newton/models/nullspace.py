@@ -24,7 +24,11 @@ _UNBALANCED = (
 
 
 def candidates(model: Model, given: Sequence[Floats]) -> list[Candidate]:
-    """An orthonormal basis of the user's vectors and the constants that no condition holds."""
+    """The vectors that may be null, made orthonormal.
+
+    They are those that the user has `given`, and a constant in each component that has no Dirichlet
+    condition.
+    """
     held = np.zeros(len(model.mass), bool)
     held[model.fixed] = True
     found = [(vector * ~held, True) for vector in given]
@@ -43,19 +47,21 @@ def candidates(model: Model, given: Sequence[Floats]) -> list[Candidate]:
 
 
 class Nullspace:
-    """The null vectors of A and of Aᵀ among some candidates.
+    """The null vectors of A and of Aᵀ among some candidates, sorted into two kinds.
 
-    If the control moves the equation along a null vector of Aᵀ, the state is *floating*, and
-    Newton's matrix is singular only while too few controls are free. A vector that neither J nor
-    the control notices, such as a constant pressure, is *unnoticed*. It is always in that matrix's
-    nullspace, so one unknown is pinned for it, and steps are made orthogonal to it.
+    If the control acts on the equation along a null vector of Aᵀ, the state is *floating*, as in a
+    pure Neumann problem. Newton's matrix is then singular only while too few controls are free.
+
+    A vector that neither J nor the control depends on, such as a constant pressure, is *unnoticed*.
+    It is always in the nullspace of Newton's matrix. So one unknown is pinned for it, and steps are
+    made orthogonal to it.
     """
 
     def __init__(self, linearisation: Linearisation, candidates: list[Candidate]) -> None:
         self._model = linearisation.model
-        #: Each floating adjoint, with its means.
+        #: Each null vector of Aᵀ along which the state floats, with the δm that it gives as δp.
         self.floating: list[tuple[Floats, Floats]] = []
-        #: The unnoticed states, and the unnoticed adjoints.
+        #: The unnoticed null vectors of A, and those of Aᵀ.
         self.unnoticed: tuple[list[Floats], list[Floats]] = [], []
         for vector, given in candidates:
             self._classify(linearisation, vector, given)
@@ -79,7 +85,10 @@ class Nullspace:
         return result
 
     def spread(self, rows: Rows) -> Rows:
-        """Residuals without what no step can change, taken out as a load that is spread evenly."""
+        """Residuals without their parts along the unnoticed vectors, which no step can change.
+
+        Each part is taken out as a load that is spread over the domain in proportion to the mass.
+        """
         total, result = self._model.comm.allreduce, list(rows)
         for half, vectors in enumerate(self.unnoticed):
             if vectors:
@@ -89,7 +98,7 @@ class Nullspace:
         return result
 
     def imbalances(self, rows: Rows, references: Floats) -> list[float]:
-        """For each equation, the share of its terms that `spread` takes out of its residual."""
+        """For each equation, the largest share of its load that lies along an unnoticed vector."""
         return [max((self._imbalance(row, sizes, vector) for vector in vectors), default=0.0)
                 for row, sizes, vectors in zip(rows, references, self.unnoticed, strict=True)]
 
@@ -99,6 +108,8 @@ class Nullspace:
         return abs(model.total(vector @ row)) / (model.total(abs(vector) @ abs(row)) + least or 1)
 
     def _classify(self, linearisation: Linearisation, vector: Floats, given: bool) -> None:
+        """Test a candidate, by comparing its images with those of noise, and file it by its
+        kind."""
         model, apply, means = self._model, linearisation.apply, linearisation.means
         noise = vector * np.random.default_rng(model.comm.rank).uniform(-1, 1, len(vector))
         tolerance = parameters.NULL_GIVEN if given else parameters.NULL_FOUND
@@ -124,7 +135,10 @@ class Nullspace:
             self.unnoticed[1].append(vector)
 
     def _pivots(self, vectors: list[Floats]) -> Indices:
-        """One unknown for each vector, such that no combination of them is zero at all these."""
+        """The unknowns to pin, one for each vector, chosen by Gaussian elimination with pivoting.
+
+        No combination of the vectors is zero at all of them. Each rank gets its own.
+        """
         comm, pins, rest = self._model.comm, [], list(vectors)
         while rest:
             vector = rest.pop()
@@ -138,7 +152,10 @@ class Nullspace:
 
 
 def require_balance(imbalances: list[float]) -> None:
-    """Raise if a load is too far from balance to be an error of the discretisation."""
+    """Raise if a load's share along a null vector is too large to be a discretisation error.
+
+    A smaller share of the state equation's load gives a warning.
+    """
     for share, message in zip(imbalances, _UNBALANCED, strict=True):
         if share > parameters.UNBALANCED:
             raise NoSolution(message)

@@ -1,5 +1,6 @@
-"""The derivatives of the Lagrangian that Newton's forms lack: by numbers, and of the `terms`.
+"""The derivatives of the Lagrangian that Newton's forms lack.
 
+These are the derivatives by the numbers, and all those of the statement's `terms`, such as sensors.
 Arrays stack a rank's unknowns of the state, the adjoint and the controls, in the user's units.
 """
 
@@ -18,17 +19,17 @@ from fd_bddc.problems.expansion import NumberExpansion
 
 @dataclass(frozen=True)
 class _Column:
-    """The second derivatives by one number."""
+    """The second derivatives by one number and any other unknown: a field's, or a number."""
 
     fields: sparse.csr_array
     numbers: Floats
 
 
 class Remainders:
-    """Makes the `Remainder` at any point, from the data as they are when it is itself made."""
+    """What the `Remainder` at every point shares. It reads the problem's data once, when made."""
 
     def __init__(self, forms: OptimalityForms, states: int) -> None:
-        """The forms must be expanded about zero. A rank has so many unknowns of the state."""
+        """The forms must hold the point zero. `states` counts the rank's unknowns of the state."""
         statement, self.states = forms.statement, states
         self.controls, self.numbers = statement.controls, forms.expansion.numbers
         self.terms = [(term, term.gauge()) for term in statement.terms]
@@ -43,6 +44,7 @@ class Remainders:
         return x
 
     def parts(self, x: Floats) -> list[Floats]:
+        """Views of the state, the adjoint and the controls in a `stacked` array."""
         return np.split(x, [self.states, 2 * self.states])
 
     def objective(self, state: Floats, control: Values) -> float:
@@ -52,7 +54,7 @@ class Remainders:
             sum(term.objective(gauge.read(x)) for term, gauge in self.terms))
 
     def column(self, number: NumberExpansion) -> _Column:
-        """At the point that the forms hold."""
+        """Assemble a number's second derivatives, at the point that the forms hold."""
         x = self.stacked(0.0, 0.0, 0.0)
         state, adjoint, control = self.parts(x)
         parts = [state, adjoint, *(control[self.controls.entries[p]] for p in self.controls.fields)]
@@ -63,7 +65,8 @@ class Remainders:
 
 
 class Remainder:
-    """The derivatives at the point that the forms hold when it is made."""
+    """The derivatives that the forms lack, at one point. The forms must hold that when it is
+    made."""
 
     def __init__(self, source: Remainders, state: Values, adjoint: Values, control: Values) -> None:
         self._source, self._controls = source, source.controls
@@ -76,7 +79,10 @@ class Remainder:
         self._terms = [(gauge, *term.derivatives(gauge.read(x))) for term, gauge in source.terms]
 
     def gradient(self) -> list[Floats]:
-        """What it adds to the first derivatives. The forms must hold its point, with no adjoint."""
+        """Its part of the Lagrangian's derivatives by the state, the adjoint and the controls.
+
+        The forms must hold its point, with an adjoint of zero.
+        """
         source, result = self._source, np.zeros(len(self._x))
         for gauge, first, _ in self._terms:
             gauge.add_transpose(first, result)
@@ -88,7 +94,7 @@ class Remainder:
         return source.parts(result)
 
     def product(self, state: Values, adjoint: Values, control: Values) -> list[Floats]:
-        """Its second derivatives, times a change."""
+        """Its part of the Lagrangian's Hessian, times a change of state, adjoint and controls."""
         x = self._source.stacked(state, adjoint, control)
         result = self._numbers_of(x) @ self._columns
         if self._source.numbers:
@@ -98,7 +104,10 @@ class Remainder:
         return self._source.parts(result)
 
     def in_cells(self) -> list[tuple[Indices, dict[int, Floats], Floats]]:
-        """For each term at points that has second derivatives by fields: its `InCells`, and φ″."""
+        """What the terms at points add to the matrices of their cells.
+
+        For each term that reads a field, it has the cells and matrices of its `InCells`, and φ″.
+        """
         return [(gauge.in_cells.cells, gauge.in_cells.matrices, second)
                 for gauge, _, second in self._terms if gauge.in_cells and gauge.in_cells.matrices]
 
@@ -106,6 +115,7 @@ class Remainder:
         return self._controls.numbers_of(self._source.parts(x)[2])
 
     def _by_numbers(self, x: Floats) -> Floats:
+        """The numbers' rows of the Hessian times x, on all ranks."""
         return self._controls.comm.allreduce(self._columns @ x) + self._corner @ self._numbers_of(x)
 
     def _add_numbers(self, x: Floats, numbers: Floats) -> None:

@@ -26,11 +26,11 @@ class Scales:
     forces: Floats
     """b: the load on each equation from a control of one, per unit volume."""
     shares: Values = 1.0
-    """By how much a reaction or a stiff wall weakens a load on each equation."""
+    """For each equation, the ratio by which a reaction or a Robin term weakens a load's effect."""
 
     @classmethod
     def probed(cls, linearisation: Linearisation) -> "Scales":
-        """From what the operators do to a constant and to noise."""
+        """Estimate the scales from what the operators do to a constant and to noise."""
         model, count = linearisation.model, len(linearisation.model.fields)
         random, volumes = np.random.default_rng(model.comm.rank), model.by_field(model.mass)
         gains, (curvatures, reactions) = np.zeros((count, count)), np.zeros((2, count))
@@ -48,7 +48,7 @@ class Scales:
                                      model.by_field(abs(rough) / roughness)[column])
             gains[:, column] = _geometric_means(model, abs(image) / model.mass / roughness, column)
         force = linearisation.apply(0.0, 0.0, nearly_constant(random, len(model.areas)))[1]
-        # A reaction or a stiff wall takes its share of that force, and noise does not show those.
+        # A reaction or a Robin term resists a smooth load too, which the gain on noise misses.
         share = 1 + reactions / np.where(gains.diagonal(), gains.diagonal(), np.inf)
         return cls(model, gains, curvatures / volumes, model.by_field(abs(force)) / volumes / share,
                    share)
@@ -85,18 +85,24 @@ class Scales:
 
     @cached_property
     def curvature(self) -> float:
-        """c, in the units of the first field."""
+        """c: the largest J″ of any field, in the units of the first field."""
         return float((self.curvatures * self.units[0] ** 2).max())
 
     @cached_property
     def _control_per_state(self) -> float:
-        """a/b, in the units of the first field and of the control. It is zero if b is."""
+        """a/b: the smooth control that gives a state of one, in the first field's units.
+
+        It is zero if b is.
+        """
         force = (self.forces * self.units[1]).max()
         return float(force and self.units[2] / force)
 
     @cached_property
     def stiffness(self) -> float:
-        """c + α a²/b², in the units of the first field."""
+        """c + α a²/b²: the objective's curvature along a smooth state and the control it takes.
+
+        It is in the units of the first field.
+        """
         density = self.model.control_volume / self.model.volume
         return (self.curvature + self.model.typical_alpha * self._control_per_state ** 2 * density
                 or 1.0)
@@ -117,15 +123,17 @@ class Scales:
                 if self._control_per_state else self.model.typical_alpha)
 
     def sizes(self, state: Floats, adjoint: Floats) -> tuple[Floats, Floats, float]:
-        """The norms of the fields of a state and of an adjoint, and the objective at stake.
+        """The size of each field of a state and of an adjoint, and the objective that is at stake.
 
-        A state counts without its offset, and with the change that the adjoint asks for. A field
-        whose exact values are zero takes its size from the others.
+        A state's size is its norm without its mean, plus the change that the adjoint would cause. A
+        field whose exact values are zero takes its size from the others. The objective *at stake*
+        is an estimate of how much of it depends on the controls.
         """
         model, (state_units, adjoint_units, unit) = self.model, self.units
         y = model.norms(model.centred(state)) + parameters.OFFSET_SHARE * model.norms(state)
         p = model.norms(adjoint)
-        # Without a solution the adjoint grows without end, which must not excuse a residual.
+        # If the problem has no solution, the adjoint grows without bound. It must not make the
+        # residual look small, so its pull is capped by what J′ can explain.
         pull = min(unit * float((p / adjoint_units).max()), float(
             ((model.first_pull + self.curvatures * model.norms(state)) * state_units).max()))
         energy = float(self.curvatures @ y ** 2) + pull ** 2 / self.stiffness
@@ -145,10 +153,11 @@ def nearly_constant(random: np.random.Generator, size: int) -> Floats:
 
 
 def _geometric_means(model: Model, values: Floats, own: int) -> Floats:
-    """Of each field's positive values, so that no stiff or finely meshed part decides alone.
+    """The geometric mean of each field's positive values.
 
-    Outside a field's `own` block, whole rows may cancel, as a pressure's gradient does at the
-    vertices of a quadratic velocity. Their round-off does not count.
+    In such a mean, no stiff or finely meshed part of the domain decides alone. In the fields other
+    than `own`, whole rows may cancel, as a pressure's gradient does at the vertices of a quadratic
+    velocity. Their round-off is left out.
     """
     largest = np.array([model.largest(values[field]) for field in model.fields])
     ratios = np.empty_like(values)

@@ -1,4 +1,4 @@
-"""What all models share that come from a problem's `Data`: their layout, units and first guess."""
+"""The base of all models that come from a problem's `Data`: their layout, units and first guess."""
 
 import weakref
 from abc import abstractmethod
@@ -27,15 +27,19 @@ _Linearisation = TypeVar("_Linearisation", bound="StatedLinearisation")
 
 
 class StatedModel(Model, Generic[_Linearisation]):
-    """A subclass says what kind of problem it has, such as `is_implicit`, before it starts this."""
+    """What steady and transient models share.
+
+    A subclass must set the flags for its kind of problem, such as `is_implicit` and `is_quadratic`,
+    before it calls this class's constructor.
+    """
 
     _probed: tuple[Floats, Scales] | None
 
     def __init__(self, V: Space, controls: Controls, data: Data,
                  lengths: Floats | None = None) -> None:
-        """With the `lengths` of time steps, a state has the unknowns of V once for each of them."""
+        """If the `lengths` of time steps are given, a state has V's unknowns once for each step."""
         self.controls, self.data = controls, data
-        #: For the linearisations that the model keeps. A cycle would hold on to its memory.
+        #: Linearisations that the model keeps refer to it by this. A cycle would hold its memory.
         self._weak_self = weakref.proxy(self)
         self.comm, self.dimension = V.comm, V[0].mesh().topological_dimension
         self._lay_out(V, lengths)
@@ -56,11 +60,14 @@ class StatedModel(Model, Generic[_Linearisation]):
 
     @abstractmethod
     def is_flat(self, place: Place) -> bool:
-        """Whether a field control's law does not depend on any field control."""
+        """Whether a field control is *flat*: it is not P1, and its m depends on no field control.
+
+        Its law can then eliminate it from Newton's system, entry by entry.
+        """
 
     @abstractmethod
     def diagonal(self, linearisation: Linearisation, place: VertexSpace) -> Floats:
-        """That of the Lagrangian's second derivative by a continuous control."""
+        """The diagonal of the Lagrangian's second derivative by a continuous control."""
 
     def linearise(self, state: Floats, control: Floats) -> _Linearisation:
         return self._about_zero if self.is_quadratic else self._linearisation(state, control)
@@ -72,7 +79,7 @@ class StatedModel(Model, Generic[_Linearisation]):
         return result
 
     def scales_near(self, linearisation: Linearisation, state: Floats) -> Scales:
-        """Those that were probed last serve until the state has moved."""
+        """The `Scales` at a state. The last ones probed are reused if it has hardly moved."""
         if self._probed is None or self.is_bilinear or not (
                 self.norms(state - self._probed[0])
                 <= parameters.MOVED * self.norms(self.centred(state))).all():
@@ -80,7 +87,7 @@ class StatedModel(Model, Generic[_Linearisation]):
         return self._probed[1]
 
     def rule_of(self, slopes: Slopes) -> NumberRule | None:
-        """The numbers' own slopes, or None if they are all held."""
+        """The `NumberRule` that follows the numbers' freedom in `slopes`. None if all are held."""
         if not (self.controls.count and np.ndim(slopes.freedom)):
             return None
         own = self.numbers
@@ -100,6 +107,7 @@ class StatedModel(Model, Generic[_Linearisation]):
         return state - law.excess(state) * (law.gamma == 0)
 
     def _lay_out(self, V: Space, lengths: Floats | None) -> None:
+        """Set `mass`, `fields` and `components`."""
         masses = [_masses(field) for field in V]
         self.mass = masses[0] if len(V) == 1 else np.concatenate(masses)
         starts, size = offsets(np.array([len(part) for part in masses])), len(self.mass)
@@ -118,7 +126,7 @@ class StatedModel(Model, Generic[_Linearisation]):
                            for i in range(space.block_size)]
 
     def _measure_in(self, units: ControlUnits) -> None:
-        """Take other units for the controls. No array or linearisation in the old ones is valid."""
+        """Change the controls' units. Arrays and linearisations in the old ones become invalid."""
         controls, self.units, self.shift = self.controls, units, units.shift
         self.areas = self.user_areas * units.weights if np.ndim(units.weights) else self.user_areas
         self.control_law = law = units.law(self.data.control_law)
@@ -136,7 +144,7 @@ class StatedModel(Model, Generic[_Linearisation]):
                 [float(isinstance(place, VertexSpace)) for place in controls.places])
 
     def _weigh_state_law(self, scales: Scales) -> None:
-        """Choose c, and with it the state's law. Raise if the bcs break an exact bound."""
+        """Set `curvature`, and `state_law` with it. Raise if the bcs break an exact bound."""
         law, c = self.data.state_law, scales.curvature or scales.stiffness
         self.curvature = c
         self.state_law = replace(law, gamma=law.gamma if c == 1 else c * law.gamma,
@@ -153,7 +161,7 @@ class StatedModel(Model, Generic[_Linearisation]):
                     "them. Widen the bounds there, or make them a penalty with gamma > 0.")
 
     def _checked(self, rows: Rows) -> Rows:
-        """Those of the first guess, which also tell its pull."""
+        """Check that the rows at the first guess are finite, set `first_pull`, and return them."""
         for name, row in zip(("The derivative of J", "F"), rows, strict=True):
             if anywhere(self.comm, ~np.isfinite(row)):
                 raise ValueError(f"{name} is not finite at the first guess. Check its data for "
@@ -162,7 +170,11 @@ class StatedModel(Model, Generic[_Linearisation]):
         return rows
 
     def _guess_control(self, given: Floats | None) -> None:
-        """Take the user's values where there are any, and else those that cost least."""
+        """Set `first_control` to the `given` values, or where they are NaN to the cheapest ones.
+
+        With no values and an explicit law it stays None, since the control follows from the
+        adjoint.
+        """
         if given is None and not self.is_implicit:
             return
         law = self.data.control_law
@@ -176,7 +188,8 @@ class StatedModel(Model, Generic[_Linearisation]):
         """Choose the controls' units, from their effects at the first guess."""
         if self.is_implicit or len(self.controls.places) > 1:
             self._choose_units()
-        # A control that multiplies the state has no effect while that is zero. So find a state.
+        # A control that multiplies the state has no effect on a state of zero. So improve the
+        # state, and choose again.
         if self.is_bilinear and self.is_implicit:
             self._improve_first_state()
             self._choose_units()
@@ -191,7 +204,8 @@ class StatedModel(Model, Generic[_Linearisation]):
                 units.with_multipliers(self.linearise(self.first_state, self.idle_control())))
 
     def _improve_first_state(self) -> None:
-        """One step of Newton's on the state equation alone, or as much of it as lowers F."""
+        """Move the first state by one Newton step on the state equation, cut short until F
+        falls."""
         control, state, zero = self.idle_control(), self.first_state, 0 * self.mass
         first, load = self.linearise(state, control), self.rows(state, control, zero)[1]
         if first.nullspace.left:
@@ -210,7 +224,7 @@ class StatedModel(Model, Generic[_Linearisation]):
                 return
 
     def _means_from(self, slopes: Floats, control: Values) -> Floats:
-        """`means`, from the Lagrangian's derivative by the user's controls, which it overwrites."""
+        """m, from the Lagrangian's derivative by the user's controls. It overwrites `slopes`."""
         slopes[self.multipliers] -= np.resize(self.data.offsets, len(slopes[self.multipliers]))
         return self._with_target(self._change_from(slopes, control))
 
@@ -220,13 +234,17 @@ class StatedModel(Model, Generic[_Linearisation]):
         return means + law.alpha * law.target if np.any(law.target) else means
 
     def _change_from(self, slopes: Floats, control: Values) -> Floats:
-        """The same for changes."""
+        """δm, from a change of that derivative and the δu that goes with it. It overwrites
+        `slopes`."""
         slopes /= self.areas
         slopes *= -self.units.signs * self.units.units
         return slopes + self.shift * control if self.is_implicit else slopes
 
     def _spread_norms(self, row: Floats) -> Floats:
-        """For `pull_norms`. A sensor's pull has no norm in L², as the mesh is refined."""
+        """`pull_norms` for a row that is concentrated at points: its L¹ norm, spread evenly.
+
+        The L² norm of a sensor's pull would grow without bound as the mesh is refined.
+        """
         return self.by_field(abs(row)) / np.sqrt(self.by_field(self.mass))
 
 

@@ -21,15 +21,17 @@ if TYPE_CHECKING:
 
 
 class NewtonSystems:
-    """Under an implicit law, each control's equation goes one of three ways.
+    """Turns the Newton systems of a steady model into calls of the `LinearSolver`.
 
-    A *flat* control, which is DG0 and has no second derivative, is eliminated by its law. Any other
-    field is *kept* among the matrix's unknowns. The numbers form a `Border`.
+    Under an implicit law, each control is treated in one of three ways. A *flat* control, which is
+    DG0 and has no second derivative, is eliminated by its law. Any other field is *kept* among the
+    matrix's unknowns. The numbers form a `Border` around the matrix.
     """
 
     def __init__(self, model: "AssembledModel", linear: LinearSolver) -> None:
         self._model, self._linear = model, linear
-        #: Gives the slopes of the matrix that the linear solver holds.
+        #: Returns the slopes of the matrix that the linear solver holds. Under an explicit law it
+        #: is a weak reference, so that their arrays are freed with their step.
         self._factorised: Callable[[], Slopes | None] = lambda: None
         self._matrix: Matrix | None = None
         self._border: Border | None = None
@@ -58,7 +60,8 @@ class NewtonSystems:
         return replace(solved, control=control)
 
     def _matrix_for(self, linearisation: "AssembledLinearisation", slopes: Slopes) -> Matrix:
-        """Put the slopes into the forms, unless the last matrix is this one."""
+        """The `Matrix` for some slopes, which it puts into the forms. It reuses the last if it
+        can."""
         model, last = self._model, self._factorised()
         if self._matrix and (last is slopes or last and self._only_numbers_differ(last, slopes)):
             return self._matrix
@@ -67,10 +70,11 @@ class NewtonSystems:
         is_stiff = model.forms.set_slopes(model, slopes) or slopes.is_stiff
         remainder, anchor = linearisation.remainder, 0.0
         if model.is_implicit and nullspace.floating:
-            # The error that it leaves in a step grows with the stiffness of the state's bounds.
+            # The anchor's error in a step grows with the stiffness of the state's bounds.
             stiffness = model.total(model.mass * slopes.stiffness) / model.volume / scales.stiffness
             anchor = max(parameters.ANCHOR / (1 + stiffness), parameters.LEAST_ANCHOR)
-        # Newton's own matrix may be hard because it is not convex, which its caller can mend.
+        # The exact Newton matrix may be hard because it is indefinite. The caller can then go back
+        # to Gauss–Newton's, or damp it.
         self._matrix = Matrix(scales, self._costs(), nullspace.pins, anchor, is_stiff or anchor > 0,
                               is_avoidable=bool(linearisation.plain) or slopes.is_stiff,
                               in_cells=remainder.in_cells() if remainder else [])
@@ -91,6 +95,7 @@ class NewtonSystems:
         return costs
 
     def _only_numbers_differ(self, last: Slopes, slopes: Slopes) -> bool:
+        """Whether two slopes give the same matrix, and differ only in the border."""
         model, fields = self._model, slice(self._model.numbers.start)
 
         def parts(of: Slopes) -> list[Values]:
@@ -103,6 +108,7 @@ class NewtonSystems:
 
     @cached_property
     def _flat(self) -> Floats:
+        """1 for the entries of the flat controls, and 0 for the others."""
         model = self._model
         flat = np.zeros(len(model.areas))
         for field in model.forms.expansion.fields:
@@ -111,7 +117,10 @@ class NewtonSystems:
 
     def _condensed(self, linearisation: "AssembledLinearisation", slopes: Slopes,
                    rows: Rows) -> tuple[Rows, Floats]:
-        """The rows for the matrix, and those of the numbers, without the flat controls."""
+        """Eliminate the flat controls from a right-hand side of three rows.
+
+        Returns the rows for the matrix's unknowns, and the entries for the numbers.
+        """
         model, (first, second, third) = self._model, rows
         step = self._flat * model.control_law.response(slopes.freedom, slopes.radial, third)
         if anywhere(model.comm, step):
@@ -123,6 +132,7 @@ class NewtonSystems:
         return [first, second, kept], model.statement.controls.numbers_of(third)
 
     def _border_of(self, linearisation: "AssembledLinearisation", slopes: Slopes) -> Border:
+        """The `Border`, from the right-hand side that a unit change of each number gives."""
         model, law = self._model, self._model.control_law
         controls = model.statement.controls
         movable = np.flatnonzero(controls.numbers_of(np.less(law.lower, law.upper)))

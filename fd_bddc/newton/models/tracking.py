@@ -16,7 +16,8 @@ from fd_bddc.problems.statement import Data
 
 
 class TrackingModel(AssembledModel):
-    """Ay − Bu = load. Its forms lack the misfit and the load, which are arrays."""
+    """The model of a `ControlProblem`: Ay − Bu = load. Its target and load are arrays, not
+    forms."""
 
     def __init__(self, forms: OptimalityForms, data: Data, linear: LinearSolver) -> None:
         super().__init__(forms, data, linear)
@@ -60,6 +61,8 @@ class TrackingModel(AssembledModel):
 
 
 class _TrackingLinearisation(AssembledLinearisation):
+    """Adds the misfit's Hessian, the lumped mass, which the forms leave out."""
+
     def apply(self, state: Values, adjoint: Values, control: Values) -> Rows:
         rows = super().apply(state, adjoint, control)
         rows[0] += self.model.mass * state

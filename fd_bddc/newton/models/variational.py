@@ -1,4 +1,4 @@
-"""A problem that the user has written in UFL."""
+"""The model of a steady problem in UFL with an affine equation and a quadratic objective."""
 
 from collections.abc import Callable, Sequence
 
@@ -19,7 +19,10 @@ from fd_bddc.problems.statement import Data
 
 
 class QuadraticModel(AssembledModel):
-    """F is affine and J quadratic. The user's data are assembled once, as the rows at zero."""
+    """The user's data are assembled once, as the rows at zero. Other rows add a linear part.
+
+    `NonlinearModel` extends it to any other steady problem in UFL.
+    """
 
     def __init__(self, forms: OptimalityForms, data: Data, linear: LinearSolver) -> None:
         super().__init__(forms, data, linear)
@@ -84,7 +87,7 @@ class QuadraticModel(AssembledModel):
         return self._spread_norms(row)
 
     def _move(self, state: Values, adjoint: Values, control: Values) -> None:
-        """Expand the forms about a point, whose control is in the user's units."""
+        """Make the forms hold a point, whose control is in the user's units."""
         expansion = self.forms.expansion
         _firedrake.set_values(expansion.state, state)
         _firedrake.set_values(expansion.adjoint, adjoint)
@@ -92,18 +95,18 @@ class QuadraticModel(AssembledModel):
         expansion.controls.set_numbers(control)
 
     def _remainder_at(self, state: Values, adjoint: Values, control: Values) -> Remainder | None:
-        """The forms must have been moved there."""
+        """The `Remainder` at a point, which the forms must already hold."""
         return Remainder(self._remainders, state, adjoint, control) if self._remainders else None
 
     def _start(self) -> None:
-        """Take the first guess, and check it."""
+        """Set the first guess, and check that the rows are finite."""
         self._remainder = self._remainder_at(0.0, 0.0, 0.0)
         self._at_zero = self._checked(self._constant())
         self._pull_at_zero = self._pull() if self.is_implicit else 0.0
         self._guess_control(None)
 
     def _begin(self) -> AssembledLinearisation:
-        """The linearisation at the first guess."""
+        """Check that the loads are balanced, and return the linearisation at the first guess."""
         require_balance(self._imbalances(self._about_zero, np.zeros(len(self.areas))))
         return self._about_zero
 
@@ -118,11 +121,12 @@ class QuadraticModel(AssembledModel):
         return [-first, -second]
 
     def _pull(self) -> Floats:
-        """`control_slopes` there, with no adjoint."""
+        """`control_slopes` at the point that the forms hold, for an adjoint of zero."""
         pull = self._by_control(self._assemble_pulls)
         return pull + self._remainder.gradient()[2] if self._remainder else pull
 
     def _change_of_slopes(self, state: Values, adjoint: Values, control: Values) -> Floats:
+        """The change of `control_slopes` for changes of state, adjoint and control."""
         forms, control = self.forms, self.units.user_control(control)
         if not (self.is_implicit or self.is_bilinear):
             state = 0.0
@@ -139,10 +143,12 @@ class QuadraticModel(AssembledModel):
         return slopes
 
     def _moves_fields(self, state: Values, adjoint: Values, control: Values) -> bool:
+        """Whether any field changes. If only numbers do, no form need be assembled."""
         fields = control[:self.numbers.start] if isinstance(control, np.ndarray) else control
         return anywhere(self.comm, np.any(adjoint) or np.any(state) or np.any(fields))
 
     def _by_control(self, assemblers: Sequence[Callable[[], fd.Cofunction] | None]) -> Floats:
+        """An array over all controls, from an assembler for each field control that has one."""
         controls = self.statement.controls
         values = np.zeros(controls.size)
         for place, assemble in zip(controls.fields, assemblers, strict=True):
@@ -151,7 +157,8 @@ class QuadraticModel(AssembledModel):
         return values
 
     def _imbalances(self, linearisation: AssembledLinearisation, control: Floats) -> list[float]:
-        """The loads along unnoticed directions, for a state that is zero but for its bcs."""
+        """`Nullspace.imbalances` of the loads: the rows for a state that is zero but for its
+        bcs."""
         if not any(linearisation.nullspace.unnoticed):
             return [0.0, 0.0]
         state, zero = self.first_state, np.zeros(len(self.mass))
