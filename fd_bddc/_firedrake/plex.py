@@ -8,9 +8,9 @@ from fd_bddc.common.arrays import Floats, Indices
 
 
 def cell_regions(mesh: Mesh) -> Indices:
-    """For each owned cell, 0 or the place from 1 of its marker among the rank's markers.
+    """For each owned cell: 0 if it has no marker, or else its marker's place among the rank's.
 
-    ``cell_subset`` would take as long as half a solve.
+    Places count from 1. Firedrake's ``cell_subset`` would take as long as half a solve.
     """
     plex, label = mesh.topology_dm, dmcommon.CELL_SETS_LABEL
     first, end = plex.getHeightStratum(0)

@@ -17,7 +17,7 @@ def parent_of_points(mesh: object) -> Mesh | None:
 
 
 def missing_points(points: Mesh) -> list[list[float]]:
-    """Those that were asked for, but were left out since they lie in no cell. Collective."""
+    """The points that were asked for, but were left out since they lie in no cell. Collective."""
     given, total = points.input_ordering, points.comm.allreduce
     if total(owned_cells(given)) == total(owned_cells(points)):
         return []
@@ -33,16 +33,19 @@ def cells_of_points(points: Mesh) -> Indices:
 
 
 def values_in_cells(function: fd.Function, cells: Indices, fields: int | None = None) -> Floats:
-    """The unknowns of its first fields in some cells, in the order of an element matrix."""
+    """A Function's unknowns in some cells, in the order of an element matrix.
+
+    If `fields` is given, only those of its first so many fields are taken.
+    """
     parts = [f.dat.data_ro_with_halos[cell_nodes(f.function_space())[cells]]
              for f in function.subfunctions[:fields]]
     return np.hstack([part.reshape(len(cells), np.prod(part.shape[1:])) for part in parts])
 
 
 def basis_at_points(V: Space, points: Mesh, gradients: bool) -> Floats:
-    """For each own point, the matrix from its cell's `values_in_cells` to those at the point.
+    """For each owned point, the matrix that takes its cell's `values_in_cells` to the point.
 
-    It has a row for each component of V, or for each component and direction.
+    It has a row for each component of V or, with `gradients`, for each component and direction.
     """
     mesh, count = V[0].mesh(), owned_cells(points)
     dimension = mesh.topological_dimension

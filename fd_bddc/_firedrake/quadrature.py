@@ -36,7 +36,7 @@ def compiled_blocks(form: ufl.Form) -> Iterator[tuple[int, ufl.Form]]:
 
 
 class Rules:
-    """The rules of one of the `compiled_blocks`.
+    """The quadrature rule that Firedrake gives each integral in one of the `compiled_blocks`.
 
     Firedrake adds up the integrands that have the same place and metadata, and finds one rule for
     their sum. An integral with no marker has a place in each marker that the block names, and in
@@ -77,7 +77,10 @@ def with_own_rules(form: ufl.Form) -> ufl.Form:
 
 
 def is_macro(function: fd.Function) -> list[bool]:
-    """For each field, whether it splits the cells. That splits the rules of its whole kernel."""
+    """For each field, whether its element splits the cells into smaller ones.
+
+    If so, the quadrature rules of all integrals in the same element kernel are split too.
+    """
     return [V.ufl_element().family() != "Real" and V.finat_element.complex.is_macrocell()
             for V in function.function_space()]
 
@@ -87,7 +90,11 @@ def _key(integral: ufl.Integral) -> object:
 
 
 def _rule(integral: ufl.Integral, wishes: Rule, functions: list[fd.Function]) -> Rule:
-    """A given degree goes before a Quadrature element's rule, and that before the estimate."""
+    """An integral's rule, from the metadata and parameters in `wishes`.
+
+    A given degree comes first, then the rule of a Quadrature element among the `functions`, and
+    then Firedrake's estimate.
+    """
     rule = {SCHEME: "default"} | {key: value for key, value in wishes.items() if key != CAP}
     if DEGREE in rule:
         return rule

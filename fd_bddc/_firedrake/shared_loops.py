@@ -1,4 +1,4 @@
-"""Assembly of a linear form by several threads, with a result that no number of them changes."""
+"""Assembly of a linear form by several threads. The result does not depend on their number."""
 
 import weakref
 from collections.abc import Callable, Iterator
@@ -14,7 +14,8 @@ from pyop2.parloop import Parloop
 from fd_bddc._firedrake.meshes import map_values
 from fd_bddc.common import threads
 
-# A thread takes this many cells at a time. It is more than lie across a mesh in Firedrake's order.
+# A thread takes this many cells at a time. Firedrake numbers cells in layers, and a run is longer
+# than a layer, so that it shares nodes only with the runs next to it.
 _RUN = 1 << 14
 _Run = tuple[int, int]
 
@@ -49,7 +50,10 @@ def _share_out(loop: Parloop) -> None:
 
 
 def _rounds(nodes: op2.Map, first: int, last: int) -> list[list[_Run]]:
-    """Runs of these entities, in rounds. Within a round, no two of them write to one node."""
+    """Cut the entities from `first` up to `last` into runs, and sort these into rounds.
+
+    Within a round no two runs write to one node, so threads can take them at once.
+    """
     rounds: list[dict[_Run, tuple[int, int]]] = []
     for start in range(first, last, _RUN):
         run = start, min(start + _RUN, last)

@@ -19,7 +19,10 @@ def is_restricted(V: Space) -> bool:
 
 
 def prepare_halo(V: Space) -> None:
-    """Set up a space's halo exchange from the shared mesh points. Firedrake would visit all."""
+    """Set up a space's halo exchange from the shared mesh points alone.
+
+    Firedrake would visit all points of the mesh, which is slow.
+    """
     halo = V.node_set.halo
     if V.comm.size == 1 or "sf" in vars(halo):
         return
@@ -86,7 +89,10 @@ def boundary_nodes(V: Space) -> Indices:
 
 
 def mixed_space(spaces: Sequence[Space]) -> Space:
-    """MixedFunctionSpace, which refuses a submesh of a mesh in a hierarchy. So that is hidden."""
+    """``MixedFunctionSpace``, also for a submesh of a mesh in a hierarchy.
+
+    Firedrake refuses that, so the hierarchy is hidden from it meanwhile.
+    """
     topology = spaces[0].mesh().topology
     if len({V.mesh() for V in spaces}) == 1 or not has_level(topology):
         return fd.MixedFunctionSpace(spaces)
