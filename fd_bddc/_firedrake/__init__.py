@@ -62,6 +62,7 @@ from fd_bddc._firedrake.solving import (
     reinterpolator,
     solver_context,
     terminal_data,
+    with_operand,
 )
 from fd_bddc._firedrake.spaces import (
     boundary_nodes,

@@ -83,7 +83,8 @@ def subspace_path(bc: fd.DirichletBC) -> tuple[int, ...]:
 
 def boundary_value(bc: fd.DirichletBC) -> object:
     """A condition's value as the user gave it, before it was interpolated."""
-    return bc._original_arg
+    is_interpolated = hasattr(bc, "_function_arg_update") or not hasattr(bc, "_function_arg")
+    return bc._original_arg if is_interpolated else bc._function_arg
 
 
 @dataclass(frozen=True, eq=False)

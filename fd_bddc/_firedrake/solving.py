@@ -38,6 +38,21 @@ def reinterpolator(expression: Expression, V: Space) -> Callable[[], fd.Function
     return get_interpolator(fd.interpolate(expression, V))._get_callable()
 
 
+def with_operand(interpolation: ufl.Interpolate, operand: Expression,
+                 weights: fd.Cofunction | None = None) -> Any:
+    """An interpolation of another operand, with the same target and options.
+
+    With `weights` on the target it is the adjoint interpolation, for an operand that holds a test
+    function. It is a Zero if the operand is.
+    """
+    if isinstance(operand, ufl.classes.Zero):
+        return operand
+    target = interpolation.target_space if weights is None else weights
+    options = interpolation.options
+    return fd.interpolate(
+        operand, target, subset=options.subset, allow_missing_dofs=options.allow_missing_dofs)
+
+
 def solver_context(pc: PETSc.PC) -> tuple[dict[str, Any], dict[str, Any] | None]:
     """The appctx and the form compiler parameters under which a PC runs."""
     _, P = pc.getOperators()

@@ -82,8 +82,11 @@ class ControlProblem(AnsweringProblem):
             V, controls, conditions, y, symbols, objective=y ** 2 / 2 * lumped(mesh),
             equation=as_assembled(equation, _firedrake.quadrature_parameters())
             + space.integral(-symbols[space] * v),
-            read=partial(_read, V, pointwise, conditions, **data), tracks=True,
-            inputs=(mesh, bcs, *given.values(), *pointwise.inputs),
+            read=partial(_read, V, pointwise, conditions, **data), target=data["target"],
+            inputs=(conditions.given, *given.values(), pointwise.inputs),
+            loads=tuple((data[name].expression * v * measure(mesh), ufl.as_ufl(-1))
+                        for name, measure in (("source", fd.dx), ("flux", fd.ds))
+                        if not data[name].is_zero()),
             uniform_alpha=pointwise.uniform_alpha, uniform_gamma=pointwise.uniform_gamma)
         _warn_if_powerless(V, space, self._statement.read().fixed)
 

@@ -12,14 +12,16 @@ from fd_bddc.common.arrays import Values
 from fd_bddc.common.collective import anywhere
 from fd_bddc.newton.solver import SemismoothNewton
 from fd_bddc.newton.vanishing import least_beta
+from fd_bddc.problems.clock import terminals_in
 from fd_bddc.problems.datum import Datum, describe
 from fd_bddc.problems.laws import StateLaw
 from fd_bddc.problems.places import NumberSpace, Place
 from fd_bddc.problems.problem import Problem
 from fd_bddc.problems.sampling import is_number
 from fd_bddc.problems.statement import Data
+from fd_bddc.solutions.frames import Frames
 from fd_bddc.solutions.solution import Solution
-from fd_bddc.solutions.tape import recorded
+from fd_bddc.solutions.tape import recorded_as_fixed
 
 
 class AnsweringProblem(Problem):
@@ -43,7 +45,13 @@ class AnsweringProblem(Problem):
         """
         with stop_annotating():
             solution = self._held.solve(self._values_of(control), StateLaw(1.0, -np.inf, np.inf))
-        return recorded(solution, (*self._statement.inputs, control)).state
+        statement = self._statement
+        # The user's own control is no placeholder here, if it is the argument.
+        given = _as_taped(control)
+        used = set(terminals_in(given))
+        return recorded_as_fixed(solution, "state_for", statement.controls.mesh,
+                                 (statement.inputs, given),
+                                 [f for f in statement.placeholders if f not in used]).state
 
     @no_annotations
     def largest_beta(self) -> float:
@@ -100,6 +108,18 @@ class AnsweringProblem(Problem):
     @cached_property
     def _held(self) -> "_Held":
         return _Held(self)
+
+
+def _as_taped(control: object) -> object:
+    """The argument of `state_for`, in which pyadjoint must find all that it follows.
+
+    One frame stands for all of a solution's `Frames`.
+    """
+    if isinstance(control, list | tuple):
+        return [_as_taped(part) for part in control]
+    if isinstance(control, Frames):
+        return control[0]
+    return control
 
 
 class _Held:

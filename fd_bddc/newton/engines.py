@@ -35,7 +35,7 @@ class Engine(ABC, Generic[_Model]):
 
     @abstractmethod
     def model(self) -> _Model:
-        """For the data as they are now."""
+        """A model with the problem's data as they are now."""
 
     @abstractmethod
     def iterate(self, model: _Model, guess: Solution | Guess) -> Iterate:
@@ -48,7 +48,7 @@ class Engine(ABC, Generic[_Model]):
     @abstractmethod
     def solution(self, model: _Model, iterate: Iterate, history: list[Step],
                  misfit: float | None) -> Solution:
-        """What users see."""
+        """The iterate as users see it. `misfit` is J there, if that is known."""
 
 
 def engine_for(statement: Statement | StatementInTime, given: Mapping[str, object],

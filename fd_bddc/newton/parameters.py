@@ -83,6 +83,9 @@ BORDER_BATCH = 6
 #: means rather than these being found anew.
 SMALL_STEP = 1e-4
 
+#: A derivative's linear system is solved again if its residual is above this many times snes_rtol.
+#: The Krylov method aims at snes_rtol itself, but in a norm of its own.
+DERIVATIVE_MARGIN = 100
 # --- Bounds on a continuous control ---
 
 #: The stiffness of the springs that first stand for them, over the control's typical α.

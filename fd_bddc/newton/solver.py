@@ -6,7 +6,7 @@ from functools import partial
 import petsctools
 from firedrake import ConvergenceError
 from petsc4py import PETSc
-from pyadjoint import no_annotations, stop_annotating
+from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
 from fd_bddc.common import threads
 from fd_bddc.common.collective import collect_garbage
@@ -20,11 +20,15 @@ from fd_bddc.newton.methods.iterate import Iterate
 from fd_bddc.newton.models.stated import StatedModel
 from fd_bddc.newton.options import NewtonOptions
 from fd_bddc.newton.results import set_sizes
+from fd_bddc.newton.sensitivity.block import SolveBlock
+from fd_bddc.newton.sensitivity.differentiator import Differentiator
+from fd_bddc.newton.sensitivity.system import Optimum
 from fd_bddc.options import Options
 from fd_bddc.problems.datum import describe
 from fd_bddc.problems.problem import Problem
 from fd_bddc.solutions.solution import Solution, Step
-from fd_bddc.solutions.tape import recorded
+from fd_bddc.solutions.tape import recorded_as_fixed
+from fd_bddc.solutions.taped_inputs import TapedInputs
 from fd_bddc.solutions.transfer import Guess
 
 
@@ -67,6 +71,8 @@ class SemismoothNewton:
         self._linear = self._engine.linear
         #: The latest solve, and the user's J once that has ended well.
         self._last: tuple[StatedModel, Run, float | None] | None = None
+        self._differentiator = Differentiator(problem, self._engine, self._options.rtol,
+                                              self._threads)
 
     def __repr__(self) -> str:
         """A summary. It does not communicate, so one rank alone may print it."""
@@ -77,6 +83,9 @@ class SemismoothNewton:
     def solve(self, initial_guess: Solution | None = None) -> Solution:
         """Solve from the problem's first guess, or from a solution on any mesh of the domain.
 
+        While pyadjoint is taping, the solve goes on the tape, and can be replayed and
+        differentiated.
+
         Raises
         ------
         ValueError
@@ -85,7 +94,7 @@ class SemismoothNewton:
             If Newton or a linear solve fails. `last_iterate` then shows where.
         """
         self._finish(initial_guess)
-        return self.last_iterate
+        return self._result()
 
     def steps(self, initial_guess: Solution | None = None) -> Iterator[Solution]:
         """`solve`, one step at a time: yields each iterate, and the solution last."""
@@ -98,10 +107,9 @@ class SemismoothNewton:
         """Where the latest solve stands, even if it failed or was interrupted. Collective."""
         if self._last is None:
             raise ValueError("There is no iterate yet. Call solve first.")
-        model, run, misfit = self._last
-        with stop_annotating():
-            solution = self._engine.solution(model, run.iterate, run.history, misfit)
-        return recorded(solution, self.problem._statement.inputs)
+        statement = self.problem._statement
+        return recorded_as_fixed(self._solution(), "an iterate of SemismoothNewton",
+                                 statement.controls.mesh, statement.inputs, statement.placeholders)
 
     def _end(self) -> tuple[StatedModel, Iterate]:
         """`last_iterate` as the methods see it."""
@@ -125,7 +133,31 @@ class SemismoothNewton:
         self._finish(guess)
         self._linear.release()
         collect_garbage(self.problem.V.comm)
-        return self.last_iterate
+        return self._result()
+
+    @no_annotations
+    def _solution(self) -> Solution:
+        assert self._last
+        model, run, misfit = self._last
+        return self._engine.solution(model, run.iterate, run.history, misfit)
+
+    def _result(self) -> Solution:
+        """The solution of the solve that has just ended. If pyadjoint is taping, it is recorded."""
+        solution, statement = self._solution(), self.problem._statement
+        if not annotate_tape():
+            return solution
+        inputs = TapedInputs(statement.controls.mesh, statement.inputs, statement.placeholders)
+        return SolveBlock(inputs, solution, self._differentiator.optimum(*self._end()),
+                          self._replay, self._differentiator).record(solution)
+
+    def _replay(self, guess: Solution) -> tuple[Solution, Optimum]:
+        """A solve for the tape. It leaves `last_iterate` alone."""
+        last = self._last
+        try:
+            self._finish(guess)
+            return self._solution(), self._differentiator.optimum(*self._end())
+        finally:
+            self._last = last
 
     def _finish(self, guess: Solution | Guess | None) -> None:
         run = self._run(guess)
@@ -162,6 +194,7 @@ class SemismoothNewton:
 
     @event("NewtonReadData")
     def _model(self) -> StatedModel:
+        self._differentiator.forget()
         return self._engine.model()
 
     def _monitor(self, text: str) -> None:

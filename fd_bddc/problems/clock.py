@@ -10,7 +10,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression
 from fd_bddc.problems.datum import describe
-from fd_bddc.problems.interpolations import Interpolations
+from fd_bddc.problems.interpolations import Interpolations, source_of
 from fd_bddc.problems.sampling import is_real
 from fd_bddc.problems.series import EXISTING, Series
 
@@ -23,23 +23,23 @@ class Clock:
                                  and is_real(time)) and not time.ufl_shape):
             raise ValueError(f"time = {describe(time)} is not a Constant or a Real Function. Give "
                              "the one that stands for the time in your forms, or None.")
-        self._time, self.series = time, series_in(inputs)
+        self.time, self.series = time, series_in(inputs)
         self.interpolations = Interpolations()
 
     def of(self, inputs: object) -> "Clock":
         """One for the same time, and other inputs."""
-        return Clock(self._time, inputs)
+        return Clock(self.time, inputs)
 
     def moves(self, given: object) -> bool:
         """Whether a form, a datum, or anything in a list depends on the time."""
-        return any(terminal is self._time or self.moves(self.interpolations.source_of(terminal))
+        return any(terminal is self.time or self.moves(source_of(terminal))
                    or any(_firedrake.shares_values(terminal, series) for series in self.series)
-                   for terminal in _terminals_in(given))
+                   for terminal in terminals_in(given))
 
     def move_to(self, time: float) -> None:
         """Collective."""
-        if self._time is not None:
-            self._time.assign(float(time))
+        if self.time is not None:
+            self.time.assign(float(time))
         for series in self.series:
             series.move_to(time)
         self.interpolations.refresh(self.moves)
@@ -47,19 +47,19 @@ class Clock:
     @contextmanager
     def borrowed(self) -> Iterator[None]:
         """Leave the user's time and Series as they were."""
-        before = None if self._time is None else float(self._time)
+        before = None if self.time is None else float(self.time)
         try:
             yield
         finally:
-            if self._time is not None:
-                self._time.assign(before)
+            if self.time is not None:
+                self.time.assign(before)
             for series in self.series:
                 series.move_to(series.times[0])
 
 
 def series_in(given: object) -> list[Series]:
     """Each Series that a form, a datum, or anything in a list holds, whole or in part."""
-    terminals = list(_terminals_in(given)) if EXISTING else []
+    terminals = list(terminals_in(given)) if EXISTING else []
     return [series for series in list(EXISTING.values())
             if any(_firedrake.shares_values(terminal, series) for terminal in terminals)]
 
@@ -74,6 +74,8 @@ def expressions_in(given: object) -> Iterator[Expression]:
         yield from expressions_in([given.components(), given.weights()])
     elif isinstance(given, ufl.Action):
         yield from expressions_in(given.ufl_operands)
+    elif isinstance(given, ufl.form.BaseForm):
+        yield from given.coefficients()
     elif isinstance(given, fd.DirichletBC):
         yield from expressions_in(_firedrake.boundary_value(given))
     elif isinstance(given, Mapping | list | tuple):
@@ -81,8 +83,9 @@ def expressions_in(given: object) -> Iterator[Expression]:
             yield from expressions_in(item)
 
 
-def _terminals_in(given: object) -> Iterator[Expression]:
+def terminals_in(given: object) -> Iterator[Expression]:
+    """The Functions, Cofunctions, Constants and other terminals in all of those."""
     for expression in expressions_in(given):
         yield from traverse_unique_terminals(expression)
         if isinstance(expression, ufl.core.base_form_operator.BaseFormOperator):
-            yield from _terminals_in(expression.argument_slots())
+            yield from terminals_in(expression.argument_slots())

@@ -45,11 +45,9 @@ class Constraints:
                  for side, bound in enumerate(pair) if not bound.is_infinite()]
         #: For each multiplier, its constraint.
         self.owners: Indices = np.array([number for number, _ in slots], int)
+        #: For each multiplier, its b.
+        self.bounds = tuple(self._bounds[number][side] for number, side in slots)
         self._is_upper = np.array([side for _, side in slots], bool)
-
-    @property
-    def inputs(self) -> list[object]:
-        return [bound.given for pair in self._bounds for bound in pair]
 
     def read(self) -> tuple[Floats, tuple[Floats, Floats]]:
         """For each multiplier, its b and its own two bounds. Collective."""

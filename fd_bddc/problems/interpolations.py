@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import ufl
@@ -13,6 +14,7 @@ from fd_bddc._firedrake import Expression
 from fd_bddc.problems.form_analysis import substitute_in
 
 _Symbolic = TypeVar("_Symbolic")
+_SOURCES: "WeakKeyDictionary[fd.Function, ufl.form.BaseForm]" = WeakKeyDictionary()
 
 
 class Interpolations:
@@ -49,11 +51,6 @@ class Interpolations:
         """The Functions that the interpolations read."""
         return [f for symbolic in self._functions for f in symbolic.coefficients()]
 
-    def source_of(self, function: object) -> ufl.form.BaseForm | None:
-        """The interpolation for which a Function stands, if there is one."""
-        return next((symbolic for symbolic, own in self._functions.items() if own is function),
-                    None)
-
     def refresh(self, is_stale: Callable[[object], bool] = lambda _: True) -> None:
         for symbolic, function in self._functions.items():
             if is_stale(symbolic):
@@ -62,7 +59,13 @@ class Interpolations:
     def _function(self, symbolic: ufl.form.BaseForm) -> fd.Function:
         if symbolic not in self._functions:
             self._functions[symbolic] = fd.Function(symbolic.arguments()[0].function_space().dual())
+            _SOURCES[self._functions[symbolic]] = symbolic
         return self._functions[symbolic]
+
+
+def source_of(terminal: object) -> ufl.form.BaseForm | None:
+    """The interpolation for which a Function stands, or None for any other terminal."""
+    return _SOURCES.get(terminal) if isinstance(terminal, fd.Function) else None
 
 
 def _is_function(symbolic: object) -> bool:

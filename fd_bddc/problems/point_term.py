@@ -58,7 +58,10 @@ class PointTerm(Term):
                 variables[component] = ufl.variable(self._z[len(readings)])
                 readings.append((kind, variables[component]))
             mapping[leaf] = ufl.as_tensor(variables.tolist()) if leaf.ufl_shape else variables[()]
-        super().__init__(readings, *(substitute_in(e, mapping) for e in (objective, lagrangian)))
+        objective, lagrangian = (substitute_in(e, mapping) for e in (objective, lagrangian))
+        super().__init__(readings, objective, lagrangian)
+        #: Σ φ as a form, and the Function in it that holds each point's z and one more number.
+        self.integral, self.readings = lagrangian * fd.dx(points), self._z
         self._interpolators: dict[str, Callable[[], fd.Function]] = {}
 
     def gauge(self) -> Gauge:

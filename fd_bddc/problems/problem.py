@@ -49,13 +49,14 @@ class PointwiseData:
     def __init__(self, V: Space, controls: Controls, keys: Sequence[fd.Function] = (), *,
                  state_bounds: Bounds, gamma: object, sparsity: str = "components",
                  **of_controls: object) -> None:
-        """`keys` are the user's controls, by which the arguments `of_controls` may be given."""
+        """The arguments `of_controls` may be dicts, whose `keys` are the user's controls."""
         check_choice("sparsity", sparsity, ("components", "groups"))
         self._V, self._controls, on_mesh = V, controls, (V[0].mesh(),)
         self.has_groups = sparsity == "groups" and any(p.components > 1 for p in controls.places)
         given = {name: _by_control(name, value, keys, len(controls.places))
                  for name, value in of_controls.items()}
         values = [value for pairs in given.values() for _, value in pairs]
+        #: The data as they were given: those of the controls, the state's bounds, and γ.
         self.inputs = values, state_bounds, gamma
         self._costs = [_Costs(on_mesh[0], place, self.has_groups,
                               **{name: pairs[i] for name, pairs in given.items()})
@@ -67,13 +68,29 @@ class PointwiseData:
         self.bounds_state = not all(bound.is_infinite() for bound in self._state_bounds)
         self.uniform_gamma = self.gamma.uniform if self.gamma and self.bounds_state else None
 
+    @property
+    def of_controls(self) -> list[dict[str, Datum]]:
+        """The data of each control, by their names in its `ControlLaw`."""
+        return [costs.data for costs in self._costs]
+
+    @property
+    def of_state(self) -> dict[str, Datum]:
+        """The state's bounds and γ by name, if the state may be bounded."""
+        if not (self.bounds_state and self.gamma):
+            return {}
+        lower, upper = self._state_bounds
+        return {"state_lower": lower, "state_upper": upper, "gamma": self.gamma}
+
     def __str__(self) -> str:
         words = list(dict.fromkeys(word for costs in self._costs for word in costs.words()))
         words += _words("state_bounds", self._state_bounds)
         return ", ".join(words + [f"gamma={self.gamma}"] * (self.gamma is not None))
 
     def control_law(self, multiplier_bounds: tuple[Floats, Floats] | None = None) -> ControlLaw:
-        """That of all controls. The multipliers of constraints have bounds, and cost nothing."""
+        """The law of all controls, as the data are now.
+
+        The multipliers of constraints have bounds, and cost nothing.
+        """
         controls, laws = self._controls, [costs.law() for costs in self._costs]
         ends = dict(zip(("lower", "upper"), multiplier_bounds or (), strict=False))
         values: dict[str, Any] = {
@@ -110,7 +127,9 @@ class _Costs:
         if has_groups and self._beta.expression.ufl_shape:
             raise ValueError(f'{beta[0]} = {self._beta} is a vector, but with sparsity="groups" it '
                              "weighs the norm of a whole vector. Give a scalar.")
-        for datum in self.alpha, self._beta, self._target, *self._bounds:
+        self.data = {"alpha": self.alpha, "beta": self._beta, "target": self._target,
+                     "lower": self._bounds[0], "upper": self._bounds[1]}
+        for datum in self.data.values():
             if isinstance(place, NumberSpace) and not is_number(datum.expression):
                 raise ValueError(f"{datum.name} = {datum} varies in space, but a Real control is "
                                  "one number. Give that control a number or a Constant, in a dict "

@@ -87,5 +87,7 @@ class Series(fd.Function):
         """Take the values of that time, or of the nearest end."""
         place = np.interp(time, self.times, np.arange(len(self.times)))
         n = min(int(place), len(self.times) - 2)
-        before, after = map(_firedrake.values_of, self.functions[n:n + 2])
-        _firedrake.set_values(self, (n + 1 - place) * before + (place - n) * after)
+        #: The two of the `functions` that it now mixes, each with its share.
+        self.shares = list(zip(self.functions[n:n + 2], (n + 1 - place, place - n), strict=True))
+        _firedrake.set_values(self, sum(share * _firedrake.values_of(function)
+                                        for function, share in self.shares))

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import firedrake as fd
 import ufl
 
-from fd_bddc._firedrake import Space
+from fd_bddc._firedrake import Expression, Space
 from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.problems.conditions import Conditions
 from fd_bddc.problems.controls import Controls, Symbols
-from fd_bddc.problems.datum import Values
+from fd_bddc.problems.datum import Datum, Values
+from fd_bddc.problems.given import Load
 from fd_bddc.problems.laws import ControlLaw, StateLaw
 from fd_bddc.problems.terms import Term
 from fd_bddc.problems.verification import Verifier
@@ -73,21 +74,34 @@ class Statement:
     read: Callable[[], Data]
     """Evaluates and checks the data as they are now. Collective."""
     inputs: tuple[object, ...]
-    """The user's arguments on which the solution depends."""
+    """The user's forms and data, on which the solution depends."""
     uniform_alpha: bool
     uniform_gamma: bool | None
     """Whether γ is one number, or None if there is no γ and so no state bound."""
-    tracks: bool = False
-    """Whether the `Data` have `tracking`."""
+    placeholders: tuple[fd.Function, ...] = ()
+    """The Functions in the `inputs` that stand for unknowns. Their values are only a guess."""
+    target: Datum | None = None
+    """y_d, if the `Data` have `tracking`."""
     has_groups: bool = False
     """Whether the control's law is a `GroupLaw`."""
     constraints: tuple[ufl.Form, ...] = ()
     """For each constraint, the integrals of its G."""
     owners: tuple[int, ...] = ()
     """For each multiplier, its constraint."""
+    bounds: tuple[Datum, ...] = ()
+    """For each multiplier, the bound whose value is its entry of the `offsets`."""
+    loads: tuple[Load, ...] = ()
+    """All terms of F that are not in `equation` or at points, each with its weight."""
+    numbers: Expression = ufl.zero()
+    """Σ λG over the constraints that hold only ``Real`` controls."""
     terms: tuple[Term, ...] = ()
     """What J, F and the constraints hold beside integrals over the mesh and the `load`."""
     nullspace: tuple[Floats, ...] = ()
     """States that solve the homogeneous equation, and its adjoint."""
     verify: Verifier | None = None
     """Compares an answer with the user's own forms, if there are any, and returns the user's J."""
+
+    @property
+    def tracks(self) -> bool:
+        """Whether it is the paper's problem, whose `Data` have `tracking`."""
+        return self.target is not None

@@ -48,6 +48,8 @@ class StatementInTime:
     read: Callable[[], Data]
     """As a `Statement`'s. The `first_state` is one step's: the value of the user's state."""
     inputs: tuple[object, ...]
+    placeholders: tuple[fd.Function, ...]
+    """As a `Statement`'s. The time is among them, and the state is not if it holds y₀."""
 
     @property
     def owners(self) -> tuple[int, ...]:
@@ -119,9 +121,11 @@ class UserProblemInTime:
         with self._clock.borrowed():
             warn_if_powerless(step, fixed[:len(fixed) // steps], self._rate,
                               lambda: map(self._clock.move_to, self._moments))
+        placeholders = tuple(f for f in (*self._given, self._rate, self._clock.time,
+                                         self._state if self._initial else None) if f is not None)
         return StatementInTime(step, final, self._rate, self._clock, self._times, self._theta,
                                self._controls, place_of.get(self._initial), self._read,
-                               (step.inputs, [series.functions for series in self._clock.series]))
+                               (step.inputs, self._state), placeholders)
 
     def _read(self) -> Data:
         with self._clock.borrowed():

@@ -86,7 +86,7 @@ class UserProblem:
         self._points: list[list[tuple[Mesh, Expression]]] = []
         self._forms = self._as_assembled([self._checked(part, {"the state": state} | named)
                                           for part in parts], parts)
-        self._bcs, self._conditions = bcs, Conditions(bcs, V)
+        self._conditions = Conditions(bcs, V)
         check_roles(self._parts, self._conditions.given, state, named, self._rate, initial)
         places, self._boundary = places_of(
             named, {part.name: form for part, form in zip(parts, self._forms, strict=True)},
@@ -102,8 +102,8 @@ class UserProblem:
             raise ValueError("J does not hold the state. Write it with the Function that you pass "
                              "as state.")
         self.loads, self.controlled_loads = self._parts[0].split_loads(self._given)
-        self._held = [f for part in parts for f in part.coefficients()
-                      if f not in {state, self._rate, *self._given}]
+        self._inputs = [[part.integrals, part.loads, part.number,
+                         [(i.integrand(), i.ufl_domain()) for i in part.points]] for part in parts]
 
     def statement(self, nullspace: object) -> Statement:
         controls, symbols, pointwise = self._controls, Symbols(self._controls), self.pointwise
@@ -117,8 +117,12 @@ class UserProblem:
             self._V, controls, self._conditions, self._state, symbols, objective, fixed + moved,
             read=self._read, uniform_alpha=pointwise.uniform_alpha,
             uniform_gamma=pointwise.uniform_gamma, has_groups=pointwise.has_groups,
-            inputs=(self._mesh, self._held, [load for load, _ in self._parts[0].loads],
-                    self._bcs, *pointwise.inputs, self._constraints.inputs),
+            inputs=(self._inputs, self._conditions.given, pointwise.inputs,
+                    [bound.given for bound in self._constraints.bounds]),
+            placeholders=(self._state, *self._given), bounds=self._constraints.bounds,
+            loads=tuple((load, substitute_in(weight, own))
+                        for load, weight in self._parts[0].loads),
+            numbers=self._numbers(symbols, own),
             constraints=tuple(constraints), owners=tuple(self._constraints.owners.tolist()),
             terms=self._terms(symbols, own), nullspace=form_checks.null_vectors(nullspace, self._V),
             verify=Verifier(self._parts, self._state, self._given, controls,
@@ -136,7 +140,7 @@ class UserProblem:
         stacking = Stacking(self._V, self._controls)
         return replace(
             step, objective=self._on_own_cells(final, symbols), equation=ufl.Form([]),
-            constraints=(), owners=(), verify=None, terms=tuple(
+            constraints=(), owners=(), loads=(), numbers=ufl.zero(), verify=None, terms=tuple(
                 PointTerm(points, ufl.replace(integrand, own), ufl.zero(), self._state, symbols,
                           stacking, self._interpolations)
                 for points, integrand in self._points[-1]))
@@ -211,17 +215,25 @@ class UserProblem:
         return total(boundary.on_own_cells(one) if boundary and holds(one, *on_facets) else one
                      for one in (ufl.Form([integral]) for integral in form.integrals()))
 
+    def _weights(self, symbols: Symbols) -> list[Expression]:
+        """Each part's factor in the Lagrangian: 1 for F and J, and for a G its multipliers."""
+        owners = self._constraints.owners
+        return [1, 1] + [sum((symbols.multipliers[k] for k in np.flatnonzero(owners == number)),
+                             ufl.zero()) for number in range(len(self._parts) - 2)]
+
+    def _numbers(self, symbols: Symbols, own: dict[fd.Function, Expression]) -> Expression:
+        """The Lagrangian's terms that are expressions of numbers alone."""
+        return sum((weight * substitute_in(part.number, own) for weight, part
+                    in zip(self._weights(symbols), self._parts, strict=True)), ufl.zero())
+
     def _terms(self, symbols: Symbols, own: dict[fd.Function, Expression]) -> tuple[Term, ...]:
-        owners, zero = self._constraints.owners, ufl.zero()
-        weights = [1, 1] + [sum((symbols.multipliers[k] for k in np.flatnonzero(owners == number)),
-                                zero) for number in range(len(self._parts) - 2)]
+        weights, zero = self._weights(symbols), ufl.zero()
         #: For each VertexOnlyMesh, the integrand of J, and that of the rest of the Lagrangian.
         integrands: dict[Mesh, list[Expression]] = defaultdict(lambda: [zero, zero])
         for number, (weight, pairs) in enumerate(zip(weights, self._points, strict=False)):
             for points, integrand in pairs:
                 integrands[points][number != 1] += weight * ufl.replace(integrand, own)
-        numbers = sum((weight * substitute_in(part.number, own)
-                       for weight, part in zip(weights, self._parts, strict=True)), zero)
+        numbers = self._numbers(symbols, own)
         loads = [(load, substitute_in(weight, own)) for load, weight in self.controlled_loads]
         if not (integrands or loads or numbers != 0):
             return ()

@@ -25,8 +25,11 @@ class Frames(Sequence[fd.Function]):
         Every rank has all values of a ``Real`` space.
         """
         self.space, self.values, self.name = space, values, name
-        #: If the frames are on pyadjoint's tape, this is told of each Function that is made.
-        self.on_making: Callable[[fd.Function], None] | None = None
+        #: If the frames are on pyadjoint's tape, this is told of each Function that is made, and
+        #: of its entry in `numbers`.
+        self.on_making: Callable[[int, fd.Function], None] | None = None
+        #: Where each frame stands among those of the solution, of which these may be a slice.
+        self.numbers = range(len(values))
 
     def function_space(self) -> Space:
         """The space of every frame."""
@@ -44,7 +47,7 @@ class Frames(Sequence[fd.Function]):
     def __getitem__(self, index: int | slice) -> "fd.Function | Frames":
         if isinstance(index, slice):
             part = Frames(self.space, self.values[index], self.name)
-            part.on_making = self.on_making
+            part.on_making, part.numbers = self.on_making, self.numbers[index]
             return part
         if not isinstance(index, int | np.integer):
             raise TypeError(f"index = {index!r} is not the number of a frame of {self.name}. Give "
@@ -54,7 +57,7 @@ class Frames(Sequence[fd.Function]):
                              f"Give one from 0 to {len(self) - 1}, or -1 for the last.")
         function = as_function(self.space, self.values[index], self.name)
         if self.on_making:
-            self.on_making(function)
+            self.on_making(self.numbers[index], function)
         return function
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import no_annotations, stop_annotating
+from pyadjoint import annotate_tape, no_annotations, stop_annotating
 from scipy.spatial import KDTree
 
 from fd_bddc import _firedrake
@@ -16,7 +16,7 @@ from fd_bddc.problems.datum import describe
 from fd_bddc.solutions.active_sets import as_function
 from fd_bddc.solutions.controls import is_continuous, is_real
 from fd_bddc.solutions.frames import Frames
-from fd_bddc.solutions.tape import record_copy
+from fd_bddc.solutions.taped_copies import record_copy
 
 _REMEDY = "Give the mesh of the solution's state, or one that was made in the same way."
 
@@ -37,6 +37,8 @@ def control_on(control: fd.Function | Frames, state_mesh: Mesh,
             return _on_facets(list(control), mesh)
         return _on_facets([control], mesh)[0]
     try:
+        if isinstance(control, Frames) and control.on_making and annotate_tape():
+            return [_function_on(frame, mesh) for frame in control]
         return (_frames_on if isinstance(control, Frames) else _function_on)(control, mesh)
     except fd.DofNotDefinedError:
         raise ValueError(f"mesh has cells outside the solution's domain. {_REMEDY}") from None
@@ -61,9 +63,7 @@ def _frames_on(control: Frames, mesh: Mesh) -> Frames:
     if not is_real(U):
         for source, target in pairwise([control.space, *[_broken(U)] * is_continuous(U), U]):
             rows = _interpolated(rows, source, target)
-    frames = Frames(U, rows, control.name)
-    frames.on_making = control.on_making
-    return frames
+    return Frames(U, rows, control.name)
 
 
 def _interpolated(rows: Floats, source: Space, target: Space) -> Floats:
@@ -89,15 +89,20 @@ def _on_facets(controls: Sequence[fd.Function], mesh: Mesh) -> list[Expression]:
     U = controls[0].function_space()
     with stop_annotating():
         cells = _firedrake.cell_nodes(U)[:, 0]
-        values = np.stack([control.dat.data_ro[cells] for control in controls], axis=1)
+        # The unknowns' own numbers go the same way as their values, to tell the tape of that way.
+        count = len(_firedrake.values_of(controls[0]))
+        numbers = as_function(U, 1 + (U.comm.exscan(count) or 0) + np.arange(count), "numbers")
+        sources = [*controls, numbers]
+        values = np.stack([source.dat.data_ro[cells] for source in sources], axis=1)
         facets = _firedrake.parent_facets(U.mesh(), mesh)
         if facets is None:
             facets, values = _matched(U.mesh(), values, mesh)
-        copies = [_firedrake.FacetValues(mesh, "exterior_facet", U.value_shape) for _ in controls]
+        copies = [_firedrake.FacetValues(mesh, "exterior_facet", U.value_shape) for _ in sources]
         for number, copy in enumerate(copies):
             copy.set(facets, values[:, number])
+    origins = _firedrake.values_of(copies.pop().function).astype(int)
     for control, copy in zip(controls, copies, strict=True):
-        record_copy(control, copy.function)
+        record_copy(control, copy.function, origins)
     return [copy.expression for copy in copies]
 
 

@@ -1,113 +1,144 @@
-"""Puts a solve on pyadjoint's tape, so that no gradient silently leaves it out."""
+"""Puts the parts of a solution on pyadjoint's tape, as the outputs of one block."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, NoReturn
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import firedrake as fd
 import numpy as np
-import ufl
-from mpi4py import MPI
-from pyadjoint import AdjFloat, Block, OverloadedType, annotate_tape, get_working_tape
+from pyadjoint import AdjFloat, Block, annotate_tape, get_working_tape
 from pyadjoint.block_variable import BlockVariable
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from fd_bddc import _firedrake
+from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import anywhere
+from fd_bddc.common.fingerprint import fingerprint
+from fd_bddc.solutions.active_sets import as_function
 from fd_bddc.solutions.controls import each
 from fd_bddc.solutions.frames import Frames
+from fd_bddc.solutions.taped_copies import TapedFrames
+from fd_bddc.solutions.taped_inputs import TapedInputs, values_as
 
 if TYPE_CHECKING:
     from fd_bddc.solutions.solution import Solution
 
 
-def recorded(solution: "Solution", inputs: Iterable[object]) -> "Solution":
-    """The solution, as the output of a block that reads `inputs`, if pyadjoint is taping.
+@dataclass(frozen=True)
+class Key:
+    """Names a part of a solution: an attribute, and a position or a key within it."""
 
-    The inputs are a problem's arguments as the user gave them.
-    """
-    if not annotate_tape():
-        return solution
-    block = _OptimalControlBlock(solution.state.function_space().comm)
-    for taped in (found for given in inputs for found in _taped_parts(given)):
-        block.add_dependency(taped, no_duplicates=True)
-    get_working_tape().add_block(block)
-    block.originals = [_numbers(d.saved_output) for d in block.get_dependencies()]
-    solution = replace(
-        solution, objective=AdjFloat(solution.objective),
-        state_violation=AdjFloat(solution.state_violation),
-        constraint_multipliers=tuple(map(AdjFloat, solution.constraint_multipliers)),
-        costs=solution.costs and {name: AdjFloat(cost) for name, cost in solution.costs.items()})
-    # Frames are made later, one by one. Each is then taped as a copy of this output.
-    witness = None if solution.times is None else solution.state[0]
-    for member in witness, *vars(solution).values(), *(solution.costs or {}).values():
-        for output in each(member):
-            if isinstance(output, OverloadedType):
-                block.add_output(output.create_block_variable())
-            elif isinstance(output, Frames):
-                output.on_making = partial(record_copy, witness)
-    return solution
+    attribute: str
+    item: int | str | None = None
 
 
-def record_copy(control: fd.Function, copy: fd.Function) -> None:
-    """If pyadjoint is taping, tell it that a copy of a solution's control depends on that."""
-    if annotate_tape():
-        block = _OptimalControlBlock(control.comm)
-        block.add_dependency(control)
-        block.originals = [_numbers(control)]
-        get_working_tape().add_block(block)
-        block.add_output(copy.create_block_variable())
+class ResultBlock(Block):
+    """Its outputs are the parts of a solution. It refuses derivatives, and other inputs.
 
-
-def _taped_parts(given: object) -> list[OverloadedType]:
-    """The objects in an argument that pyadjoint follows."""
-    if isinstance(given, Mapping):
-        return _taped_parts(list(given.values()))
-    if isinstance(given, tuple | list):
-        return [found for part in given for found in _taped_parts(part)]
-    if isinstance(given, ufl.form.BaseForm):
-        return _taped_parts([c for c in given.coefficients() if c is not given]) or (
-            [given] if isinstance(given, OverloadedType) else [])
-    if isinstance(given, fd.DirichletBC):
-        return _taped_parts(_firedrake.boundary_value(given))
-    parts = traverse_unique_terminals(given) if isinstance(given, ufl.core.expr.Expr) else [given]
-    return [part for part in parts if isinstance(part, OverloadedType)]
-
-
-def _numbers(value: object) -> np.ndarray:
-    """A copy of the rank's values of a Function, a mesh or a number."""
-    value = getattr(value, "coordinates", value)
-    return np.array(_firedrake.values_of(value) if hasattr(value, "dat") else value)
-
-
-class _OptimalControlBlock(Block):
-    """It refuses derivatives, and a replay with other inputs.
-
-    pyadjoint asks for neither if the solve only made data for the rest of the tape.
+    pyadjoint asks for neither if the solution is only a datum for the rest of the tape.
     """
 
-    def __init__(self, comm: MPI.Comm) -> None:
+    def __init__(self, inputs: TapedInputs, name: str) -> None:
+        """`name` is what the user has called."""
         super().__init__()
-        self._comm = comm
-        self.originals: list[np.ndarray] = []
+        self.inputs, self._name = inputs, name
+        #: The values of the inputs, and those of the outputs that belong to them.
+        self.values = self._recorded = inputs.values()
+        self.results: dict[Key, Floats] = {}
 
     def __str__(self) -> str:
-        return "SemismoothNewton.solve"
+        return self._name
+
+    def record(self, solution: "Solution") -> "Solution":
+        """Go on the tape. Returns the solution, with numbers that pyadjoint can follow."""
+        for taped in self.inputs.taped:
+            self.add_dependency(taped)
+        get_working_tape().add_block(self)
+        with self.inputs.holding(self.values):  # Asking for a mesh's saved output may move it.
+            self._saved = [fingerprint(values_as(variable.output, variable.saved_output))
+                           for variable in self.get_dependencies()]
+        solution = replace(
+            solution, objective=AdjFloat(solution.objective),
+            state_violation=AdjFloat(solution.state_violation),
+            constraint_multipliers=tuple(map(AdjFloat, solution.constraint_multipliers)),
+            costs=solution.costs and {name: AdjFloat(x) for name, x in solution.costs.items()})
+        self.results = results_of(solution)
+        for part in _parts(solution).values():
+            output = TapedFrames.of(part) if isinstance(part, Frames) else part
+            self.add_output(output.create_block_variable())
+        return solution
+
+    def replay(self, values: Sequence[Floats]) -> dict[Key, Floats]:
+        """The `results` for other values of the inputs."""
+        self._refuse()
 
     def prepare_recompute_component(self, inputs: Sequence[object], _: object) -> None:
-        if anywhere(self._comm, [not np.array_equal(_numbers(now), before)
-                                 for now, before in zip(inputs, self.originals, strict=True)]):
-            self._refuse()
+        values = list(map(self._present, range(len(inputs)), inputs))
+        if anywhere(self.inputs.comm, [not np.array_equal(now, before, equal_nan=True)
+                                       for now, before in zip(values, self.values, strict=True)]):
+            self.results, self.values = self.replay(values), values
 
-    def recompute_component(self, inputs: object, block_variable: BlockVariable,
-                            *_: object) -> None:
-        """The outputs keep their values."""
+    def recompute_component(self, inputs: object, variable: BlockVariable, position: int,
+                            _: object) -> Any:
+        return made_like(variable.output, list(self.results.values())[position])
+
+    def _present(self, position: int, saved: object) -> Floats:
+        """An input's values for a replay.
+
+        pyadjoint does not see a change that was made through ``dat``, or while it was paused. So
+        an input that the replay has left alone keeps the values that the solve really read.
+        """
+        variable = self.get_dependencies()[position]
+        values = values_as(variable.output, saved)
+        is_new = variable.is_control or anywhere(self.inputs.comm,
+                                                 fingerprint(values) != self._saved[position])
+        return values if is_new else self._recorded[position]
 
     def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise NotImplementedError(
-            "pyadjoint cannot differentiate or replay SemismoothNewton.solve, whose data depend "
-            "on the Control. Use finite differences, or to treat the solution as fixed, solve "
-            "inside `with stop_annotating():`.")
+            f"pyadjoint cannot differentiate or replay {self._name}, whose data depend on the "
+            "Control. It can do so for SemismoothNewton.solve, and for Firedrake's solve. To treat "
+            "this result as fixed, ask for it inside `with stop_annotating():`.")
 
-    evaluate_adj_component = evaluate_tlm_component = evaluate_hessian_component = _refuse
+    prepare_evaluate_adj: Callable[..., Any] = _refuse
+    prepare_evaluate_tlm: Callable[..., Any] = _refuse
+    prepare_evaluate_hessian: Callable[..., Any] = _refuse
+
+
+def recorded_as_fixed(solution: "Solution", name: str, mesh: fd.MeshGeometry, arguments: object,
+                      placeholders: Sequence[fd.Function]) -> "Solution":
+    """If pyadjoint is taping, record a result whose derivative raises."""
+    if not annotate_tape():
+        return solution
+    return ResultBlock(TapedInputs(mesh, arguments, placeholders), name).record(solution)
+
+
+def results_of(solution: "Solution") -> dict[Key, Any]:
+    """A copy of the values of each part: a number, or the rank's own unknowns in a flat array."""
+    return {key: float(part) if isinstance(part, float) else np.array(
+        part.values if isinstance(part, Frames) else _firedrake.values_of(part), float).ravel()
+        for key, part in _parts(solution).items()}
+
+
+def made_like(output: Any, values: Any) -> Any:
+    """A new object of the same kind as an output of the block, with these values."""
+    if isinstance(output, TapedFrames):
+        return TapedFrames(values.reshape(output.values.shape))
+    if isinstance(output, fd.Function):
+        return as_function(output.function_space(), values, output.name())
+    return AdjFloat(values)
+
+
+def gradient_values(gradient: Any, like: Any) -> Any:
+    """What pyadjoint has gathered for an output, in the form of that output's `results`."""
+    if isinstance(gradient, list):
+        return TapedFrames.summed(gradient).ravel()
+    return _firedrake.values_of(gradient) if np.ndim(like) else float(gradient)
+
+
+def _parts(solution: "Solution") -> dict[Key, Any]:
+    parts = {Key(name): getattr(solution, name) for name in (
+        "state", "adjoint", "state_multiplier", "objective", "state_violation")}
+    for name in "control", "multiplier", "constraint_multipliers":
+        parts |= {Key(name, k): part for k, part in enumerate(each(getattr(solution, name)))}
+    parts |= {Key("costs", name): cost for name, cost in (solution.costs or {}).items()}
+    return {key: part for key, part in parts.items() if part is not None}

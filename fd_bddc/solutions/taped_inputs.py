@@ -1,0 +1,97 @@
+"""All that a solve reads of the user's objects, for pyadjoint's tape."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import stop_annotating
+
+from fd_bddc import _firedrake
+from fd_bddc.common.arrays import Floats
+from fd_bddc.common.collective import anywhere
+from fd_bddc.problems.clock import series_in, terminals_in
+
+
+class TapedInputs:
+    """The Functions, Cofunctions, Constants and meshes in a problem's arguments."""
+
+    def __init__(self, mesh: fd.MeshGeometry, arguments: object,
+                 placeholders: Sequence[fd.Function] = ()) -> None:
+        """The `placeholders` stand for unknowns or for the time, so no result depends on them."""
+        self.comm, self._series = mesh.comm, series_in(arguments)
+        data = [terminal for terminal in terminals_in(
+            [arguments, [series.functions for series in self._series]])
+            if isinstance(terminal, fd.Function | fd.Cofunction | fd.Constant)
+            and not any(terminal is other for other in placeholders)
+            and not any(_firedrake.shares_values(terminal, series) for series in self._series)]
+        meshes = [space.mesh() for datum in data if not isinstance(datum, fd.Constant)
+                  for space in datum.function_space()]
+        #: What pyadjoint is to follow.
+        self.taped: list[Any] = _unique([*data, mesh, *meshes, *_among(arguments, fd.MeshGeometry)])
+        # A first guess may decide which minimum is found, and the scale of the unknowns.
+        self._guesses = [(other, values_of(other)) for other in placeholders]
+        self._conditions = [(bc, _firedrake.boundary_value(bc))
+                            for bc in _among(arguments, fd.DirichletBC)]
+        if any(isinstance(datum, fd.Function) and datum.function_space().component is not None
+               for datum in data):
+            warnings.warn("The problem holds a component f.sub(i) of a vector Function. pyadjoint "
+                          "does not tie that to f, so a derivative by f misses it. Write f[i].",
+                          stacklevel=2)
+
+    def values(self) -> list[Floats]:
+        """A copy of the present values of each of the `taped`."""
+        return [values_of(given) for given in self.taped]
+
+    @contextmanager
+    def holding(self, values: Sequence[Floats]) -> Iterator[None]:
+        """Give the `taped` these values for a while, and all else its values of the beginning."""
+        given = [*zip(self.taped, values, strict=True), *self._guesses]
+        before = [(one, values_of(one)) for one, _ in given]
+        conditions = [(bc, _firedrake.boundary_value(bc)) for bc, _ in self._conditions]
+        try:
+            self._assign(given, self._conditions)
+            yield
+        finally:
+            self._assign(before, conditions)
+
+    def _assign(self, given: Sequence[tuple[Any, Floats]],
+                conditions: Sequence[tuple[fd.DirichletBC, object]]) -> None:
+        """What has its values already is not touched, so that nothing is made anew for it."""
+        with stop_annotating():
+            for one, values in given:
+                if anywhere(self.comm, not np.array_equal(values_of(one), values, equal_nan=True)):
+                    _firedrake.set_values(getattr(one, "coordinates", one), values)
+            for bc, value in conditions:
+                if _firedrake.boundary_value(bc) is not value:
+                    bc.set_value(value)
+            for series in self._series:
+                series.move_to(series.times[0])
+
+
+def values_of(given: Any) -> Floats:
+    """A copy of the rank's values of a Function, a Cofunction, a Constant or a mesh."""
+    return np.array(_firedrake.values_of(getattr(given, "coordinates", given)))
+
+
+def values_as(original: Any, value: Any) -> Floats:
+    """`values_of` what the tape holds for an input. For a field, that may be a single number."""
+    if isinstance(original, fd.Function | fd.Cofunction) and not (
+            type(value) is type(original) and value.function_space() == original.function_space()):
+        value = type(original)(original.function_space()).assign(value)
+    return values_of(value)
+
+
+def _among(arguments: object, kind: type) -> Iterator[Any]:
+    """The objects of a class in nested lists and dicts."""
+    if isinstance(arguments, kind):
+        yield arguments
+    elif isinstance(arguments, Mapping | list | tuple):
+        for item in arguments.values() if isinstance(arguments, Mapping) else arguments:
+            yield from _among(item, kind)
+
+
+def _unique(objects: Iterable[Any]) -> list[Any]:
+    return list({id(one): one for one in objects}.values())
