@@ -4,11 +4,37 @@ Each returns the problem and its data by name. The meshes are irregular, so that
 exactly on the edge of an active set.
 """
 
+from collections.abc import Mapping, Sequence
+from contextlib import contextmanager
+
 import firedrake as fd
 import numpy as np
 from firedrake import DirichletBC, Function, div, ds, dx, exp, grad, inner, sin
+from firedrake.adjoint import continue_annotation, pause_annotation
+from pyadjoint import set_working_tape
 
 from fd_bddc import ControlProblem, Dt, Series, TransientControlProblem, VariationalControlProblem
+
+
+@contextmanager
+def taping():
+    """Record on a new tape. It yields the function that ends the recording."""
+    with set_working_tape():
+        continue_annotation()
+        try:
+            yield pause_annotation
+        finally:
+            pause_annotation()
+
+
+def size_of(part):
+    """A number that depends on all values of a part of a solution, and that pyadjoint follows."""
+    if isinstance(part, fd.Function):
+        return fd.assemble(inner(part, part) * dx(part.function_space()[0].mesh()))
+    if isinstance(part, Mapping | Sequence):
+        items = part.values() if isinstance(part, Mapping) else part
+        return sum(size_of(item) / number for number, item in enumerate(items, 1))
+    return part
 
 
 class Data(dict):

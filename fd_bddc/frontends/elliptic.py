@@ -21,7 +21,7 @@ from fd_bddc.problems.datum import Datum, Values, describe
 from fd_bddc.problems.normal_form import as_assembled
 from fd_bddc.problems.problem import Bounds, PointwiseData
 from fd_bddc.problems.sampling import at_vertices, in_cells, is_scalar_p1, lumped
-from fd_bddc.problems.statement import Data, Statement, Tracking
+from fd_bddc.problems.statement import Arguments, Data, Statement, Tracking
 
 
 class ControlProblem(AnsweringProblem):
@@ -83,7 +83,8 @@ class ControlProblem(AnsweringProblem):
             equation=as_assembled(equation, _firedrake.quadrature_parameters())
             + space.integral(-symbols[space] * v),
             read=partial(_read, V, pointwise, conditions, **data), target=data["target"],
-            inputs=(conditions.given, *given.values(), pointwise.inputs),
+            inputs=Arguments(mesh, (conditions.given, sigma, kappa, source, flux),
+                             (target, pointwise.inputs)),
             loads=tuple((data[name].expression * v * measure(mesh), ufl.as_ufl(-1))
                         for name, measure in (("source", fd.dx), ("flux", fd.ds))
                         if not data[name].is_zero()),

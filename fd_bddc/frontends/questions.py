@@ -45,13 +45,11 @@ class AnsweringProblem(Problem):
         """
         with stop_annotating():
             solution = self._held.solve(self._values_of(control), StateLaw(1.0, -np.inf, np.inf))
-        statement = self._statement
-        # The user's own control is no placeholder here, if it is the argument.
-        given = _as_taped(control)
-        used = set(terminals_in(given))
-        return recorded_as_fixed(solution, "state_for", statement.controls.mesh,
-                                 (statement.inputs, given),
-                                 [f for f in statement.placeholders if f not in used]).state
+        inputs, given = self._statement.inputs, _as_taped(control)
+        used = set(terminals_in(given))  # The user's own control may be the argument.
+        return recorded_as_fixed(solution, "state_for", replace(
+            inputs, others=given,
+            placeholders=tuple(f for f in inputs.placeholders if f not in used))).state
 
     @no_annotations
     def largest_beta(self) -> float:

@@ -107,9 +107,8 @@ class SemismoothNewton:
         """Where the latest solve stands, even if it failed or was interrupted. Collective."""
         if self._last is None:
             raise ValueError("There is no iterate yet. Call solve first.")
-        statement = self.problem._statement
         return recorded_as_fixed(self._solution(), "an iterate of SemismoothNewton",
-                                 statement.controls.mesh, statement.inputs, statement.placeholders)
+                                 self.problem._statement.inputs)
 
     def _end(self) -> tuple[StatedModel, Iterate]:
         """`last_iterate` as the methods see it."""
@@ -143,10 +142,10 @@ class SemismoothNewton:
 
     def _result(self) -> Solution:
         """The solution of the solve that has just ended. If pyadjoint is taping, it is recorded."""
-        solution, statement = self._solution(), self.problem._statement
+        solution = self._solution()
         if not annotate_tape():
             return solution
-        inputs = TapedInputs(statement.controls.mesh, statement.inputs, statement.placeholders)
+        inputs = TapedInputs(self.problem._statement.inputs)
         return SolveBlock(inputs, solution, self._differentiator.optimum(*self._end()),
                           self._replay, self._differentiator).record(solution)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import ufl
 
-from fd_bddc._firedrake import Expression, Space
+from fd_bddc._firedrake import Expression, Mesh, Space
 from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.problems.conditions import Conditions
 from fd_bddc.problems.controls import Controls, Symbols
@@ -52,6 +52,18 @@ class Data:
 
 
 @dataclass(frozen=True)
+class Arguments:
+    """The user's own forms and data, in nested lists. pyadjoint's tape follows what they hold."""
+
+    mesh: Mesh
+    of_equation: object
+    """All on which the state depends, once the controls are given."""
+    others: object
+    placeholders: tuple[fd.Function, ...] = ()
+    """The Functions in them that are no data. They stand for an unknown, or for the time."""
+
+
+@dataclass(frozen=True)
 class Statement:
     """Minimise J(y, u) + the costs of the two laws, where F(y, u; v) = 0 for all v.
 
@@ -73,13 +85,10 @@ class Statement:
     """Those of F."""
     read: Callable[[], Data]
     """Evaluates and checks the data as they are now. Collective."""
-    inputs: tuple[object, ...]
-    """The user's forms and data, on which the solution depends."""
+    inputs: Arguments
     uniform_alpha: bool
     uniform_gamma: bool | None
     """Whether γ is one number, or None if there is no γ and so no state bound."""
-    placeholders: tuple[fd.Function, ...] = ()
-    """The Functions in the `inputs` that stand for unknowns. Their values are only a guess."""
     target: Datum | None = None
     """y_d, if the `Data` have `tracking`."""
     has_groups: bool = False

@@ -1,7 +1,7 @@
 """Turns a problem in time that the user has written in UFL into a `StatementInTime`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -21,7 +21,7 @@ from fd_bddc.problems.form_analysis import holds
 from fd_bddc.problems.laws import StateLaw
 from fd_bddc.problems.places import Place
 from fd_bddc.problems.series import checked_times
-from fd_bddc.problems.statement import Data, Statement
+from fd_bddc.problems.statement import Arguments, Data, Statement
 from fd_bddc.problems.time_derivative import has_rate, with_rate
 from fd_bddc.problems.variational import InTime, UserProblem, warn_if_powerless
 
@@ -47,9 +47,8 @@ class StatementInTime:
     """The control that is y₀."""
     read: Callable[[], Data]
     """As a `Statement`'s. The `first_state` is one step's: the value of the user's state."""
-    inputs: tuple[object, ...]
-    placeholders: tuple[fd.Function, ...]
-    """As a `Statement`'s. The time is among them, and the state is not if it holds y₀."""
+    inputs: Arguments
+    """The user's state is a datum among them, if its values are y₀."""
 
     @property
     def owners(self) -> tuple[int, ...]:
@@ -125,7 +124,8 @@ class UserProblemInTime:
                                          self._state if self._initial else None) if f is not None)
         return StatementInTime(step, final, self._rate, self._clock, self._times, self._theta,
                                self._controls, place_of.get(self._initial), self._read,
-                               (step.inputs, self._state), placeholders)
+                               replace(step.inputs, placeholders=placeholders,
+                                       of_equation=(step.inputs.of_equation, self._state)))
 
     def _read(self) -> Data:
         with self._clock.borrowed():

@@ -39,7 +39,7 @@ from fd_bddc.problems.problem import PointwiseData
 from fd_bddc.problems.roles import check_roles, places_of
 from fd_bddc.problems.sampling import is_scalar_p1
 from fd_bddc.problems.stacking import Stacking
-from fd_bddc.problems.statement import Data, Statement
+from fd_bddc.problems.statement import Arguments, Data, Statement
 from fd_bddc.problems.terms import Term
 from fd_bddc.problems.time_derivative import has_rate
 from fd_bddc.problems.verification import Verifier
@@ -117,9 +117,11 @@ class UserProblem:
             self._V, controls, self._conditions, self._state, symbols, objective, fixed + moved,
             read=self._read, uniform_alpha=pointwise.uniform_alpha,
             uniform_gamma=pointwise.uniform_gamma, has_groups=pointwise.has_groups,
-            inputs=(self._inputs, self._conditions.given, pointwise.inputs,
-                    [bound.given for bound in self._constraints.bounds]),
-            placeholders=(self._state, *self._given), bounds=self._constraints.bounds,
+            inputs=Arguments(
+                self._mesh, (self._inputs[0], self._conditions.given),
+                (self._inputs[1:], pointwise.inputs, [b.given for b in self._constraints.bounds]),
+                (self._state, *self._given)),
+            bounds=self._constraints.bounds,
             loads=tuple((load, substitute_in(weight, own))
                         for load, weight in self._parts[0].loads),
             numbers=self._numbers(symbols, own),

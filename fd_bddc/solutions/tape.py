@@ -13,6 +13,7 @@ from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import anywhere
 from fd_bddc.common.fingerprint import fingerprint
+from fd_bddc.problems.statement import Arguments
 from fd_bddc.solutions.active_sets import as_function
 from fd_bddc.solutions.controls import each
 from fd_bddc.solutions.frames import Frames
@@ -104,12 +105,11 @@ class ResultBlock(Block):
     prepare_evaluate_hessian: Callable[..., Any] = _refuse
 
 
-def recorded_as_fixed(solution: "Solution", name: str, mesh: fd.MeshGeometry, arguments: object,
-                      placeholders: Sequence[fd.Function]) -> "Solution":
+def recorded_as_fixed(solution: "Solution", name: str, arguments: Arguments) -> "Solution":
     """If pyadjoint is taping, record a result whose derivative raises."""
     if not annotate_tape():
         return solution
-    return ResultBlock(TapedInputs(mesh, arguments, placeholders), name).record(solution)
+    return ResultBlock(TapedInputs(arguments), name).record(solution)
 
 
 def results_of(solution: "Solution") -> dict[Key, Any]:

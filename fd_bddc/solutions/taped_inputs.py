@@ -13,14 +13,15 @@ from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import anywhere
 from fd_bddc.problems.clock import series_in, terminals_in
+from fd_bddc.problems.statement import Arguments
 
 
 class TapedInputs:
     """The Functions, Cofunctions, Constants and meshes in a problem's arguments."""
 
-    def __init__(self, mesh: fd.MeshGeometry, arguments: object,
-                 placeholders: Sequence[fd.Function] = ()) -> None:
-        """The `placeholders` stand for unknowns or for the time, so no result depends on them."""
+    def __init__(self, given: Arguments) -> None:
+        mesh, placeholders = given.mesh, given.placeholders
+        arguments = given.of_equation, given.others
         self.comm, self._series = mesh.comm, series_in(arguments)
         data = [terminal for terminal in terminals_in(
             [arguments, [series.functions for series in self._series]])

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fd_bddc.common.arrays import Floats, Values
+from fd_bddc.common.arrays import Floats, Mask, Values
 from fd_bddc.newton.sensitivity.dependence import Dependence
 from fd_bddc.newton.sensitivity.graph import Graph, Nodes
 from fd_bddc.newton.sensitivity.lagrangian import VALUE
@@ -99,7 +99,7 @@ class Derivative:
         def pressure() -> Floats:
             return self._optimum.multiplier - law.beta * self._direction
 
-        def is_upper() -> Floats:
+        def is_upper() -> Mask:
             return (sets == UPPER) | (sets == LOWER) & (law.lower == law.upper) & (pressure() > 0)
 
         graph.scale("lower", "control", lambda: self._acts * ((sets == LOWER) & ~is_upper()))

@@ -86,7 +86,7 @@ class System:
         two projections are all that is not symmetric.
         """
         model, nullspace = self.model, self._linearisation.nullspace
-        rows = [np.zeros(len(model.mass)) + row for row in load[:2]]
+        rows: Rows = [np.zeros(len(model.mass)) + row for row in load[:2]]
         for row in rows:
             row[model.fixed] = 0
         rows = nullspace.orthogonalised(*rows) if transposed else nullspace.spread(rows)
@@ -126,7 +126,7 @@ class System:
         model, linearisation, slopes = self.model, self._linearisation, self._slopes
         if model.is_implicit:
             step = linearisation.solve([*rows, pull], slopes, self._rtol)
-            return [step.state, step.adjoint, step.control * (slopes.freedom != 0)]
+            return [step.state, step.adjoint, np.where(slopes.freedom, step.control, 0.0)]
         step = solve_from(linearisation, rows, slopes, self._rtol, (0.0, 0.0, self._response(pull)))
         return [step.state, step.adjoint,
                 self._response(pull + linearisation.means(step.state, step.adjoint))]
