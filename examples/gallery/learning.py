@@ -1,4 +1,4 @@
-"""Learning α and β: which weights find the leaks of three trials best, and do they find a fourth?"""
+"""Learning α and β: which weights find three known leaks best, and do they find a fourth?"""
 
 import firedrake as fd
 import matplotlib.pyplot as plt
@@ -32,7 +32,7 @@ readings = fd.Function(fd.FunctionSpace(sensors, "DG", 0))
 misfit = (fd.interpolate(c, readings.function_space()) - readings) / NOISE
 
 # pyadjoint differentiates by Functions, so each weight is a Real one. We learn their logarithms.
-log_alpha, log_beta = fd.Function(R, val=11.0), fd.Function(R, val=2.0)
+log_alpha, log_beta = fd.Function(R, val=11.0), fd.Function(R, val=6.5)
 problem = VariationalControlProblem(
     F, misfit ** 2 / 2 * dx(sensors), state=c, control=q, bcs=fd.DirichletBC(V, 0, WEST),
     alpha=10 ** log_alpha, beta=10 ** log_beta, control_bounds=(0, None))
@@ -62,10 +62,11 @@ before, error_before = find(*unseen)
 continue_annotation()
 loss = sum(find(*pair)[1] for pair in training) / len(training)
 pause_annotation()
-path = []
-reduced = ReducedFunctional(loss, [Control(log_alpha), Control(log_beta)], eval_cb_post=(
-    lambda value, logs: path.append([*map(float, logs), value])))
-best = minimize(reduced, bounds=[(6, 0), (12, 6)], options={"ftol": 1e-3})
+# Without "l2", pyadjoint would divide the gradient by the plant's area, and stop at once.
+weights, path = [Control(log, riesz_map="l2") for log in (log_alpha, log_beta)], []
+reduced = ReducedFunctional(
+    loss, weights, eval_cb_post=lambda value, logs: path.append([*map(float, logs), value]))
+best = minimize(reduced, bounds=[(6, 4), (12, 7)], options={"ftol": 1e-3})
 
 log_alpha.assign(best[0])
 log_beta.assign(best[1])
@@ -79,9 +80,9 @@ alphas, betas, losses = np.transpose(path)
 search.plot(10 ** alphas, 10 ** betas, color="grey", zorder=0)
 plt.colorbar(search.scatter(10 ** alphas, 10 ** betas, c=100 * losses ** 0.5), label="%")
 search.set(xscale="log", yscale="log", xlabel="α", ylabel="β", title="error on the three trials")
-for axes, found, weights in zip(maps, (before, solution), ("first", "learnt"), strict=True):
+for axes, found, word in zip(maps, (before, solution), ("first", "learnt"), strict=True):
     plot_field(found.control, axes=axes)
     axes.plot(72, 35, "ko", fillstyle="none", markersize=24)
-    axes.set(title=f"a fourth leak (kg/(m² s)), with the {weights} weights", xlabel="m")
+    axes.set(title=f"a fourth leak (kg/(m² s)), with the {word} weights", xlabel="m")
 plt.savefig("learning.png", dpi=80)
 print("Saved learning.png")

@@ -66,7 +66,7 @@ class Chain:
         return self.change(source_of(quantity))
 
     def pull(self, quantity: Any, gradient: Floats) -> None:
-        """Add to each input's `gradient` what follows from a gradient by the values of a quantity."""
+        """Add to each input's `gradient` what follows from one by the values of a quantity."""
         if not self.varies(quantity):
             return
         if quantity in self.inputs:
