@@ -2,39 +2,27 @@
 
 # ruff: noqa: F401
 
+from fd_bddc._firedrake.conditions import NodalBC, Nodes, boundary_value, subspace_path
 from fd_bddc._firedrake.entities import (
     NO_MARKER,
     FacetValues,
     covered,
     entity_values,
     first_outlines,
+    in_cell_subsets,
+    is_cell_subset,
     parent_facets,
 )
 from fd_bddc._firedrake.kernels import KernelInput, element_kernels
-from fd_bddc._firedrake.meshes import (
-    boundary_submesh,
-    cell_submesh,
-    copy_boundary_coordinates,
-    first_coordinates,
-    has_boundary,
-    markers,
-    parent_cells,
-)
+from fd_bddc._firedrake.meshes import first_coordinates, has_boundary, markers
 from fd_bddc._firedrake.nodes import (
-    NodalBC,
-    Nodes,
-    boundary_value,
     cell_nodes,
     extreme_at_nodes,
-    in_cell_subsets,
-    is_cell_subset,
-    members,
     owned_cells,
     owned_nodes,
     same_nodes,
     set_values,
     shares_values,
-    subspace_path,
     values_of,
 )
 from fd_bddc._firedrake.points import (
@@ -59,6 +47,7 @@ from fd_bddc._firedrake.solving import (
     FormKSP,
     assembler,
     interpolator,
+    members,
     reinterpolator,
     solver_context,
     terminal_data,
@@ -72,5 +61,11 @@ from fd_bddc._firedrake.spaces import (
     mixed_space,
     piecewise_constants,
     prepare_halo,
+)
+from fd_bddc._firedrake.submeshes import (
+    boundary_submesh,
+    cell_submesh,
+    copy_boundary_coordinates,
+    parent_cells,
 )
 from fd_bddc._firedrake.types import Expression, Mesh, Space

@@ -4,6 +4,8 @@ A *kind* is an integral type: "cell", "exterior_facet" or "interior_facet". Arra
 each of the rank's entities of that kind, ghosts included.
 """
 
+from collections.abc import Iterable
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -12,8 +14,9 @@ from firedrake.mesh import UNMARKED
 from pyop2 import op2
 
 from fd_bddc._firedrake.meshes import map_values
+from fd_bddc._firedrake.nodes import cell_nodes, owned_nodes
 from fd_bddc._firedrake.spaces import piecewise_constants
-from fd_bddc._firedrake.types import Expression, Mesh
+from fd_bddc._firedrake.types import Expression, Mesh, Space
 from fd_bddc.common.arrays import Floats, Indices, Mask
 
 #: Firedrake's marker for the facets that have none.
@@ -93,3 +96,17 @@ def first_outlines(mesh: Mesh, kind: str) -> Floats:
                         if first <= p < end] for point in points.tolist()])
     corners = coordinates[starts[..., None] + np.arange(dimension)]
     return np.hstack([corners.min(axis=1), corners.mean(axis=1), corners.max(axis=1)])
+
+
+def in_cell_subsets(U: Space, subsets: Iterable[int | op2.Subset]) -> Mask:
+    """Whether each owned node of a DG0 space has one of some markers, or is in a SubDomainData."""
+    inside = np.zeros(owned_nodes(U), bool)
+    for subset in subsets:
+        cells = subset if isinstance(subset, op2.Set) else U.mesh().cell_subset(subset)
+        inside[cell_nodes(U)[cells.owned_indices]] = True
+    return inside
+
+
+def is_cell_subset(data: object, mesh: Mesh) -> bool:
+    """Whether `data` is what ``SubDomainData`` returns for this mesh."""
+    return isinstance(data, op2.Subset) and data.superset is mesh.cell_set

@@ -1,4 +1,4 @@
-"""The kernels of a bilinear form, and the data that they read."""
+"""TSFC's element kernels for a bilinear form, and the data that they read."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,8 @@ from pyop2.global_kernel import compile_global_kernel
 from pyop2.parloop import GlobalParloopArg, LegacyParloop, ParloopArg
 from tsfc.kernel_args import CoordinatesKernelArg
 
-from fd_bddc._firedrake.meshes import cells_under, map_values
+from fd_bddc._firedrake.meshes import map_values
+from fd_bddc._firedrake.submeshes import cells_under
 from fd_bddc._firedrake.types import Mesh
 from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.common.collective import anywhere
@@ -29,9 +30,9 @@ class KernelInput:
     """Something on which element matrices depend."""
 
     key: Hashable
-    """It is equal for inputs that are the same, for as long as their kernels live."""
+    """Equal for inputs that are the same data, for as long as their kernels live."""
     values: Callable[[], Floats]
-    """Reads it, with the ghosts that are needed. Collective."""
+    """Returns the present values, with the ghosts that are needed. Collective."""
     nodes: Indices | None
     """The rows that each owned entity reads, or None for a constant."""
     relative: bool = False

@@ -1,7 +1,5 @@
-"""The values of Functions at their nodes, and Dirichlet conditions on chosen nodes."""
+"""The nodes of a space, and the values of Functions at them."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
@@ -9,7 +7,7 @@ import ufl
 from pyop2 import op2
 
 from fd_bddc._firedrake.types import Mesh, Space
-from fd_bddc.common.arrays import Floats, Indices, Mask
+from fd_bddc.common.arrays import Floats, Indices
 
 
 def owned_nodes(V: Space) -> int:
@@ -38,7 +36,7 @@ def values_of(function: fd.Function | fd.Cofunction) -> Floats:
 
 
 def set_values(function: fd.Function | fd.Cofunction, values: np.ndarray | float) -> None:
-    """The inverse of `values_of`. A number is given to all unknowns."""
+    """The inverse of `values_of`. If `values` is a number, all unknowns get it."""
     start = 0
     for dat in function.dat:
         part = dat.data_wo.reshape(-1)
@@ -62,52 +60,7 @@ def extreme_at_nodes(V: Space, in_cells: Floats, lowest: bool) -> Floats:
     return values[:owned_nodes(V)]
 
 
-def in_cell_subsets(U: Space, subsets: Iterable[int | op2.Subset]) -> Mask:
-    """Whether each owned node of a DG0 space has one of some markers, or is in a SubDomainData."""
-    inside = np.zeros(owned_nodes(U), bool)
-    for subset in subsets:
-        cells = subset if isinstance(subset, op2.Set) else U.mesh().cell_subset(subset)
-        inside[cell_nodes(U)[cells.owned_indices]] = True
-    return inside
-
-
-def is_cell_subset(data: object, mesh: Mesh) -> bool:
-    """Whether `data` is what ``SubDomainData`` returns for this mesh."""
-    return isinstance(data, op2.Subset) and data.superset is mesh.cell_set
-
-
-def subspace_path(bc: fd.DirichletBC) -> tuple[int, ...]:
-    """The indices i, j, ... of a condition on ``V.sub(i).sub(j)...``."""
-    return bc._indices
-
-
-def boundary_value(bc: fd.DirichletBC) -> object:
-    """A condition's value as the user gave it, before it was interpolated."""
-    is_interpolated = hasattr(bc, "_function_arg_update") or not hasattr(bc, "_function_arg")
-    return bc._original_arg if is_interpolated else bc._function_arg
-
-
-@dataclass(frozen=True, eq=False)
-class Nodes:
-    """Stands in for the markers of a `NodalBC`. It lists ghost nodes too."""
-
-    indices: Indices
-
-
-class NodalBC(fd.DirichletBC):
-    """A condition on given `Nodes`, which it keeps when a fieldsplit reconstructs it."""
-
-    @property
-    def nodes(self) -> Indices:
-        return self.sub_domain[0].indices
-
-
 def shares_values(function: ufl.Coefficient, other: fd.Function) -> bool:
     """Whether a Function is another one, or a field or a component of it."""
     return isinstance(function, fd.Function) and any(
         getattr(dat, "_parent", dat) is own for dat in function.dat for own in other.dat)
-
-
-def members(basis: fd.VectorSpaceBasis) -> list[fd.Function | None]:
-    """The Functions of a basis, with None for the constant."""
-    return [*basis._vecs, *[None] * bool(basis._constant)]

@@ -34,7 +34,8 @@ def interpolator(expression: Expression, V: Space, **options: Any) -> Callable[[
 
 
 def reinterpolator(expression: Expression, V: Space) -> Callable[[], fd.Function]:
-    """The same within one mesh, and far quicker for a few points. It refills one Function."""
+    """An `interpolator` within one mesh that refills one Function. For a few points it is far
+    quicker."""
     return get_interpolator(fd.interpolate(expression, V))._get_callable()
 
 
@@ -99,7 +100,7 @@ class FormKSP:
                   ) -> Iterator[PETSc.KSP]:
         """The KSP, ready to be set up and to solve. Unless `anew`, it keeps its last matrix.
 
-        `operators` makes the KSP's two from that of the form.
+        `operators` takes the form's matrix, and returns the arguments of ``KSP.setOperators``.
         """
         context = self._context
         with self._options.inserted_options(), dmhooks.add_hooks(self._dm, self, appctx=context):
@@ -107,3 +108,8 @@ class FormKSP:
                 context._assemble_jac(context._jac)
                 self.ksp.setOperators(*operators(context._jac.petscmat))
             yield self.ksp
+
+
+def members(basis: fd.VectorSpaceBasis) -> list[fd.Function | None]:
+    """The Functions of a basis, with None for the constant."""
+    return [*basis._vecs, *[None] * bool(basis._constant)]
