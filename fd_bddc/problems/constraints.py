@@ -14,10 +14,12 @@ from fd_bddc.problems.sampling import is_number, number_values
 
 
 class Constraints:
-    """Each finite bound b of a G has a multiplier λ, which adds λ (G − b) to the Lagrangian.
+    """The checked triples (G, lower, upper), and the multipliers of their bounds.
 
-    An upper bound's is positive, and a lower bound's negative. Where the two bounds are equal, the
-    upper one's has either sign, and the other is zero.
+    Each finite bound b of a G has a multiplier λ, which adds λ (G − b) to the Lagrangian. That of
+    an upper bound is positive or zero, and that of a lower bound negative or zero. If the two
+    bounds are equal, the upper one's multiplier may have either sign, and the other is held at
+    zero.
     """
 
     def __init__(self, given: object, mesh: Mesh) -> None:
@@ -43,14 +45,14 @@ class Constraints:
                                      "Constant or None.")
         slots = [(number, side) for number, pair in enumerate(self._bounds)
                  for side, bound in enumerate(pair) if not bound.is_infinite()]
-        #: For each multiplier, its constraint.
+        #: For each multiplier, the index of its constraint.
         self.owners: Indices = np.array([number for number, _ in slots], int)
         #: For each multiplier, its b.
         self.bounds = tuple(self._bounds[number][side] for number, side in slots)
         self._is_upper = np.array([side for _, side in slots], bool)
 
     def read(self) -> tuple[Floats, tuple[Floats, Floats]]:
-        """For each multiplier, its b and its own two bounds. Collective."""
+        """For each multiplier λ, the present value of its b, and the bounds on λ. Collective."""
         ends = np.array([np.hstack(sample_bounds(pair, (number_values,) * 2))
                          for pair in self._bounds]).reshape(-1, 2)
         (lower, upper), is_upper = ends[self.owners].T, self._is_upper

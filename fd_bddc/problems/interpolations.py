@@ -36,8 +36,8 @@ class Interpolations:
     def at_points(self, integrand: Expression, unknowns: Sequence[fd.Function]) -> Expression:
         """`replace`, for an integrand over a VertexOnlyMesh.
 
-        There an interpolation is just its operand's value. So one that holds an unknown or a test
-        function gives way to that operand.
+        At a point, an interpolation is just the value of its operand. So one that holds an unknown
+        or a test function is replaced by that operand, which can then be differentiated.
         """
         operands = {symbolic: symbolic.ufl_operands[0]
                     for symbolic in extract_base_form_operators(integrand)
@@ -52,6 +52,7 @@ class Interpolations:
         return [f for symbolic in self._functions for f in symbolic.coefficients()]
 
     def refresh(self, is_stale: Callable[[object], bool] = lambda _: True) -> None:
+        """Compute the interpolations again: all of them, or those for which `is_stale` is true."""
         for symbolic, function in self._functions.items():
             if is_stale(symbolic):
                 function.assign(fd.assemble(symbolic))

@@ -19,20 +19,22 @@ from fd_bddc.problems.terms import Gauge, InCells, Kind, Term
 
 
 class PointTerm(Term):
-    """Each point has a z: the values there of the unknowns that φ holds, and of their gradients."""
+    """A `Term` with a z for each point: the values and gradients there that φ depends on."""
 
     def __init__(self, points: Mesh, objective: Expression, others: Expression, state: fd.Function,
                  symbols: Symbols, stacking: Stacking, interpolations: Interpolations) -> None:
-        """The integrands are J's and the rest of φ, from `Interpolations.at_points`.
+        """`objective` is J's integrand, and `others` is the rest of φ.
 
-        Data on the state's mesh are interpolated one by one, by `interpolations`.
+        Both come from `Interpolations.at_points`. Each datum in them that lives on the state's mesh
+        is interpolated to the points by `interpolations`.
         """
         self._points, self._stacking = points, stacking
         objective, lagrangian = map(expand_derivatives, (objective, objective + others))
         fields = [state, fd.TestFunction(state.function_space()), *symbols.fields]
         leaves = sorted(dict.fromkeys([*_leaves(lagrangian), *_leaves(objective)]),
                         key=lambda leaf: isinstance(leaf, ufl.classes.Grad))
-        #: What each run of readings is: a field's index and whether its gradient, or a number's.
+        #: What each run of readings is taken of. For a field it has the field's index, and whether
+        #: its gradient is read. For a number it has the number's index, and None.
         self._runs: list[tuple[int, bool | None]] = []
         unknowns, mapping = [], {}
         for leaf in leaves:
@@ -50,7 +52,8 @@ class PointTerm(Term):
                 mapping[leaf] = interpolations.replace(
                     fd.interpolate(leaf, _space(points, leaf.ufl_shape)))
         self._width = sum(prod(leaf.ufl_shape) for leaf, _ in unknowns)
-        self._z = fd.Function(_space(points, (self._width + 1,)))  # A space needs a component.
+        # z has a spare component, since there may be no readings and a space cannot be empty.
+        self._z = fd.Function(_space(points, (self._width + 1,)))
         readings: list[tuple[Kind, ufl.classes.Variable]] = []
         for leaf, kind in unknowns:
             variables = np.empty(leaf.ufl_shape, object)

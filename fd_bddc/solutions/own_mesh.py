@@ -1,4 +1,4 @@
-"""Puts a solution's control on the mesh of the user's forms."""
+"""Carries a solution's control to the mesh of the user's forms, for `Solution.control_on`."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -23,7 +23,7 @@ _REMEDY = "Give the mesh of the solution's state, or one that was made in the sa
 
 def control_on(control: fd.Function | Frames, state_mesh: Mesh,
                mesh: Mesh) -> Expression | Sequence[Expression]:
-    """See `Solution.control_on`."""
+    """`Solution.control_on` for one control. `state_mesh` is the mesh of the solution's state."""
     if not isinstance(mesh, fd.MeshGeometry) or mesh.comm.size != state_mesh.comm.size or (
             (mesh.ufl_cell(), mesh.geometric_dimension)
             != (state_mesh.ufl_cell(), state_mesh.geometric_dimension)):
@@ -57,7 +57,7 @@ def _function_on(control: fd.Function, mesh: Mesh) -> fd.Function:
 
 @no_annotations
 def _frames_on(control: Frames, mesh: Mesh) -> Frames:
-    """The nodes are located once for all frames."""
+    """`_function_on` for each frame. The nodes are located once for all of them."""
     U = control.space.reconstruct(mesh=mesh)
     rows = control.values
     if not is_real(U):
@@ -77,7 +77,11 @@ def _interpolated(rows: Floats, source: Space, target: Space) -> Floats:
 
 
 def _broken(U: Space) -> Space:
-    """A continuous control is read inside the cells, as a vertex on a slit lies on both sides."""
+    """The discontinuous P1 space whose nodes lie inside the cells of U's mesh.
+
+    A continuous control is carried through it. A vertex on a slit belongs to both sides, so
+    locating the vertex itself could find the wrong one.
+    """
     mesh = U.mesh()
     family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
     return (fd.VectorFunctionSpace(mesh, family, 1, dim=U.value_size, variant="spectral")
@@ -85,7 +89,7 @@ def _broken(U: Space) -> Space:
 
 
 def _on_facets(controls: Sequence[fd.Function], mesh: Mesh) -> list[Expression]:
-    """An expression for each of some Functions of one DG0 space on the boundary."""
+    """For each of some DG0 Functions on one boundary Submesh, an expression for ds on `mesh`."""
     U = controls[0].function_space()
     with stop_annotating():
         cells = _firedrake.cell_nodes(U)[:, 0]
