@@ -86,25 +86,26 @@ class Data(dict):
         return Function(self.V), Function(self.U), fd.TestFunction(self.V)
 
 
-def linear(n=8, **more):
+def linear(n=8, bound=6, **more):
     data = Data(n)
     V, U = data.V, data.U
     return ControlProblem(
         V, target=data.wave(), kappa=exp(data.field("log_kappa", U, -0.3)),
         sigma=data.number("sigma", 0.7), source=data.field("source", V, 0.5),
         flux=data.field("flux", V, 0.1), bcs=DirichletBC(V, data.field("wall", V, 0.1), (1, 3)),
-        **data.costs(), **{key: value(data) for key, value in more.items()}), data
+        **data.costs(bound=bound), **{key: value(data) for key, value in more.items()}), data
 
 
 def penalised():
     """The wall exceeds the upper bound, which jumps between cells."""
-    return linear(gamma=lambda data: data.field("gamma", data.V, 0.1), state_bounds=lambda data: (
-        data.number("floor", -0.2), data.field("cap", data.U, 0.105)))
+    return linear(bound=3, gamma=lambda data: data.field("gamma", data.V, 0.1),
+                  state_bounds=lambda data: (data.number("floor", -0.1),
+                                             data.field("cap", data.U, 0.105)))
 
 
 def capped():
-    return linear(gamma=lambda data: 0, state_bounds=lambda data: (
-        data.number("floor", -0.25), data.field("cap", data.V, 0.2)))
+    return linear(bound=4, gamma=lambda data: 0, state_bounds=lambda data: (
+        data.number("floor", -0.15), data.field("cap", data.V, 0.2)))
 
 
 def nonlinear():

@@ -118,7 +118,7 @@ def test_other_meshes_are_refused():
             solution.control_on(mesh)
 
 
-def test_no_gradient_passes_over_the_control():
+def test_a_gradient_passes_through_the_control():
     adjoint.continue_annotation()
     try:
         mesh = square()
@@ -128,8 +128,8 @@ def test_no_gradient_passes_over_the_control():
         adjoint.pause_annotation()
         slope = adjoint.ReducedFunctional(effort, adjoint.Control(weight)).derivative()
         assert np.sum(slope.dat.data_ro) == pytest.approx(effort / 2)
-        with pytest.raises(NotImplementedError, match="pyadjoint cannot differentiate"):
-            adjoint.ReducedFunctional(effort, adjoint.Control(cooling)).derivative()
+        reduced = adjoint.ReducedFunctional(effort, adjoint.Control(cooling))
+        assert adjoint.taylor_test(reduced, cooling, Function(weight.function_space(), val=1)) > 1.9
     finally:
         adjoint.pause_annotation()
         adjoint.get_working_tape().clear_tape()

@@ -177,19 +177,15 @@ def taping():
 
 
 @pytest.mark.parametrize("name", ["target", "source", "bcs"])
-def test_pyadjoint_refuses_to_go_through_a_solve(V, taping, name):
+def test_pyadjoint_goes_through_a_solve(V, taping, name):
+    """With no bounds and no other data, the objective is quadratic in f."""
     f = nodal(V, fd.SpatialCoordinate(V.mesh())[0])
     datum = {"target": 2 * f, "source": interpolate(f, V), "bcs": fd.DirichletBC(V, 2 * f, 2)}[name]
-    solution = solved(V, sigma=1, **{name: datum})
-    values = solution.objective, fd.assemble((solution.state - f) ** 2 * dx)
+    objective = solved(V, **{"target": 0, "sigma": 1, name: datum}).objective
     pause_annotation()
-    for value in values:
-        functional = ReducedFunctional(value, Control(f))
-        assert functional(f) == pytest.approx(value)
-        for attempt in functional.derivative, lambda: functional(nodal(V, 2 * f)):  # noqa: B023
-            with pytest.raises(NotImplementedError, match="pyadjoint.*SemismoothNewton"):
-                attempt()
-        functional(nodal(V, fd.SpatialCoordinate(V.mesh())[0]))
+    functional = ReducedFunctional(objective, Control(f))
+    assert functional.derivative().dat.data_ro @ f.dat.data_ro == pytest.approx(2 * objective)
+    assert functional(nodal(V, 3 * f)) == pytest.approx(9 * objective)
 
 
 def test_pyadjoint_takes_a_solution_as_data(V, taping):

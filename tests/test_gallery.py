@@ -54,6 +54,14 @@ def test_every_script_is_tested_and_shown():
         assert (GALLERY / "images" / f"{path.stem}.png").stat().st_size < 60_000
 
 
+def test_learning(script):
+    assert (script.error_before ** 0.5, script.error ** 0.5) == approx((0.37, 0.21), abs=0.01)
+    assert used_bddc(script.solution)
+    # The tape's last value is that of three new solves with the learnt weights.
+    least = np.mean([script.find(*pair)[1] for pair in script.training])
+    assert script.path[-1][2] == approx(least, rel=1e-6) and least < script.path[0][2] / 5
+
+
 def test_the_strip_has_its_area_and_markers():
     mesh = meshes.strip(16, 3, [((1, 0.4), 0.25), ((2, 0.5), 0.25)])
     assert assemble(1 * dx(mesh)) == approx(3 - np.pi / 8, rel=2e-3)

@@ -24,7 +24,8 @@ from fd_bddc import SemismoothNewton, Solution, continuation
 from fd_bddc.problems.laws import LOWER, NEGATIVE, NO_SET, POSITIVE, UPPER, ZERO
 from fd_bddc.solutions.active_sets import ActiveSets, as_function
 from fd_bddc.solutions.solution import Step
-from fd_bddc.solutions.tape import recorded
+from fd_bddc.problems.statement import Arguments
+from fd_bddc.solutions.tape import recorded_as_fixed
 from fd_bddc.solutions.transfer import Guess
 
 CELLS, LEFT, RIGHT, FIELD, FLOOR, NUMBER, NUMBERS = range(7)
@@ -260,12 +261,12 @@ def test_a_guess_of_arrays_lets_its_mesh_go():
     assert topology() is None and guess.controls_on(spaces_on(square()))[FIELD] is not None
 
 
-def test_no_gradient_passes_over_a_result():
+def test_no_gradient_passes_over_a_fixed_result():
     made, other = by_formula(mesh := square()), square()
     adjoint.continue_annotation()
     try:
         alpha = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=2)
-        found = recorded(made, [{made.control[CELLS]: alpha}])
+        found = recorded_as_fixed(made, "it", Arguments(mesh, (), {made.control[CELLS]: alpha}))
         copies = found.control_on(other)
         results = [found.costs["control"], found.constraint_multipliers[1],
                    *(fd.assemble(f ** 2 * dx) for f in (

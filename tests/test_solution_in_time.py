@@ -41,7 +41,8 @@ from fd_bddc.solutions.frames import Frames
 from fd_bddc.solutions.guess_in_time import guess_in_time
 from fd_bddc.solutions.in_time import SolutionInTime
 from fd_bddc.solutions.sets_in_time import SetsInTime
-from fd_bddc.solutions.tape import recorded
+from fd_bddc.problems.statement import Arguments
+from fd_bddc.solutions.tape import recorded_as_fixed
 
 TIMES = np.array([0, 0.5, 1.5, 2, 4])
 STATIC = (FIELD,)
@@ -357,13 +358,13 @@ def test_a_guess_that_does_not_fit_is_refused(solution):
             guess_in_time(guess, space, TIMES, [], [])
 
 
-def test_no_gradient_passes_over_a_frame():
+def test_no_gradient_passes_over_a_fixed_frame():
     made, other = in_time(mesh := square()), square()
-    assert recorded(made, []) is made
+    assert recorded_as_fixed(made, "it", Arguments(mesh, (), ())) is made
     adjoint.continue_annotation()
     try:
         alpha = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=2)
-        found = recorded(made, [alpha])
+        found = recorded_as_fixed(made, "it", Arguments(mesh, (), alpha))
         copies = found.control_on(other)
         results = [found.objective, fd.assemble(copies[LEFT][1] ** 2 * ds),
                    *(fd.assemble(f ** 2 * dx) for f in (

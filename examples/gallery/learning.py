@@ -75,14 +75,14 @@ print(f"alpha = {10 ** float(log_alpha):.2e} and beta = {10 ** float(log_beta):.
       f"{len(path)} evaluations.")
 print(f"The error on the unseen leak falls from {error_before ** 0.5:.0%} to {error ** 0.5:.0%}.")
 
-_, (search, *maps) = plt.subplots(1, 3, figsize=(13.5, 3.3), layout="compressed")
+_, (search, *maps) = plt.subplots(1, 3, figsize=(12.5, 3.4), layout="compressed")
 alphas, betas, losses = np.transpose(path)
 search.plot(10 ** alphas, 10 ** betas, color="grey", zorder=0)
 plt.colorbar(search.scatter(10 ** alphas, 10 ** betas, c=100 * losses ** 0.5), label="%")
 search.set(xscale="log", yscale="log", xlabel="α", ylabel="β", title="error on the three trials")
-for axes, found, word in zip(maps, (before, solution), ("first", "learnt"), strict=True):
+for axes, found, word in zip(maps, (before, solution), ("before", "after"), strict=True):
     plot_field(found.control, axes=axes)
-    axes.plot(72, 35, "ko", fillstyle="none", markersize=24)
-    axes.set(title=f"a fourth leak (kg/(m² s)), with the {word} weights", xlabel="m")
+    axes.plot(72, 35, "k+")
+    axes.set(title=f"a fourth leak (kg/(m² s)), {word}", xlabel="m", xlim=(50, 94), ylim=(17, 53))
 plt.savefig("learning.png", dpi=80)
 print("Saved learning.png")

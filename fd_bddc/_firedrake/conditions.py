@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import firedrake as fd
+import ufl
 
 from fd_bddc.common.arrays import Indices
 
@@ -14,8 +15,10 @@ def subspace_path(bc: fd.DirichletBC) -> tuple[int, ...]:
 
 def boundary_value(bc: fd.DirichletBC) -> object:
     """A condition's value as the user gave it, before it was interpolated."""
-    is_interpolated = hasattr(bc, "_function_arg_update") or not hasattr(bc, "_function_arg")
-    return bc._original_arg if is_interpolated else bc._function_arg
+    present = vars(bc).get("_function_arg")  # `homogenize` changes this alone.
+    is_given = (isinstance(present, fd.Function | ufl.classes.Zero)
+                and not hasattr(bc, "_function_arg_update"))
+    return present if is_given else bc._original_arg
 
 
 @dataclass(frozen=True, eq=False)

@@ -98,7 +98,7 @@ def finish(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, rtol: float, transpose: b
     finally:
         gmres.destroy()
     message = (f"The solve with fd_bddc.BDDC has not reached its tolerance {rtol:g}, whatever its "
-               "KSP reports. Use fd_bddc_primal: moments, another fd_bddc_subdomain_size, or "
+               "KSP reports. Use fd_bddc_primal: adaptive, another fd_bddc_subdomain_size, or "
                "pc_type: lu.")
     if leaves_residual(ksp, b, x, transpose, max(_WRONG, MARGIN * rtol)):
         raise InterfaceSolveError(message)

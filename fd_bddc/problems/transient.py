@@ -120,8 +120,8 @@ class UserProblemInTime:
         with self._clock.borrowed():
             warn_if_powerless(step, fixed[:len(fixed) // steps], self._rate,
                               lambda: map(self._clock.move_to, self._moments))
-        placeholders = tuple(f for f in (*self._given, self._rate, self._clock.time,
-                                         self._state if self._initial else None) if f is not None)
+        placeholders = tuple(f for f in (*step.inputs.placeholders, self._rate, self._clock.time)
+                             if f is not None and (f is not self._state or self._initial))
         return StatementInTime(step, final, self._rate, self._clock, self._times, self._theta,
                                self._controls, place_of.get(self._initial), self._read,
                                replace(step.inputs, placeholders=placeholders,

@@ -16,7 +16,7 @@ from fd_bddc._firedrake import Expression, Mesh
 from fd_bddc.common.arrays import Floats, Indices, Values
 from fd_bddc.common.collective import anywhere
 from fd_bddc.problems import form_checks
-from fd_bddc.problems.clock import series_in
+from fd_bddc.problems.clock import series_in, terminals_in
 from fd_bddc.problems.conditions import Conditions
 from fd_bddc.problems.constraints import Constraints
 from fd_bddc.problems.control_space import ControlSpace
@@ -101,6 +101,12 @@ class UserProblem:
                                          for part in parts[1:]):
             raise ValueError("J does not hold the state. Write it with the Function that you pass "
                              "as state.")
+        #: The terminals of the data. The state or a control among them counts with its values.
+        self._in_data = set(terminals_in([data.inputs, self._conditions.given]))
+        if state in set(terminals_in(data.inputs)):
+            warnings.warn("A cost or a bound holds the state. It counts with the values that it "
+                          "has before the solve, and does not follow the solution. To tie a "
+                          "control to the state, use constraints or a penalty in J.", stacklevel=6)
         self.loads, self.controlled_loads = self._parts[0].split_loads(self._given)
         self._inputs = [[part.integrals, part.loads, part.number,
                          [(i.integrand(), i.ufl_domain()) for i in part.points]] for part in parts]
@@ -120,7 +126,7 @@ class UserProblem:
             inputs=Arguments(
                 self._mesh, (self._inputs[0], self._conditions.given),
                 (self._inputs[1:], pointwise.inputs, [b.given for b in self._constraints.bounds]),
-                (self._state, *self._given)),
+                tuple(f for f in (self._state, *self._given) if f not in self._in_data)),
             bounds=self._constraints.bounds,
             loads=tuple((load, substitute_in(weight, own))
                         for load, weight in self._parts[0].loads),

@@ -7,17 +7,18 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import stop_annotating
+from pyadjoint import AdjFloat, stop_annotating
 
 from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import anywhere
 from fd_bddc.problems.clock import series_in, terminals_in
+from fd_bddc.problems.datum import describe
 from fd_bddc.problems.statement import Arguments
 
 
 class TapedInputs:
-    """The Functions, Cofunctions, Constants and meshes in a problem's arguments."""
+    """The Functions, Cofunctions, Constants, meshes and taped numbers that a problem holds."""
 
     def __init__(self, given: Arguments) -> None:
         mesh, placeholders = given.mesh, given.placeholders
@@ -30,12 +31,13 @@ class TapedInputs:
             and not any(_firedrake.shares_values(terminal, series) for series in self._series)]
         meshes = [space.mesh() for datum in data if not isinstance(datum, fd.Constant)
                   for space in datum.function_space()]
-        #: What pyadjoint is to follow.
-        self.taped: list[Any] = _unique([*data, mesh, *meshes, *_among(arguments, fd.MeshGeometry)])
-        # A first guess may decide which minimum is found, and the scale of the unknowns.
-        self._guesses = [(other, values_of(other)) for other in placeholders]
         self._conditions = [(bc, _firedrake.boundary_value(bc))
                             for bc in _among(arguments, fd.DirichletBC)]
+        #: What pyadjoint is to follow.
+        self.taped: list[Any] = _unique([*data, mesh, *meshes, *_among(
+            [arguments, self._conditions], fd.MeshGeometry | AdjFloat)])
+        # A first guess may decide which minimum is found, and the scale of the unknowns.
+        self._guesses = [(other, values_of(other)) for other in placeholders]
         if any(isinstance(datum, fd.Function) and datum.function_space().component is not None
                for datum in data):
             warnings.warn("The problem holds a component f.sub(i) of a vector Function. pyadjoint "
@@ -64,6 +66,8 @@ class TapedInputs:
         with stop_annotating():
             for one, values in given:
                 if anywhere(self.comm, not np.array_equal(values_of(one), values, equal_nan=True)):
+                    if isinstance(one, float):
+                        raise no_derivative_by(one)
                     _firedrake.set_values(getattr(one, "coordinates", one), values)
             for bc, value in conditions:
                 if _firedrake.boundary_value(bc) is not value:
@@ -72,8 +76,23 @@ class TapedInputs:
                 series.move_to(series.times[0])
 
 
+def no_derivative_by(given: Any) -> NotImplementedError:
+    """The error for an input that depends on the Control, but is no Function or Cofunction."""
+    if isinstance(given, fd.MeshGeometry):
+        return NotImplementedError(
+            "SemismoothNewton.solve has no derivative by the coordinates of a mesh, which depend "
+            "on the Control. Write the change of shape into F and J as a Function, on a mesh that "
+            "stays as it is.")
+    return NotImplementedError(
+        f"SemismoothNewton.solve has no derivative by the {type(given).__name__} "
+        f"{describe(given)}, which depends on the Control. Assign it to a "
+        'Function(FunctionSpace(mesh, "R", 0)), and give the problem that.')
+
+
 def values_of(given: Any) -> Floats:
-    """A copy of the rank's values of a Function, a Cofunction, a Constant or a mesh."""
+    """A copy of the rank's values of a Function, a Cofunction, a Constant, a mesh or a number."""
+    if isinstance(given, float):
+        return np.array([float(given)])
     return np.array(_firedrake.values_of(getattr(given, "coordinates", given)))
 
 
@@ -85,7 +104,7 @@ def values_as(original: Any, value: Any) -> Floats:
     return values_of(value)
 
 
-def _among(arguments: object, kind: type) -> Iterator[Any]:
+def _among(arguments: object, kind: Any) -> Iterator[Any]:
     """The objects of a class in nested lists and dicts."""
     if isinstance(arguments, kind):
         yield arguments

@@ -215,7 +215,7 @@ class NodalSolver:
                 f"the {'interface' if self.exact else 'whole system'} "
                 f"ended with {reason_name(reason)} after {ksp.getIterationNumber()} iterations. "
                 "Raise fd_bddc_ksp_max_it or fd_bddc_ksp_rtol, or use "
-                f"{'fd_bddc_primal: moments' if self.exact else 'fd_bddc_local: coupled'}.")
+                f"{'fd_bddc_primal: adaptive' if self.exact else 'fd_bddc_local: coupled'}.")
         return reason >= 0
 
     def _precondition(self, load: Floats, x: Floats, transpose: bool, scales: Floats) -> None:

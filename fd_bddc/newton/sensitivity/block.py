@@ -9,13 +9,12 @@ from pyadjoint.block_variable import BlockVariable
 from fd_bddc.common.arrays import Floats
 from fd_bddc.common.events import event
 from fd_bddc.newton.sensitivity.differentiator import Differentiator
-from fd_bddc.newton.sensitivity.graph import Nodes
+from fd_bddc.newton.sensitivity.graph import NodeValues
 from fd_bddc.newton.sensitivity.system import Optimum
-from fd_bddc.problems.datum import describe
 from fd_bddc.solutions.active_sets import as_function
 from fd_bddc.solutions.solution import Solution
 from fd_bddc.solutions.tape import ResultBlock, gradient_values, made_like, results_of
-from fd_bddc.solutions.taped_inputs import TapedInputs, values_as
+from fd_bddc.solutions.taped_inputs import TapedInputs, no_derivative_by, values_as
 
 
 class SolveBlock(ResultBlock):
@@ -42,7 +41,7 @@ class SolveBlock(ResultBlock):
     def prepare_evaluate_adj(self, inputs: object, adj_inputs: Sequence[Any],
                              relevant: Sequence[tuple[int, BlockVariable]]) -> dict[int, Floats]:
         functions = [self._function(position) for position, _ in relevant]
-        weights: Nodes = {key: gradient_values(weight, self.results[key]) for key, weight
+        weights: NodeValues = {key: gradient_values(weight, self.results[key]) for key, weight
                           in zip(self.results, adj_inputs, strict=True) if weight is not None}
         with self.inputs.holding(self.values), self._differentiator.at(self._optimum) as derivative:
             gradients = derivative.adjoint(functions, weights)
@@ -54,7 +53,7 @@ class SolveBlock(ResultBlock):
         return as_function(variable.output.function_space().dual(), prepared[position], "gradient")
 
     @event("NewtonDerivative")
-    def prepare_evaluate_tlm(self, inputs: object, tlm_inputs: Sequence[Any], _: object) -> Nodes:
+    def prepare_evaluate_tlm(self, inputs: object, tlm_inputs: Sequence[Any], _: object) -> NodeValues:
         given = [(self._function(position), change) for position, change in enumerate(tlm_inputs)
                  if change is not None]
         with self.inputs.holding(self.values), self._differentiator.at(self._optimum) as derivative:
@@ -62,7 +61,7 @@ class SolveBlock(ResultBlock):
                                       [values_as(function, change) for function, change in given])
 
     def evaluate_tlm_component(self, inputs: object, tlm_inputs: object, variable: BlockVariable,
-                               position: int, prepared: Nodes) -> Any:
+                               position: int, prepared: NodeValues) -> Any:
         key, values = list(self.results.items())[position]
         return made_like(variable.output, prepared.get(key, 0 * values))
 
@@ -74,14 +73,6 @@ class SolveBlock(ResultBlock):
     def _function(self, position: int) -> Any:
         """The input at a position, if there is a derivative by it."""
         given = self.inputs.taped[position]
-        if isinstance(given, fd.Constant):
-            raise NotImplementedError(
-                f"SemismoothNewton.solve has no derivative by the Constant {describe(given)}, "
-                'which depends on the Control. Use Function(FunctionSpace(mesh, "R", 0)) in its '
-                "place.")
-        if isinstance(given, fd.MeshGeometry):
-            raise NotImplementedError(
-                "SemismoothNewton.solve has no derivative by the coordinates of a mesh, which "
-                "depend on the Control. Write the change of shape into F and J as a Function, on "
-                "a mesh that stays as it is.")
+        if not isinstance(given, fd.Function | fd.Cofunction):
+            raise no_derivative_by(given)
         return given

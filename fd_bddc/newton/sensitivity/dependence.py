@@ -9,7 +9,7 @@ from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.newton.in_time.model import TransientModel
 from fd_bddc.newton.in_time.stage import Groups, Stage, Trajectory
 from fd_bddc.newton.sensitivity.chain import Chain
-from fd_bddc.newton.sensitivity.graph import Nodes
+from fd_bddc.newton.sensitivity.graph import NodeValues
 from fd_bddc.newton.sensitivity.lagrangian import VALUE, Lagrangian
 from fd_bddc.newton.sensitivity.samples import OF_CONTROLS, Samples
 from fd_bddc.problems.problem import PointwiseData
@@ -47,8 +47,8 @@ class Dependence:
         """The transpose of `change`. The chain gathers the result."""
         self._samples.pull(name, gradient)
 
-    def gradient(self, point: Nodes, direction: Nodes, weight: float, names: Collection[str],
-                 is_tangent: bool) -> Nodes:
+    def gradient(self, point: NodeValues, direction: NodeValues, weight: float, names: Collection[str],
+                 is_tangent: bool) -> NodeValues:
         """`Lagrangian.gradient`. The unknowns are "state", "adjoint", "control" and "start"."""
         return self._lagrangians[0].gradient(point, direction, weight, names, is_tangent)
 
@@ -84,8 +84,8 @@ class DependenceInTime(Dependence):
         for n in self._visits(name):
             self._samples.pull(name, rows[n])
 
-    def gradient(self, point: Nodes, direction: Nodes, weight: float, names: Collection[str],
-                 is_tangent: bool) -> Nodes:
+    def gradient(self, point: NodeValues, direction: NodeValues, weight: float, names: Collection[str],
+                 is_tangent: bool) -> NodeValues:
         result, controls, initial = Trajectory(), self._whole.controls, self._whole.initial
         wanted = {*names, *["state", "rate"] * bool({"state", "start"} & set(names))}
         value = 0.0
@@ -105,7 +105,7 @@ class DependenceInTime(Dependence):
         return {VALUE: value} | {name: values.ravel() for name in names
                                  if (values := getattr(result, name)) is not None}
 
-    def _by_step(self, stage: Stage, unknowns: Nodes) -> list[Nodes]:
+    def _by_step(self, stage: Stage, unknowns: NodeValues) -> list[NodeValues]:
         """The unknowns that each step's Lagrangian sees."""
         controls, initial, control = self._whole.controls, self._whole.initial, unknowns.get(
             "control")
@@ -123,7 +123,7 @@ class DependenceInTime(Dependence):
                 for n in range(len(stage.moments))]
 
     @staticmethod
-    def _groups(stage: Stage, slopes: list[Nodes]) -> Groups:
+    def _groups(stage: Stage, slopes: list[NodeValues]) -> Groups:
         """The derivatives of all steps, as the stage takes them."""
         rows = {name: np.array([step[name] for step in slopes]) for name in slopes[0]}
         groups = {group: rows[name] for name, group in _GROUPS.items() if name in rows}

@@ -13,7 +13,7 @@ import numpy as np
 
 from fd_bddc.common.arrays import Floats, Mask, Values
 from fd_bddc.newton.sensitivity.dependence import Dependence
-from fd_bddc.newton.sensitivity.graph import Graph, Nodes
+from fd_bddc.newton.sensitivity.graph import Graph, NodeValues
 from fd_bddc.newton.sensitivity.lagrangian import VALUE
 from fd_bddc.newton.sensitivity.system import System, Triple
 from fd_bddc.problems.laws import LOWER, NO_SET, STATE_LOWER, STATE_UPPER, UPPER
@@ -44,7 +44,7 @@ class Derivative:
         self._acts: Values = 1.0 if region is None else 1.0 * region
         self._is_free = np.ones(len(model.mass), bool)
         self._is_free[model.fixed] = False
-        self._point: Nodes = {"state": optimum.state, "adjoint": optimum.adjoint, "control": u,
+        self._point: NodeValues = {"state": optimum.state, "adjoint": optimum.adjoint, "control": u,
                               "start": model.data.first_state}
         self.graph = Graph(model.comm)
         self._move_held_controls()
@@ -57,16 +57,16 @@ class Derivative:
             self._find_state_multiplier()
         self._find_costs()
 
-    def tangent(self, inputs: Sequence[Any], changes: Sequence[Floats]) -> Nodes:
+    def tangent(self, inputs: Sequence[Any], changes: Sequence[Floats]) -> NodeValues:
         """The change of every node, for changes of the values of some of the user's Functions."""
         dependence = self._dependence
-        nodes: Nodes = {name: dependence.change(name)
+        nodes: NodeValues = {name: dependence.change(name)
                         for name in dependence.begin(self._model, inputs, changes)}
         if dependence.forms_vary():
             nodes[_FORMS] = 0.0
         return self.graph.forward(nodes)
 
-    def adjoint(self, inputs: Sequence[Any], weights: Nodes) -> list[Floats]:
+    def adjoint(self, inputs: Sequence[Any], weights: NodeValues) -> list[Floats]:
         """The gradient of a weighted sum of nodes, by the values of each of some Functions."""
         dependence = self._dependence
         self._varying = names = dependence.begin(self._model, inputs)
@@ -200,19 +200,19 @@ class Derivative:
                        apply: Callable[[Triple, bool], Triple]) -> None:
         """A map from three nodes to three. It is told whether it runs backwards."""
         def between(given: Sequence[Hashable], found: Sequence[Hashable],
-                    is_backward: bool) -> Callable[[Nodes], Nodes]:
+                    is_backward: bool) -> Callable[[NodeValues], NodeValues]:
             return lambda nodes: dict(zip(found, apply(
                 tuple(nodes.get(name, 0.0) for name in given), is_backward), strict=True))
 
         self.graph.add(sources, targets, between(sources, targets, False),
                        between(targets, sources, True))
 
-    def _of_forms(self, nodes: Nodes) -> Nodes:
+    def _of_forms(self, nodes: NodeValues) -> NodeValues:
         direction = _renamed(nodes, {"bcs": "state", "start": "start"})
         slopes = self._dependence.gradient(self._point, direction, 0.0, _UNKNOWNS, is_tangent=True)
         return _renamed(slopes, {**dict(zip(_UNKNOWNS, _SLOPES, strict=True)), VALUE: "objective"})
 
-    def _to_forms(self, nodes: Nodes) -> Nodes:
+    def _to_forms(self, nodes: NodeValues) -> NodeValues:
         names = {unknown: datum for unknown, datum in (("state", "bcs"), ("start", "start"))
                  if datum in self._varying}
         return _renamed(self._dependence.gradient(
@@ -220,6 +220,6 @@ class Derivative:
             nodes.get("objective", 0.0), names, is_tangent=False), names)
 
 
-def _renamed(nodes: Nodes, names: dict[Any, Any]) -> Nodes:
+def _renamed(nodes: NodeValues, names: dict[Any, Any]) -> NodeValues:
     """Those nodes that have a new name, under that."""
     return {new: nodes[old] for old, new in names.items() if old in nodes}

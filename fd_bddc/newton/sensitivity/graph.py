@@ -9,15 +9,15 @@ from mpi4py import MPI
 from fd_bddc.common.arrays import Floats, Values
 
 #: The value of each node of a `Graph`. One that is missing is zero.
-Nodes = dict[Hashable, Any]
+NodeValues = dict[Hashable, Any]
 
 
 @dataclass(frozen=True)
 class _Edge:
     sources: Sequence[Hashable]
     targets: Sequence[Hashable]
-    forward: Callable[[Nodes], Nodes]
-    backward: Callable[[Nodes], Nodes]
+    forward: Callable[[NodeValues], NodeValues]
+    backward: Callable[[NodeValues], NodeValues]
 
 
 class Graph:
@@ -31,7 +31,7 @@ class Graph:
         self._comm, self._edges = comm, list[_Edge]()
 
     def add(self, sources: Sequence[Hashable], targets: Sequence[Hashable],
-            forward: Callable[[Nodes], Nodes], backward: Callable[[Nodes], Nodes]) -> None:
+            forward: Callable[[NodeValues], NodeValues], backward: Callable[[NodeValues], NodeValues]) -> None:
         """`forward` maps the sources to the targets, and `backward` is its transpose."""
         self._edges.append(_Edge(sources, targets, forward, backward))
 
@@ -50,7 +50,7 @@ class Graph:
         self.link(source, target, lambda x: self._comm.allreduce(float(vector() @ x)),
                   lambda number: number * vector())
 
-    def forward(self, inputs: Nodes) -> Nodes:
+    def forward(self, inputs: NodeValues) -> NodeValues:
         """The values of all nodes, from those of the inputs."""
         nodes = dict(inputs)
         for edge in self._edges:
@@ -58,7 +58,7 @@ class Graph:
                 accumulate(nodes, edge.forward(given))
         return nodes
 
-    def backward(self, outputs: Nodes, inputs: Collection[Hashable]) -> Nodes:
+    def backward(self, outputs: NodeValues, inputs: Collection[Hashable]) -> NodeValues:
         """The transpose of the map from some `inputs` to the `outputs`."""
         reached, edges = set(inputs), []
         for edge in self._edges:

@@ -11,7 +11,7 @@ from ufl.algorithms import extract_coefficients
 from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats, Values
 from fd_bddc.newton.sensitivity.chain import Chain
-from fd_bddc.newton.sensitivity.graph import Nodes, accumulate
+from fd_bddc.newton.sensitivity.graph import NodeValues, accumulate
 from fd_bddc.newton.sensitivity.symbolic import Symbolic
 from fd_bddc.problems.controls import Symbols
 from fd_bddc.problems.form_analysis import substitute, substitute_in, total
@@ -59,8 +59,8 @@ class Lagrangian:
         """Take note of the sensors as they are now."""
         self._gauges = [(term.readings, term.gauge()) for term in self._terms]
 
-    def gradient(self, point: Nodes, direction: Nodes, weight: float, names: Collection[str],
-                 is_tangent: bool, length: float = 1.0) -> Nodes:
+    def gradient(self, point: NodeValues, direction: NodeValues, weight: float, names: Collection[str],
+                 is_tangent: bool, length: float = 1.0) -> NodeValues:
         """The derivatives of weight × L + L′(direction) at a point, by the unknowns in `names`.
 
         For a tangent the direction includes the chain's changes of the data, and the result has
@@ -118,7 +118,7 @@ class Lagrangian:
                                    if factor and function in symbolic.functions})
         return found
 
-    def _values(self, unknowns: Nodes, loads: Sequence[Values]) -> dict[fd.Function, Any]:
+    def _values(self, unknowns: NodeValues, loads: Sequence[Values]) -> dict[fd.Function, Any]:
         """The values that some unknowns give to the parts' Functions, for those that get any."""
         controls, symbols = self._controls, self._symbols
         values = {self._fields[name]: unknowns[name] for name in self._fields if name in unknowns}
@@ -143,7 +143,7 @@ class Lagrangian:
                 *(self._symbols.functions if "control" in names else ()),
                 *(readings for readings, _ in self._gauges if names)]
 
-    def _by_unknown(self, slopes: dict[fd.Function, Floats], names: Collection[str]) -> Nodes:
+    def _by_unknown(self, slopes: dict[fd.Function, Floats], names: Collection[str]) -> NodeValues:
         """The transpose of `_values`, but for the loads' products."""
         controls, symbols = self._controls, self._symbols
         stacked = np.zeros(sum(self._sizes))
@@ -151,7 +151,7 @@ class Lagrangian:
             if readings in slopes:
                 width = readings.function_space().block_size
                 gauge.add_transpose(slopes[readings].reshape(-1, width)[:, :-1], stacked)
-        result: Nodes = dict(zip(_STACKED, np.split(stacked, np.cumsum(self._sizes[:2])),
+        result: NodeValues = dict(zip(_STACKED, np.split(stacked, np.cumsum(self._sizes[:2])),
                                  strict=True))
         accumulate(result, {name: slopes[function] for name, function in self._fields.items()
                             if function in slopes})

@@ -159,7 +159,7 @@ def _tightest(expression: Expression, V: Space, is_upper: bool) -> _Sample:
 
 def _value_of(bc: fd.DirichletBC) -> Expression:
     value = _firedrake.boundary_value(bc)
-    return value if isinstance(value, ufl.core.expr.Expr) else ufl.as_tensor(value)
+    return ufl.as_tensor(value) if isinstance(value, Sequence | np.ndarray) else ufl.as_ufl(value)
 
 
 def _of_condition(expression: Expression, V: Space,
