@@ -1,14 +1,15 @@
 """Lets the tests start MPI programs, also on more ranks than cores, and compile forms quickly."""
 
+import gc
 import os
 import subprocess
 import sys
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
-import petsctools
 import pytest
+from compilers import precompile_headers, spare_repeated_work
+from ranks import Launcher
 
 os.environ.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
 os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
@@ -16,9 +17,11 @@ os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 # A rank that waits for another to compile should leave its core to the other worker.
 os.environ.setdefault("OMPI_MCA_threads_pthreads_yield_strategy", "nanosleep")
 os.environ.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
+# Looking for a fast network delays each process by a second.
+os.environ.setdefault("OMPI_MCA_btl", "^ofi,openib,uct")
 os.environ.setdefault("MPLBACKEND", "agg")
 # The tests' forms are many and their meshes small, so compiling the forms takes most of the time.
-os.environ.setdefault("PYOP2_CFLAGS", "-Og")
+os.environ.setdefault("PYOP2_CFLAGS", "-Og -Wl,--as-needed" if sys.platform == "linux" else "-Og")
 os.environ.setdefault("LOOPY_NO_CACHE", "1")  # PyOP2 keeps what loopy makes.
 
 # A worker of pytest-xdist must not take itself for the MPI process that started it.
@@ -32,20 +35,20 @@ os.environ.setdefault("FD_BDDC_CLEAN_VARIABLES", " ".join(os.environ))
 
 
 def pytest_configure(config):
-    """Precompile the headers with which every form's kernel begins, which halves its compile time.
+    from mpi4py import MPI  # This starts MPI, which reads the variables above.
 
-    GCC takes complex.h.gch for complex.h if it was made with PyOP2's flags, and else ignores it.
-    """
-    if "C_INCLUDE_PATH" in os.environ:
-        return
-    folder = TemporaryDirectory()
-    config.add_cleanup(folder.cleanup)
-    header = Path(folder.name, "kernel.h")
-    header.write_text("#include <complex.h>\n#include <math.h>\n#include <petsc.h>\n")
-    flags = f"-fPIC -std=gnu11 -march=native -ffast-math {os.environ['PYOP2_CFLAGS']}".split()
-    subprocess.run(["mpicc", *flags, *petsctools.get_petsc_dirs(prefix="-I", subdir="include"),
-                    "-c", header, "-o", header.with_name("complex.h.gch")])
-    os.environ["C_INCLUDE_PATH"] = folder.name
+    if MPI.COMM_WORLD.size == 1:
+        config.pluginmanager.register(Launcher())
+    precompile_headers(config)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup():
+    """Spare the garbage collector the millions of objects in the form compilers' caches."""
+    spare_repeated_work()
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)
