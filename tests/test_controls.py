@@ -52,6 +52,7 @@ def test_other_linear_solvers_take_sensors_and_numbers(parameters):
             problems.REFERENCES[problem][0], rel=1e-8)
 
 
+@pytest.mark.quick
 def test_heaters_under_an_exact_cap_agree_with_a_dense_solver():
     data = problems.five_heaters(20) | {"gamma": 0}
     y, powers, solution = data["state"], data["control"], solved(data)
@@ -184,6 +185,7 @@ def test_a_constraints_bounds_are_read_by_each_solve():
         assert np.sign(solution.constraint_multipliers) == sign
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("seed", range(4))
 def test_the_law_of_groups_minimises_its_cost(seed):
     random = np.random.default_rng(seed)

@@ -28,6 +28,7 @@ def test_experiment_3_is_the_limit_of_its_penalties():
     assert len(solver.solve(penalised).history) <= 3
 
 
+@pytest.mark.quick
 def test_against_a_dense_quadratic_programme():
     """Its dual is a least-squares problem in the multiplier λ ≥ 0, which SciPy solves."""
     mesh = fd.UnitSquareMesh(10, 10)

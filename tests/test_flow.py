@@ -85,6 +85,7 @@ def test_stokes(make, size, walls):
     assert_agrees_with_mumps(forward(make(), walls=walls), size)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("local", ["coupled", "decoupled"])
 @pytest.mark.parametrize("walls", ["on_boundary", (1,)])
 def test_newton_step(local, walls):

@@ -91,6 +91,7 @@ def test_pure_neumann_problem_with_its_nullspace(mesh, size):
     assert abs(fd.assemble(fd.action(a, u) - L).dat.data_ro).max() < 1e-10
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("vector", [False, True])
 @pytest.mark.parametrize("swapped", [False, True])
 def test_two_fields(mesh, vector, swapped):
@@ -133,6 +134,7 @@ def assert_newton_solves(F, z, bcs, parameters):
     return solver
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("fields, equations, mat_type", [
     ("ypum", "ypum", "matfree"), ("upmy", "myup", "aij"), ("ymup", "pmuy", "nest")])
 def test_four_fields_as_derivative_leaves_them(mesh, fields, equations, mat_type):

@@ -8,6 +8,8 @@ from petsc4py import PETSc
 
 from fd_bddc.substructuring.krylov import KrylovSolver
 
+pytestmark = pytest.mark.quick
+
 
 def solve(K, P, load, transpose=False, **tolerances):
     """The solution, and the KSP."""

@@ -85,6 +85,7 @@ def test_anisotropy_and_a_nearly_incompressible_body():
     assert count(rubber, fixed=1) <= 15
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("threshold", [1.5, 4, 30])
 def test_the_threshold_bounds_the_spectrum(threshold):
     mesh = fd.UnitSquareMesh(18, 18)

@@ -14,6 +14,8 @@ from scipy.linalg import cython_blas
 from fd_bddc.subdomains.kernels import mesh_kernels
 from fd_bddc.substructuring import kernels
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture(scope="module")
 def local():

@@ -14,6 +14,7 @@ from paper_problems import boundary, distributed
 from fd_bddc import SemismoothNewton
 from fd_bddc.diagnostics import Decomposition
 
+pytestmark = pytest.mark.quick
 INNER = {"ksp_type": "preonly", "fd_bddc_ksp_type": "gmres", "fd_bddc_ksp_rtol": 1e-12}
 
 

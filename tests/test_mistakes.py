@@ -64,6 +64,7 @@ def bad_data(V):
     ]
 
 
+@pytest.mark.quick
 def test_bad_data(V):
     for data, words in bad_data(V):
         with pytest.raises(ValueError, match=words):
@@ -80,6 +81,7 @@ def test_unsupported_spaces(V):
             ControlProblem(space, target=1, alpha=1)
 
 
+@pytest.mark.quick
 def test_bad_options(V):
     problem = distributed(V.mesh())
     for parameters, words in [

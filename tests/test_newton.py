@@ -16,6 +16,7 @@ from fd_bddc.problems import laws
 from fd_bddc.progress import progress
 from fd_bddc.solutions.transfer import Guess
 
+pytestmark = pytest.mark.quick
 SMALL = {"fd_bddc_subdomain_size": 4}
 
 

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 from fd_bddc.diagnostics import Decomposition
 
+pytestmark = pytest.mark.quick
 N, SIZE, ALPHA, GAMMA = 16, 4, 1e-3, 1e-2
 CASES = [("distributed", 0), ("distributed", 2), ("boundary", 0), ("boundary", 2)]
 

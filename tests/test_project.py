@@ -37,12 +37,14 @@ def test_code_runs(page, tmp_path):
         assert "objective 0.02967279473" in output
 
 
+@pytest.mark.quick
 def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
+@pytest.mark.quick
 def test_options_page_has_the_options_and_defaults_of_the_code():
     text = "".join(p.read_text("utf-8") for p in PAGES if p.name in ("options.md", "newton.md"))
     rows = dict(re.findall(r"^\| `((?:snes|fd_bddc)_\w+)` \| `?([^|`]*)`? ?\|", text, re.MULTILINE))
@@ -64,6 +66,7 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+@pytest.mark.quick
 def test_imports_point_down():
     height = {name: number for number, names in enumerate(LAYERS) for name in names}
     for path in (ROOT / "fd_bddc").rglob("*.py"):
@@ -74,6 +77,7 @@ def test_imports_point_down():
                 assert height[name.split(".")[1]] <= height[layer], f"{path} imports {name}"
 
 
+@pytest.mark.quick
 def test_newtons_methods_know_no_firedrake():
     """Nor does any module of ours that they import, however indirectly.
 
@@ -91,6 +95,7 @@ def test_newtons_methods_know_no_firedrake():
     assert ROOT / "fd_bddc/newton/models/interface.py" in seen
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("layer", ["problems", "solutions", "newton", "pyplot", "subdomains",
                                    "frontends", "diagnostics"])
 def test_only_one_folder_uses_firedrakes_internals(layer):

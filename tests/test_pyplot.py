@@ -20,6 +20,8 @@ from fd_bddc.problems.laws import CONTROL_SETS
 from fd_bddc.solutions.active_sets import ActiveSets
 from fd_bddc.solutions.solution import Step
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture(autouse=True)
 def figures():

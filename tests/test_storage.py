@@ -86,6 +86,7 @@ def check_file(path, name, version=3):
     return loaded
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("version, name", [(1, "distributed"), (1, "boundary"), (2, "boundary"),
                                            (2, "mixed"), (3, "several")])
 def test_each_format_opens_and_saves_again(version, name, tmp_path):

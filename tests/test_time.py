@@ -249,6 +249,7 @@ def test_a_solutions_states_make_a_series():
     assert_frames(solution.state, idle)
 
 
+@pytest.mark.quick
 def test_state_for():
     rod = Rod()
     problem = TransientControlProblem(**(data := rod.data()))
@@ -302,6 +303,7 @@ def test_continuation():
     assert len(solution.history) < len(cold.history)
 
 
+@pytest.mark.quick
 def test_a_second_solve_reads_the_data_again():
     rod, alpha = Rod(), Constant(1e-2)
     frames, wall = [rod.field(1), rod.field(2, -1)], rod.field(0)

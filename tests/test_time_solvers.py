@@ -52,6 +52,7 @@ def test_in_parallel():
     assert_same(solve(problem, "sweeps"), solve(problem, "mumps", {"pc_type": "lu"}))
 
 
+@pytest.mark.quick
 def test_bddc_does_not_depend_on_threads():
     problem = drifting(100, 4)
     one, two = (solve(problem, "bddc", {"fd_bddc_threads": count}) for count in (1, 2))
@@ -74,6 +75,7 @@ def test_subdomains_that_remember_are_left_to_the_sweeps():
     solve(drifting(100, 4, alpha=1, kappa=1e-4), "sweeps")
 
 
+@pytest.mark.quick
 def test_an_exact_bound_needs_no_direct_solve():
     problem = drifting(16, 8, state_bounds=(None, 0.1), gamma=0)
     solution = solve(problem, "sweeps")

@@ -85,6 +85,7 @@ def reacting(cubic=0, linear=0, source=0, size=1, n=24, fixed="on_boundary", **d
                  fixed, **{"alpha": 1e-4} | data)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("data", [
     {"cubic": 1e6, "size": 5, "alpha": 1e-8, "control_bounds": (-1e5, 1e5)},
     {"cubic": 1, "size": 1e3, "alpha": 1e-2}, {"cubic": 1, "beta": 9}, {"cubic": 1, "size": 0},
