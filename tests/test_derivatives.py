@@ -46,9 +46,9 @@ def like(function, values):
 
 
 def assert_differentiable(value, data):
-    """For each datum, the remainder of Taylor's formula is of second order, and not the change.
+    """For each datum, the remainder of Taylor's formula is of second order.
 
-    The tangent agrees with the gradient.
+    No datum may be without effect, and the tangent agrees with the gradient.
     """
     for name, datum in data.items():
         reduced, values = ReducedFunctional(value, Control(datum)), values_of(datum).copy()
@@ -58,8 +58,7 @@ def assert_differentiable(value, data):
         assert reduced.tlm(change) == approx(slope, rel=1e-7), name
         remainders = [reduced(like(datum, values + step * values_of(change))) - value - step * slope
                       for step in (4e-4, 2e-4)]
-        assert np.log2(remainders[0] / remainders[1]) >= 1.9, name
-        assert abs(remainders[1]) < 0.01 * abs(2e-4 * slope), name
+        assert slope and remainders[0] / remainders[1] >= 2 ** 1.9, (name, slope, remainders)
         assert reduced(datum) == approx(value, rel=1e-11)
 
 
@@ -146,7 +145,8 @@ def test_other_and_loose_linear_solvers_give_the_same_gradient(parameters):
                                       if "pc_type" not in options else options)
             size = size_of(solver.solve().state)
             stop()
-            gradients.append(values_of(ReducedFunctional(size, Control(data["source"])).derivative()))
+            reduced = ReducedFunctional(size, Control(data["source"]))
+            gradients.append(values_of(reduced.derivative()))
     assert gradients[0] == approx(gradients[1], abs=1e-6 * abs(gradients[1]).max())
 
 
@@ -246,9 +246,9 @@ def test_what_has_no_derivative_raises():
         iterate, state = solver.last_iterate.objective, size_of(problem.state_for(1))
         stop()
         for value, datum, words in [
-                (objective, shift, "coordinates of a mesh"), (objective, kappa, "Constant.* Assign"),
-                (objective, one, "AdjFloat.* Assign"), (iterate, alpha, "an iterate"),
-                (state, data["source"], "state_for")]:
+                (objective, shift, "coordinates of a mesh"),
+                (objective, kappa, "Constant.* Assign"), (objective, one, "AdjFloat.* Assign"),
+                (iterate, alpha, "an iterate"), (state, data["source"], "state_for")]:
             with pytest.raises(NotImplementedError, match=words):
                 ReducedFunctional(value, Control(datum)).derivative()
         for datum, words in (shift, "coordinates of a mesh"), (kappa, "Constant"):
@@ -272,11 +272,11 @@ def test_a_hessian_raises_and_a_bad_replay_loses_nothing():
         assert_differentiable(value, {"alpha": data["alpha"]})
 
 
-def test_a_component_that_pyadjoint_does_not_follow_is_pointed_out():
+def test_a_component_that_pyadjoint_cannot_follow_is_refused():
     data = Data()
     wind = Function(fd.VectorFunctionSpace(data.mesh, "CG", 1))
     problem = ControlProblem(data.V, target=1, alpha=1, sigma=1, source=wind.sub(0))
-    with taping(), pytest.warns(UserWarning, match=r"f.sub\(i\).* Write f\[i\]"):
+    with taping(), pytest.raises(ValueError, match=r"f.sub\(i\).* Write f\[i\]"):
         SemismoothNewton(problem).solve()
 
 

@@ -22,9 +22,9 @@ from test_storage import DATA, several, without
 
 from fd_bddc import SemismoothNewton, Solution, continuation
 from fd_bddc.problems.laws import LOWER, NEGATIVE, NO_SET, POSITIVE, UPPER, ZERO
+from fd_bddc.problems.statement import Arguments
 from fd_bddc.solutions.active_sets import ActiveSets, as_function
 from fd_bddc.solutions.solution import Step
-from fd_bddc.problems.statement import Arguments
 from fd_bddc.solutions.tape import recorded_as_fixed
 from fd_bddc.solutions.transfer import Guess
 

@@ -37,11 +37,11 @@ from test_storage import DATA
 from fd_bddc import ControlProblem, Dt, SemismoothNewton, Solution, TransientControlProblem
 from fd_bddc._firedrake import values_of
 from fd_bddc.problems.laws import NO_SET
+from fd_bddc.problems.statement import Arguments
 from fd_bddc.solutions.frames import Frames
 from fd_bddc.solutions.guess_in_time import guess_in_time
 from fd_bddc.solutions.in_time import SolutionInTime
 from fd_bddc.solutions.sets_in_time import SetsInTime
-from fd_bddc.problems.statement import Arguments
 from fd_bddc.solutions.tape import recorded_as_fixed
 
 TIMES = np.array([0, 0.5, 1.5, 2, 4])

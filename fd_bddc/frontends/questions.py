@@ -1,4 +1,4 @@
-"""What a problem can tell without being optimised. Newton answers, with the controls held."""
+"""What a problem can tell without being optimised, by a solve in which the controls are held."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -79,6 +79,7 @@ class AnsweringProblem(Problem):
         return least_beta(model, idle, law, self._statement.owners)
 
     def _values_of(self, control: object) -> Values:
+        """The array of all controls, from the argument of `state_for`."""
         controls = self._statement.controls
         given, names = [control] * len(controls.places), ["control"] * len(controls.places)
         if controls.is_list and not (is_number(control) or isinstance(control, int | float)):
@@ -89,7 +90,7 @@ class AnsweringProblem(Problem):
         return controls.joined(list(map(self._sampled, names, given, controls.places)))
 
     def _sampled(self, name: str, value: object, place: Place) -> Values:
-        """One control's entries."""
+        """One control's entries in that array, from the value that the user gave for it."""
         mesh = self._statement.controls.mesh
         place.follow_coordinates()
         if isinstance(value, fd.Function) and value.function_space().mesh() not in (mesh,
@@ -121,7 +122,7 @@ def _as_taped(control: object) -> object:
 
 
 class _Held:
-    """A solver for a problem whose bounds leave the controls no choice."""
+    """A solver for a copy of a problem, in which each control's two bounds are equal."""
 
     def __init__(self, original: Problem) -> None:
         self._read, self._data = original._statement.read, list[Data]()

@@ -27,7 +27,8 @@ _Model = TypeVar("_Model", bound=StatedModel)
 
 
 class Engine(ABC, Generic[_Model]):
-    """The compiled forms and the linear solver, and the ways into and out of their models."""
+    """The compiled forms and the linear solver. It makes a model for each solve, and converts
+    between that model's iterates and users' solutions."""
 
     linear: LinearSolver | SolverInTime
     array_bytes = 0
@@ -35,11 +36,11 @@ class Engine(ABC, Generic[_Model]):
 
     @abstractmethod
     def model(self) -> _Model:
-        """A model with the problem's data as they are now."""
+        """A model for the problem's data as they are now."""
 
     @abstractmethod
     def iterate(self, model: _Model, guess: Solution | Guess) -> Iterate:
-        """A start from an earlier solution."""
+        """The iterate from which a warm start begins."""
 
     @abstractmethod
     def verified_misfit(self, model: _Model, iterate: Iterate) -> float | None:
@@ -48,7 +49,7 @@ class Engine(ABC, Generic[_Model]):
     @abstractmethod
     def solution(self, model: _Model, iterate: Iterate, history: list[Step],
                  misfit: float | None) -> Solution:
-        """The iterate as users see it. `misfit` is J there, if that is known."""
+        """The `Solution` that users see, for an iterate. `misfit` is J there, if that is known."""
 
 
 def engine_for(statement: Statement | StatementInTime, given: Mapping[str, object],

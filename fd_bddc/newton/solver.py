@@ -93,8 +93,9 @@ class SemismoothNewton:
         firedrake.ConvergenceError
             If Newton or a linear solve fails. `last_iterate` then shows where.
         """
+        inputs = self._taped_inputs()
         self._finish(initial_guess)
-        return self._result()
+        return self._result(inputs)
 
     def steps(self, initial_guess: Solution | None = None) -> Iterator[Solution]:
         """`solve`, one step at a time: yields each iterate, and the solution last."""
@@ -111,7 +112,7 @@ class SemismoothNewton:
                                  self.problem._statement.inputs)
 
     def _end(self) -> tuple[StatedModel, Iterate]:
-        """`last_iterate` as the methods see it."""
+        """The model and the iterate of `last_iterate`."""
         assert self._last
         return self._last[0], self._last[1].iterate
 
@@ -128,11 +129,13 @@ class SemismoothNewton:
 
     @event("NewtonSolve")
     def _solve_once(self, guess: Solution | Guess | None) -> Solution:
-        """`solve`, which ends the solver: the solution takes the memory of its factors."""
+        """`solve`, for a solver that is not used again. It frees the factors before the solution is
+        made, which lowers the peak memory."""
+        inputs = self._taped_inputs()
         self._finish(guess)
         self._linear.release()
         collect_garbage(self.problem.V.comm)
-        return self._result()
+        return self._result(inputs)
 
     @no_annotations
     def _solution(self) -> Solution:
@@ -140,12 +143,14 @@ class SemismoothNewton:
         model, run, misfit = self._last
         return self._engine.solution(model, run.iterate, run.history, misfit)
 
-    def _result(self) -> Solution:
-        """The solution of the solve that has just ended. If pyadjoint is taping, it is recorded."""
+    def _taped_inputs(self) -> TapedInputs | None:
+        return TapedInputs(self.problem._statement.inputs) if annotate_tape() else None
+
+    def _result(self, inputs: TapedInputs | None) -> Solution:
+        """The solution of the solve that has just ended. With `inputs`, it goes on the tape."""
         solution = self._solution()
-        if not annotate_tape():
+        if inputs is None:
             return solution
-        inputs = TapedInputs(self.problem._statement.inputs)
         return SolveBlock(inputs, solution, self._differentiator.optimum(*self._end()),
                           self._replay, self._differentiator).record(solution)
 

@@ -16,7 +16,8 @@ from fd_bddc.problems.series import EXISTING, Series
 
 
 class Clock:
-    """It moves `time`, each Series in the `inputs`, and the interpolations that hold these."""
+    """Sets the user's `time`, each Series in the `inputs`, and the interpolations that hold
+    these."""
 
     def __init__(self, time: object, inputs: object) -> None:
         if not (time is None or (isinstance(time, fd.Constant) or isinstance(time, fd.Function)
@@ -27,7 +28,7 @@ class Clock:
         self.interpolations = Interpolations()
 
     def of(self, inputs: object) -> "Clock":
-        """One for the same time, and other inputs."""
+        """A clock for the same `time`, and the Series in other inputs."""
         return Clock(self.time, inputs)
 
     def moves(self, given: object) -> bool:
@@ -37,7 +38,7 @@ class Clock:
                    for terminal in terminals_in(given))
 
     def move_to(self, time: float) -> None:
-        """Collective."""
+        """Give everything that depends on the time its values at this time. Collective."""
         if self.time is not None:
             self.time.assign(float(time))
         for series in self.series:
@@ -46,7 +47,8 @@ class Clock:
 
     @contextmanager
     def borrowed(self) -> Iterator[None]:
-        """Leave the user's time and Series as they were."""
+        """A context that puts back the user's time, and each Series to its first time, as it
+        ends."""
         before = None if self.time is None else float(self.time)
         try:
             yield

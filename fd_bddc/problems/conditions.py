@@ -47,7 +47,10 @@ class Conditions:
         return fixed, fixed_values
 
     def homogeneous(self, copies: Callable[[Path], Iterable[Space]]) -> list[fd.DirichletBC]:
-        """Zero conditions at the same nodes, on ``copies((i, j))`` for one on V.sub(i).sub(j)."""
+        """Zero conditions at the same nodes, for another space.
+
+        For a condition on V.sub(i).sub(j), ``copies((i, j))`` gives the subspaces that get one.
+        """
         return [(_firedrake.NodalBC if isinstance(place[0], _firedrake.Nodes) else fd.DirichletBC)(
                     space, 0, place)
                 for bc, place in zip(self.given, self._places, strict=True)

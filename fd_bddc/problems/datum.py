@@ -72,7 +72,10 @@ class Datum:
         return isinstance(self.given, Real) and self.given == 0
 
     def sample(self, evaluate: Sampler) -> Values:
-        """A number if it is uniform, else `evaluate` of it, kept until an input changes."""
+        """The datum's values: one number if it is uniform, and else the result of `evaluate`.
+
+        That result is cached until an input changes.
+        """
         if self.uniform:
             try:
                 return float(self.expression if isinstance(self.expression, fd.Constant)
@@ -95,7 +98,8 @@ class Datum:
         raise_together(self._comm, error)
 
     def checked(self, evaluate: Sampler, sign: str = "") -> Values:
-        """`sample`, which must be finite and may have to be "positive" or "zero or positive"."""
+        """`sample`, checked to be finite, and to have the `sign` "positive" or "zero or
+        positive"."""
         values = self.sample(evaluate)
         self.require(values, np.isfinite(values), "finite")
         if sign:

@@ -53,16 +53,19 @@ class GroupLaw(ControlLaw):
         return sets
 
     def derivative(self, sets: Indices, control: Floats) -> tuple[Values, Floats | None]:
-        """A free group bends more easily along itself than across, where β/‖u‖ resists too."""
+        """du/dm. In a free group it inverts α I + (β/‖u‖)(I − e eᵀ), where e = u/‖u‖.
+
+        So u follows m more easily along itself than across.
+        """
         free, norms = ~self.active(sets), self.norms(control)
         return self.inverted(free, self.alpha, _ratio(self.beta, norms), _ratio(control, norms), 0)
 
     def inverted(self, free: Mask, diagonal: Values, across: Floats, direction: Floats,
                  softness: Values) -> tuple[Floats, Floats]:
-        """The `derivative` that inverts diagonal + across (I − e eᵀ) on the free entries.
+        """Invert diagonal + across (I − e eᵀ) on the free entries, into freedom and radial part.
 
-        e is the `direction`, and `softness` is 1 − ‖e‖². Both are given, since their difference
-        would be lost in round-off when `across` is large.
+        e is the `direction`, and `softness` is 1 − ‖e‖². The caller supplies that, since computing
+        it from e would lose it in round-off when `across` is large.
         """
         inverse = free / (diagonal + across)
         rest = softness + self.products(np.where(free, diagonal * inverse, 1), direction ** 2)
@@ -72,9 +75,11 @@ class GroupLaw(ControlLaw):
 
     @cached_property
     def _group(self) -> Indices:
+        """For each entry, the index of its group."""
         return np.cumsum(self.leads) - 1
 
     def _unclipped(self, mean: Floats, norms: Values) -> Floats:
+        """m / (α + β/‖u‖), for given values of ‖u‖."""
         with np.errstate(divide="ignore"):
             return mean / (self.alpha + self.beta / np.where(self.beta > 0, norms, 1))
 
@@ -82,7 +87,11 @@ class GroupLaw(ControlLaw):
         return np.clip(self._unclipped(mean, norms), self.lower, self.upper)
 
     def _norms_of_control(self, mean: Floats) -> Floats:
-        """‖u‖. It has a formula if no bound acts and α is one number, and else is bisected."""
+        """‖u‖ in each entry's group, for u = law(m).
+
+        It has a formula if no bound acts and α is the same throughout the group. Otherwise it is
+        found by bisection.
+        """
         alpha = np.broadcast_to(self.alpha, mean.shape)
         norms = np.maximum(self.norms(self.feasible_part(mean)) - self.beta, 0) / alpha
         control = self._at_norms(mean, norms)
@@ -93,6 +102,7 @@ class GroupLaw(ControlLaw):
         return norms
 
     def _bisected(self, mean: Floats) -> Floats:
+        """Solve ‖clip(m / (α + β/t))‖ = t for the norm t of each group."""
         low, high = np.zeros(len(mean)), self.norms(self._at_norms(mean, np.inf))
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
@@ -102,5 +112,5 @@ class GroupLaw(ControlLaw):
 
 
 def _ratio(numerator: Values, denominator: Floats) -> Floats:
-    """Zero where the denominator is."""
+    """The quotient, but zero where the denominator is zero."""
     return np.divide(numerator, denominator, np.zeros(len(denominator)), where=denominator > 0)

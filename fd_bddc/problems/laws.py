@@ -20,10 +20,10 @@ _BLOCK = 1 << 16
 
 @dataclass(frozen=True)
 class Law:
-    """Its attributes have a value for each cell or vertex, or one for all."""
+    """A pointwise function. Each attribute has a value for each cell or vertex, or one for all."""
 
     is_entrywise: ClassVar[bool] = True
-    """Whether any run of entries can be taken alone."""
+    """Whether each entry's result depends on that entry alone, so that any slice is a law too."""
 
     def restricted(self, points: Indices | slice) -> Self:
         """The law at some of its cells or vertices."""
@@ -51,11 +51,11 @@ class ControlLaw(Law):
         return np.clip(control, self.lower, self.upper, out=control)
 
     def inverse(self, control: Floats) -> Floats:
-        """A mean for a control that is within its bounds."""
+        """An argument m for which the law gives this control, which must be within its bounds."""
         return self.alpha * control + self.beta * np.sign(control)
 
     def argument_for(self, control: Floats, mean: Floats) -> Floats:
-        """The same, but `mean` wherever that gives the control."""
+        """`mean` where the law maps that to the control, and elsewhere the control's `inverse`."""
         return np.where(self.sums(self(mean) != control), self.inverse(control), mean)
 
     def cost(self, control: Floats, areas: Floats) -> float:
@@ -67,19 +67,19 @@ class ControlLaw(Law):
         return float(areas @ (self.beta * abs(control)))
 
     def sums(self, values: np.ndarray) -> Floats:
-        """For each entry, the sum over the entries that are on or off together with it."""
+        """For each entry, the sum over its group. Here each entry is a group of its own."""
         return values
 
     def products(self, first: Values, second: Floats) -> Floats:
-        """The same for the inner product."""
+        """For each entry, the inner product of two arrays over its group."""
         return first * second
 
     def norms(self, values: Floats) -> Floats:
-        """The same for the norm."""
+        """For each entry, the norm of an array over its group."""
         return abs(values)
 
     def feasible_part(self, mean: Floats) -> Floats:
-        """A mean, but zero where a bound keeps a control of zero from following it."""
+        """m, but zero where a bound keeps a control of zero from moving in m's direction."""
         return mean * np.where(mean > 0, self.upper > 0, self.lower < 0)
 
     def sets(self, mean: Floats) -> Indices:
@@ -107,7 +107,7 @@ class ControlLaw(Law):
         return change if radial is None else change + radial * self.products(dmean, radial)
 
     def matrix(self, freedom: Floats, radial: Floats | None) -> Floats:
-        """The same as a matrix, for a few entries."""
+        """`response` as a dense matrix, for a law of a few entries."""
         return np.array([self.response(freedom, radial, unit) for unit in np.eye(len(freedom))])
 
     @staticmethod
@@ -140,10 +140,12 @@ class StateLaw(Law):
 
     @property
     def positive_gamma(self) -> Values:
+        """γ, with `least_gamma` in place of zero."""
         return np.where(self.gamma > 0, self.gamma, self.least_gamma)[()]
 
     def inverse(self, y: Floats) -> Floats:
-        """A z for this y. Where γ = 0, an excess only marks the vertex as active."""
+        """A z for which the law gives y. Where γ = 0 it is y, whose excess then marks it as
+        active."""
         return y if self.unbounded else y + self._penalty_slope(y)
 
     def multiplier(self, z: Floats) -> Floats:
@@ -151,6 +153,7 @@ class StateLaw(Law):
         return self.excess(z) / (1 + self.gamma)
 
     def excess(self, y: Floats) -> Floats:
+        """How far y is above its upper bound, or with a minus sign below its lower one."""
         return y - np.clip(y, self.lower, self.upper)
 
     def cost(self, y: Floats, mass: Floats) -> float:

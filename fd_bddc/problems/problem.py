@@ -1,4 +1,4 @@
-"""What the two ways of stating a control problem share: the pointwise costs and bounds."""
+"""What all ways of stating a control problem share: the pointwise costs and bounds."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
@@ -87,10 +87,7 @@ class PointwiseData:
         return ", ".join(words + [f"gamma={self.gamma}"] * (self.gamma is not None))
 
     def control_law(self, multiplier_bounds: tuple[Floats, Floats] | None = None) -> ControlLaw:
-        """The law of all controls, as the data are now.
-
-        The multipliers of constraints have bounds, and cost nothing.
-        """
+        """The law of all controls. The constraints' multipliers get their bounds, and no cost."""
         controls, laws = self._controls, [costs.law() for costs in self._costs]
         ends = dict(zip(("lower", "upper"), multiplier_bounds or (), strict=False))
         values: dict[str, Any] = {

@@ -1,4 +1,4 @@
-"""Data that change with time, and are no expression of it."""
+"""Data that change with time, and are given as Functions at some times."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -20,7 +20,7 @@ _SAME = 1e-9
 
 
 def checked_times(name: str, times: Any) -> Floats:
-    """A copy, as an array."""
+    """The times as a read-only array. There must be two or more, finite and rising."""
     try:
         values = np.array([float(time) for time in (() if isinstance(times, str) else times)])
     except (TypeError, ValueError):

@@ -82,7 +82,7 @@ class Statement:
     objective: ufl.Form
     """The integrals of J over the mesh."""
     equation: ufl.Form
-    """Those of F."""
+    """The integrals of F over the mesh."""
     read: Callable[[], Data]
     """Evaluates and checks the data as they are now. Collective."""
     inputs: Arguments
@@ -96,7 +96,7 @@ class Statement:
     constraints: tuple[ufl.Form, ...] = ()
     """For each constraint, the integrals of its G."""
     owners: tuple[int, ...] = ()
-    """For each multiplier, its constraint."""
+    """For each multiplier, the index of its constraint."""
     bounds: tuple[Datum, ...] = ()
     """For each multiplier, the bound whose value is its entry of the `offsets`."""
     loads: tuple[Load, ...] = ()

@@ -37,7 +37,7 @@ class StatementInTime:
     step: Statement
     """One step, in which the state stands for its θ-average and `rate` for its Dt."""
     final: Statement | None
-    """Its objective is the cost at the end, and it has no equation."""
+    """The cost at the end, as the objective of a statement that has no equation."""
     rate: fd.Function
     clock: Clock
     times: Floats
@@ -46,7 +46,7 @@ class StatementInTime:
     initial: Place | None
     """The control that is y₀."""
     read: Callable[[], Data]
-    """As a `Statement`'s. The `first_state` is one step's: the value of the user's state."""
+    """Evaluates the data of all steps. Their `first_state` is y₀ alone: the user's state."""
     inputs: Arguments
     """The user's state is a datum among them, if its values are y₀."""
 
@@ -182,7 +182,7 @@ class UserProblemInTime:
                 series.require_cover(times[0], times[-1])
 
     def _check_constants(self, constraints: Sequence[Sequence[object]]) -> None:
-        """What belongs to all times at once cannot depend on the time."""
+        """Check that no datum which belongs to all steps at once depends on the time."""
         moves = self._clock.moves
         for k, (_, *bounds) in enumerate(constraints or ()):
             if moves(bounds):

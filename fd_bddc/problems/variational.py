@@ -50,7 +50,7 @@ class InTime:
     """What makes a `UserProblem` one step of a problem in time. Its J may then be None."""
 
     rate: fd.Function
-    """It stands for Dt of the state, and is a datum to the step."""
+    """The Function that stands for Dt of the state. To a single step it is a datum."""
     final: object
     initial: object
     interpolations: Interpolations
@@ -205,7 +205,7 @@ class UserProblem:
                 for part, form in zip(parts, forms, strict=True)]
 
     def _split(self, F: ufl.Form) -> tuple[ufl.Form, ufl.Form]:
-        """F as a form that holds no control, and the rest, which is as small as is easy to find."""
+        """F as the sum of a form that holds no control, and a rest that is kept small."""
         changes = {fd.Function(u.function_space()): u for u in self._given}
         linear = total(derivative(F, u, change) for change, u in changes.items())
         if not (holds(linear, *self._given) or switches_on(F, *self._given)):
@@ -270,7 +270,10 @@ def _require_steady(**arguments: object) -> None:
 
 def warn_if_powerless(statement: Statement, fixed: Indices, rate: fd.Function | None = None,
                       moments: Callable[[], Iterable[object]] = lambda: [None]) -> None:
-    """In time, `moments` moves the forms to each step in turn. A control need only act in one."""
+    """Warn of each control on a part of the domain whose term in F is zero there.
+
+    In time, `moments` moves the forms to each step in turn. A control need only act in one.
+    """
     V, symbols = statement.V, statement.symbols
     places: Sequence[Any] = [place for place in statement.controls.fields
                              if place.on_boundary or place.region is not None]

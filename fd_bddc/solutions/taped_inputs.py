@@ -1,6 +1,5 @@
 """All that a solve reads of the user's objects, for pyadjoint's tape."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -40,9 +39,9 @@ class TapedInputs:
         self._guesses = [(other, values_of(other)) for other in placeholders]
         if any(isinstance(datum, fd.Function) and datum.function_space().component is not None
                for datum in data):
-            warnings.warn("The problem holds a component f.sub(i) of a vector Function. pyadjoint "
-                          "does not tie that to f, so a derivative by f misses it. Write f[i].",
-                          stacklevel=2)
+            raise ValueError("The problem holds a component f.sub(i) of a vector Function, which "
+                             "pyadjoint cannot put on its tape. Write f[i], or solve inside `with "
+                             "stop_annotating():`.")
 
     def values(self) -> list[Floats]:
         """A copy of the present values of each of the `taped`."""

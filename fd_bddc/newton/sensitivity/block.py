@@ -53,7 +53,8 @@ class SolveBlock(ResultBlock):
         return as_function(variable.output.function_space().dual(), prepared[position], "gradient")
 
     @event("NewtonDerivative")
-    def prepare_evaluate_tlm(self, inputs: object, tlm_inputs: Sequence[Any], _: object) -> NodeValues:
+    def prepare_evaluate_tlm(self, inputs: object, tlm_inputs: Sequence[Any],
+                             _: object) -> NodeValues:
         given = [(self._function(position), change) for position, change in enumerate(tlm_inputs)
                  if change is not None]
         with self.inputs.holding(self.values), self._differentiator.at(self._optimum) as derivative:

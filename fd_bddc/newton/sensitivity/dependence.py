@@ -47,8 +47,8 @@ class Dependence:
         """The transpose of `change`. The chain gathers the result."""
         self._samples.pull(name, gradient)
 
-    def gradient(self, point: NodeValues, direction: NodeValues, weight: float, names: Collection[str],
-                 is_tangent: bool) -> NodeValues:
+    def gradient(self, point: NodeValues, direction: NodeValues, weight: float,
+                 names: Collection[str], is_tangent: bool) -> NodeValues:
         """`Lagrangian.gradient`. The unknowns are "state", "adjoint", "control" and "start"."""
         return self._lagrangians[0].gradient(point, direction, weight, names, is_tangent)
 
@@ -84,8 +84,8 @@ class DependenceInTime(Dependence):
         for n in self._visits(name):
             self._samples.pull(name, rows[n])
 
-    def gradient(self, point: NodeValues, direction: NodeValues, weight: float, names: Collection[str],
-                 is_tangent: bool) -> NodeValues:
+    def gradient(self, point: NodeValues, direction: NodeValues, weight: float,
+                 names: Collection[str], is_tangent: bool) -> NodeValues:
         result, controls, initial = Trajectory(), self._whole.controls, self._whole.initial
         wanted = {*names, *["state", "rate"] * bool({"state", "start"} & set(names))}
         value = 0.0

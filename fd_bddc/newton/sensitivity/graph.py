@@ -31,7 +31,8 @@ class Graph:
         self._comm, self._edges = comm, list[_Edge]()
 
     def add(self, sources: Sequence[Hashable], targets: Sequence[Hashable],
-            forward: Callable[[NodeValues], NodeValues], backward: Callable[[NodeValues], NodeValues]) -> None:
+            forward: Callable[[NodeValues], NodeValues],
+            backward: Callable[[NodeValues], NodeValues]) -> None:
         """`forward` maps the sources to the targets, and `backward` is its transpose."""
         self._edges.append(_Edge(sources, targets, forward, backward))
 

@@ -59,8 +59,8 @@ class Lagrangian:
         """Take note of the sensors as they are now."""
         self._gauges = [(term.readings, term.gauge()) for term in self._terms]
 
-    def gradient(self, point: NodeValues, direction: NodeValues, weight: float, names: Collection[str],
-                 is_tangent: bool, length: float = 1.0) -> NodeValues:
+    def gradient(self, point: NodeValues, direction: NodeValues, weight: float,
+                 names: Collection[str], is_tangent: bool, length: float = 1.0) -> NodeValues:
         """The derivatives of weight × L + L′(direction) at a point, by the unknowns in `names`.
 
         For a tangent the direction includes the chain's changes of the data, and the result has
