@@ -63,9 +63,11 @@ def errors(kind, seed):
     A derivative counts as exact if it lies between the differences to the two sides, as that at a
     kink must. The errors are relative to the result's own size, plus that of its derivative.
     """
-    keywords, factor = with_factor(KINDS[kind].draw(seed).certifiable()[0])
+    drawn = KINDS[kind].draw(seed)
+    keywords, factor = with_factor(drawn.certifiable()[0])
     solver = SemismoothNewton(
-        (TransientControlProblem if kind == "time" else VariationalControlProblem)(**keywords))
+        (TransientControlProblem if kind == "time" else VariationalControlProblem)(**keywords),
+        getattr(drawn, "solver_parameters", None))
 
     def measured(solution):
         return [solution.objective, size_of(solution.state), size_of(solution.control)]

@@ -138,9 +138,9 @@ def several():
          + ((y - data.wave()) ** 2 / 2 + data.number("smooth", 1e-4) * grad(field) ** 2) * dx)
     return VariationalControlProblem(
         F, J, state=y, control=[power, field, wall], bcs=DirichletBC(V, 0, 3),
-        alpha={power: data.number("price", 1e-3), field: data.field("alpha", data.U, 1e-3),
+        alpha={power: 1e-3, field: data.field("alpha", data.U, 1e-3),
                wall: data.field("wall_alpha", V, 1e-2)},
-        beta={wall: data.number("beta", 3e-3)}, control_target={power: data.number("nominal", 1)},
+        beta={wall: data.number("beta", 3e-3)},
         control_bounds={field: (-4, data.field("upper", V, 4)),
                         wall: (None, data.field("most", V, 0.7))},
         constraints=[(data.field("density", V, 1) * y * dx, data.number("least", 0.25), None),
@@ -176,7 +176,7 @@ def transient():
     source = Series([0, 0.3, 1], [data.field(f"source{n}", V, n - 1.5) for n in range(3)])
     F = (data.field("capacity", data.U, 1) * Dt(y) * v + inner(grad(y), grad(v)) / 3
          + (data.number("rate", 2) * y ** 3 - u - source) * v) * dx
-    costs = data.costs(bound=3)
+    costs = data.costs(bound=3.1)
     return TransientControlProblem(
         F, (y - t * data.wave()) ** 2 / 2 * dx, state=y, control=u, time=t, theta=0.6,
         times=[0, 0.2, 0.5, 1], final=data.number("last", 0.1) * y ** 2 * dx,
@@ -196,6 +196,7 @@ def assimilation():
     return TransientControlProblem(
         F, (y - data.wave() - t) ** 2 / 2 * dx, state=y, control=[start, power, air], time=t,
         times=np.linspace(0, 1, 4), static=[air], initial=start, alpha=data.number("alpha", 1e-2),
+        control_target={power: t * data.number("nominal", 1)},
         control_bounds={start: (data.field("lower", V, -0.5), None),
                         air: (None, data.number("most", 0.3) * (1 + (t - 0.6) ** 2))},
         constraints=[(data.number("duty", 1) * power, None, data.number("budget", 0.4))]), data

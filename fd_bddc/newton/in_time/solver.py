@@ -71,7 +71,7 @@ class SolverInTime:
                     continue
                 # The exact Newton matrix may be hard because it is indefinite. The caller can then
                 # go back to Gauss–Newton's.
-                is_avoidable = bool(linearisation.plain)
+                is_avoidable = bool(linearisation.plain) and not slopes.is_essential
                 if (is_avoidable or self._is_direct or not self._is_default
                         or size_of_factors(linearisation.model) > memory(self._comm)):
                     raise LinearFailure(f"Newton's linear solve failed. {error}", self._name,

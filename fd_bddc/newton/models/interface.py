@@ -60,6 +60,8 @@ class Slopes:
     """For a `GroupLaw`, the vector r of the term r rᵀ that du/dm has in each group."""
     for_numbers: NumberRule | None = None
     """If given, it replaces the numbers' freedom, and chooses their sets during the solve."""
+    is_essential: bool = False
+    """Whether no more careful step could replace this system, as for a derivative."""
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,8 @@ class NewtonSystems:
         # The exact Newton matrix may be hard because it is indefinite. The caller can then go back
         # to Gauss–Newton's, or damp it.
         self._matrix = Matrix(scales, self._costs(), nullspace.pins, anchor, is_stiff or anchor > 0,
-                              is_avoidable=bool(linearisation.plain) or slopes.is_stiff,
+                              is_avoidable=(bool(linearisation.plain) or slopes.is_stiff)
+                              and not slopes.is_essential,
                               in_cells=remainder.in_cells() if remainder else [])
         self._border = None
         self._factorised = (lambda: slopes) if model.is_implicit else weakref.ref(slopes)

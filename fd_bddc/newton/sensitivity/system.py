@@ -62,7 +62,7 @@ class System:
         stiffness = model.has_state_bounds and (
             held * model.curvature / model.state_law.positive_gamma)
         share = model.typical_alpha / self._linearisation.scales.natural_alpha
-        return Slopes(freedom, stiffness, radial=radial, is_stiff=(
+        return Slopes(freedom, stiffness, radial=radial, is_essential=True, is_stiff=(
             share < parameters.TINY_ALPHA or model.has_exact_bounds and bool(model.total(held))))
 
     @cached_property
