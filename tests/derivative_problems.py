@@ -142,7 +142,7 @@ def several():
                wall: data.field("wall_alpha", V, 1e-2)},
         beta={wall: data.number("beta", 3e-3)},
         control_bounds={field: (-4, data.field("upper", V, 4)),
-                        wall: (None, data.field("most", V, 0.7))},
+                        wall: (data.field("lower", V, -0.5), None)},
         constraints=[(data.field("density", V, 1) * y * dx, data.number("least", 0.25), None),
                      (data.number("duty", 0.5) * power ** 2, None, data.number("budget", 0.8))]
     ), data
