@@ -30,6 +30,8 @@ def taping():
 def size_of(part):
     """A number that depends on all values of a part of a solution, and that pyadjoint follows."""
     if isinstance(part, fd.Function):
+        if part.ufl_shape and part.ufl_element().family() == "Real":
+            return 0.0  # Firedrake cannot differentiate an integral by a vector of Reals.
         return fd.assemble(inner(part, part) * dx(part.function_space()[0].mesh()))
     if isinstance(part, Mapping | Sequence):
         items = part.values() if isinstance(part, Mapping) else part
