@@ -10,16 +10,16 @@ from pyadjoint import no_annotations
 
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression, Space
-from fd_bddc.common.arrays import Floats, Indices
+from fd_bddc.common.arrays import Floats, Indices, Values
 from fd_bddc.common.collective import anywhere
 from fd_bddc.common.events import event
 from fd_bddc.frontends.questions import AnsweringProblem
 from fd_bddc.problems.conditions import Conditions
 from fd_bddc.problems.control_space import ControlSpace
 from fd_bddc.problems.controls import Controls, Symbols
-from fd_bddc.problems.datum import Datum, Values, describe
+from fd_bddc.problems.datum import Datum, describe
 from fd_bddc.problems.normal_form import as_assembled
-from fd_bddc.problems.problem import Bounds, PointwiseData
+from fd_bddc.problems.pointwise_data import Bounds, PointwiseData
 from fd_bddc.problems.sampling import at_vertices, in_cells, is_scalar_p1, lumped
 from fd_bddc.problems.statement import Arguments, Data, Statement, Tracking
 

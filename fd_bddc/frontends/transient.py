@@ -12,7 +12,7 @@ from fd_bddc.common.arrays import Values
 from fd_bddc.common.events import event
 from fd_bddc.frontends.questions import AnsweringProblem
 from fd_bddc.problems.places import Place
-from fd_bddc.problems.problem import Bounds
+from fd_bddc.problems.pointwise_data import Bounds
 from fd_bddc.problems.transient import StatementInTime, UserProblemInTime
 from fd_bddc.solutions.frames import Frames
 

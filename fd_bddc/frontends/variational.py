@@ -8,7 +8,7 @@ from pyadjoint import no_annotations
 
 from fd_bddc.common.events import event
 from fd_bddc.frontends.questions import AnsweringProblem
-from fd_bddc.problems.problem import Bounds
+from fd_bddc.problems.pointwise_data import Bounds
 from fd_bddc.problems.variational import UserProblem
 
 

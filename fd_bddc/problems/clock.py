@@ -11,7 +11,7 @@ from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression
 from fd_bddc.problems.datum import describe
 from fd_bddc.problems.interpolations import Interpolations, source_of
-from fd_bddc.problems.sampling import is_real
+from fd_bddc.problems.sampling import is_real_function
 from fd_bddc.problems.series import EXISTING, Series
 
 
@@ -21,7 +21,7 @@ class Clock:
 
     def __init__(self, time: object, inputs: object) -> None:
         if not (time is None or (isinstance(time, fd.Constant) or isinstance(time, fd.Function)
-                                 and is_real(time)) and not time.ufl_shape):
+                                 and is_real_function(time)) and not time.ufl_shape):
             raise ValueError(f"time = {describe(time)} is not a Constant or a Real Function. Give "
                              "the one that stands for the time in your forms, or None.")
         self.time, self.series = time, series_in(inputs)

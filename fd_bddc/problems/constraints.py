@@ -9,7 +9,7 @@ from fd_bddc._firedrake import Mesh
 from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.problems.datum import describe
 from fd_bddc.problems.given import Given
-from fd_bddc.problems.problem import bounds_of, sample_bounds
+from fd_bddc.problems.pointwise_data import bounds_of, sample_bounds
 from fd_bddc.problems.sampling import is_number, number_values
 
 

@@ -15,7 +15,7 @@ from fd_bddc.problems.control_space import check_markers, check_subdomain_data
 from fd_bddc.problems.datum import describe
 from fd_bddc.problems.form_analysis import substitute_in
 from fd_bddc.problems.given import Given
-from fd_bddc.problems.sampling import is_piecewise_constant, is_real
+from fd_bddc.problems.sampling import is_piecewise_constant, is_real_function
 
 _CONTROL_ELEMENTS = {("Discontinuous Lagrange", 0), ("DQ", 0), ("DPC", 0), ("Lagrange", 1),
                      ("Q", 1), ("Real", 0)}
@@ -142,7 +142,7 @@ def check_points(given: Given, unknowns: dict[str, fd.Function]) -> None:
             operator: fd.Constant(np.ones(operator.ufl_shape))
             for operator in extract_base_form_operators(integrand)}))
         for role, unknown in unknowns.items():
-            if unknown in bare and not is_real(unknown):
+            if unknown in bare and not is_real_function(unknown):
                 raise ValueError(f"{name} holds {role} itself in an integral over points. Write "
                                  'interpolate(..., FunctionSpace(points, "DG", 0)) for it.')
             if unknown in extract_coefficients(integrand) and is_piecewise_constant(unknown):

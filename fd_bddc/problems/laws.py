@@ -106,6 +106,15 @@ class ControlLaw(Law):
         change = np.asarray(freedom / self.alpha * dmean)
         return change if radial is None else change + radial * self.products(dmean, radial)
 
+    def inverse_response(self, freedom: Values, radial: Floats | None, dcontrol: Floats) -> Floats:
+        """A change of the mean whose `response` is this change of the free controls."""
+        stiffness = self.alpha / (freedom + (freedom == 0))
+        dmean = stiffness * dcontrol
+        if radial is not None:
+            dmean -= stiffness * radial * self.products(radial, dmean) / (
+                1 + self.products(stiffness, radial ** 2))
+        return dmean
+
     def matrix(self, freedom: Floats, radial: Floats | None) -> Floats:
         """`response` as a dense matrix, for a law of a few entries."""
         return np.array([self.response(freedom, radial, unit) for unit in np.eye(len(freedom))])
@@ -188,11 +197,11 @@ def in_blocks(function: Callable[..., Any], law: Law, *arrays: Any) -> Iterator[
     return (_on_block(function, law, arrays, block) for block in _blocks(law, len(arrays[0])))
 
 
-def pointwise(function: Callable[..., Any], law: Law, *arrays: Any, out: Any = None) -> Any:
+def pointwise(function: Callable[..., Any], law: Law, *arrays: Any) -> Any:
     """``function(law, *arrays)``, found in blocks, which threads share."""
     first, *others = _blocks(law, len(arrays[0]))
     values = _on_block(function, law, arrays, first)
-    result = np.empty(len(arrays[0]), values.dtype) if out is None else out
+    result = np.empty(len(arrays[0]), values.dtype)
     result[first] = values
 
     def work(blocks: Iterator[slice]) -> None:

@@ -14,7 +14,7 @@ from fd_bddc.problems.control_space import ControlSpace
 from fd_bddc.problems.form_analysis import derivative, substitute, switches_on
 from fd_bddc.problems.given import Given
 from fd_bddc.problems.places import NumberSpace, Place, VertexSpace
-from fd_bddc.problems.sampling import is_piecewise_constant, is_real
+from fd_bddc.problems.sampling import is_piecewise_constant, is_real_function
 
 _BOUNDARY = "exterior_facet"
 # A derivative below this share of the largest is round-off.
@@ -60,7 +60,7 @@ def places_of(controls: dict[str, fd.Function], forms: dict[str, ufl.Form],
     `initial` control acts everywhere.
     """
     mesh = state.function_space()[0].mesh()
-    fields = {name: u for name, u in controls.items() if not is_real(u)}
+    fields = {name: u for name, u in controls.items() if not is_real_function(u)}
     changes = {name: {key: derivative(form, u, fd.Function(u.function_space())).integrals()
                       for key, form in forms.items()} for name, u in fields.items()}
     acts = {name: (fd.inner(u, u) * fd.dx(mesh)).integrals() if u is initial
@@ -138,7 +138,7 @@ def _check_reach(name: str, control: fd.Function, place: Place, forms: dict[str,
 
 def _noise(space: Space, random: np.random.Generator) -> fd.Function:
     noise = fd.Function(space)
-    _firedrake.set_values(noise, 1.5 if is_real(noise) else random.uniform(
+    _firedrake.set_values(noise, 1.5 if is_real_function(noise) else random.uniform(
         1, 2, len(_firedrake.values_of(noise))))
     return noise
 

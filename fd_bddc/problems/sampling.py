@@ -24,18 +24,18 @@ def is_scalar_p1(V: Space) -> bool:
             and not V.finat_element.complex.is_macrocell())
 
 
-def is_real(function: fd.Function) -> bool:
+def is_real_function(function: fd.Function) -> bool:
     return function.ufl_element().family() == "Real"
 
 
 def is_piecewise_constant(function: fd.Function) -> bool:
-    return function.ufl_element().degree() == 0 and not is_real(function)
+    return function.ufl_element().degree() == 0 and not is_real_function(function)
 
 
 def is_number(expression: object) -> bool:
     """Whether it is an expression of Constants and ``Real`` Functions alone."""
     return isinstance(expression, ufl.core.expr.Expr) and all(
-        is_real(node) if isinstance(node, fd.Function) else not isinstance(
+        is_real_function(node) if isinstance(node, fd.Function) else not isinstance(
             node, ufl.geometry.GeometricQuantity | ufl.Argument | ufl.form.BaseForm)
         for node in unique_pre_traversal(expression))
 

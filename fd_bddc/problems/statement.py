@@ -7,10 +7,10 @@ import firedrake as fd
 import ufl
 
 from fd_bddc._firedrake import Expression, Mesh, Space
-from fd_bddc.common.arrays import Floats, Indices
+from fd_bddc.common.arrays import Floats, Indices, Values
 from fd_bddc.problems.conditions import Conditions
 from fd_bddc.problems.controls import Controls, Symbols
-from fd_bddc.problems.datum import Datum, Values
+from fd_bddc.problems.datum import Datum
 from fd_bddc.problems.given import Load
 from fd_bddc.problems.laws import ControlLaw, StateLaw
 from fd_bddc.problems.terms import Term

@@ -35,7 +35,7 @@ from fd_bddc.problems.laws import ControlLaw
 from fd_bddc.problems.normal_form import addable, as_assembled
 from fd_bddc.problems.number_term import NumberTerm
 from fd_bddc.problems.point_term import PointTerm
-from fd_bddc.problems.problem import PointwiseData
+from fd_bddc.problems.pointwise_data import PointwiseData
 from fd_bddc.problems.roles import check_roles, places_of
 from fd_bddc.problems.sampling import is_scalar_p1
 from fd_bddc.problems.stacking import Stacking

@@ -36,7 +36,7 @@ class TapedInputs:
         self.taped: list[Any] = _unique([*data, mesh, *meshes, *_among(
             [arguments, self._conditions], fd.MeshGeometry | AdjFloat)])
         # A first guess may decide which minimum is found, and the scale of the unknowns.
-        self._guesses = [(other, values_of(other)) for other in placeholders]
+        self._guesses = [(other, copied_values(other)) for other in placeholders]
         if any(isinstance(datum, fd.Function) and datum.function_space().component is not None
                for datum in data):
             raise ValueError("The problem holds a component f.sub(i) of a vector Function, which "
@@ -45,13 +45,13 @@ class TapedInputs:
 
     def values(self) -> list[Floats]:
         """A copy of the present values of each of the `taped`."""
-        return [values_of(given) for given in self.taped]
+        return [copied_values(given) for given in self.taped]
 
     @contextmanager
     def holding(self, values: Sequence[Floats]) -> Iterator[None]:
         """Give the `taped` these values for a while, and all else its values of the beginning."""
         given = [*zip(self.taped, values, strict=True), *self._guesses]
-        before = [(one, values_of(one)) for one, _ in given]
+        before = [(one, copied_values(one)) for one, _ in given]
         conditions = [(bc, _firedrake.boundary_value(bc)) for bc, _ in self._conditions]
         try:
             self._assign(given, self._conditions)
@@ -64,7 +64,8 @@ class TapedInputs:
         """What has its values already is not touched, so that nothing is made anew for it."""
         with stop_annotating():
             for one, values in given:
-                if anywhere(self.comm, not np.array_equal(values_of(one), values, equal_nan=True)):
+                is_same = np.array_equal(copied_values(one), values, equal_nan=True)
+                if anywhere(self.comm, not is_same):
                     if isinstance(one, float):
                         raise no_derivative_by(one)
                     _firedrake.set_values(getattr(one, "coordinates", one), values)
@@ -88,7 +89,7 @@ def no_derivative_by(given: Any) -> NotImplementedError:
         'Function(FunctionSpace(mesh, "R", 0)), and give the problem that.')
 
 
-def values_of(given: Any) -> Floats:
+def copied_values(given: Any) -> Floats:
     """A copy of the rank's values of a Function, a Cofunction, a Constant, a mesh or a number."""
     if isinstance(given, float):
         return np.array([float(given)])
@@ -96,11 +97,11 @@ def values_of(given: Any) -> Floats:
 
 
 def values_as(original: Any, value: Any) -> Floats:
-    """`values_of` what the tape holds for an input. For a field, that may be a single number."""
+    """`copied_values` of what the tape holds for an input. For a field, that may be one number."""
     if isinstance(original, fd.Function | fd.Cofunction) and not (
             type(value) is type(original) and value.function_space() == original.function_space()):
         value = type(original)(original.function_space()).assign(value)
-    return values_of(value)
+    return copied_values(value)
 
 
 def _among(arguments: object, kind: Any) -> Iterator[Any]:

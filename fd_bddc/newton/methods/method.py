@@ -54,12 +54,7 @@ class Line(ABC):
         It includes the pointwise costs and barriers, as the `slopes` have them.
         """
         model, dy, du = self.model, self.step.state, self.model.primal(self.dcontrol)
-        law, freedom, radial = model.control_law, self.slopes.freedom, self.slopes.radial
-        stiffness = law.alpha / (freedom + (freedom == 0))
-        force = stiffness * du
-        if radial is not None:
-            force -= stiffness * radial * law.products(radial, force) / (
-                1 + law.products(stiffness, radial ** 2))
+        force = model.control_law.inverse_response(self.slopes.freedom, self.slopes.radial, du)
         return self.linearisation.curvature(dy, du) + model.total(
             (model.areas * du) @ force + (model.mass * dy) @ (self.slopes.stiffness * dy))
 

@@ -10,7 +10,7 @@ import ufl
 from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.newton.sensitivity.graph import accumulate
-from fd_bddc.newton.sensitivity.symbolic import Symbolic, zeros_like
+from fd_bddc.newton.sensitivity.symbolic import CompiledUFL, zeros_like
 from fd_bddc.problems.clock import terminals_in
 from fd_bddc.problems.interpolations import source_of
 from fd_bddc.problems.sampling import number_values
@@ -27,7 +27,7 @@ class Chain:
 
     def __init__(self, series: Sequence[Series]) -> None:
         self._series = series
-        self._compiled: dict[Any, Symbolic] = {}
+        self._compiled: dict[Any, CompiledUFL] = {}
         self._directions: dict[fd.Function, fd.Function] = {}
         self.begin(())
 
@@ -56,7 +56,7 @@ class Chain:
                        + number_values(weight)[0] * self.change(part)
                        for part, weight in _summands(quantity))
         if not isinstance(quantity, fd.Function):
-            symbolic = self._symbolic(quantity)
+            symbolic = self._compile(quantity)
             changes = {f: self.change(f) for f in symbolic.functions if self.varies(f)}
             return np.array(symbolic.along(changes).value())[()]
         if (series := self._series_of(quantity)) is not None:
@@ -77,7 +77,7 @@ class Chain:
                 self.pull(part, number_values(weight)[0] * gradient)
                 self.pull(weight, np.array([comm.allreduce(gradient @ _values(part))]))
         elif not isinstance(quantity, fd.Function):
-            symbolic = self._symbolic(quantity)
+            symbolic = self._compile(quantity)
             for function in filter(self.varies, symbolic.functions):
                 self.pull(function, symbolic.gradient(function, gradient))
         elif (series := self._series_of(quantity)) is not None:
@@ -92,10 +92,10 @@ class Chain:
         """The sum of what `pull` has brought to an input."""
         return self._gradients.get(function, zeros_like(function))
 
-    def _symbolic(self, quantity: Any) -> Symbolic:
+    def _compile(self, quantity: Any) -> CompiledUFL:
         """With the present values in each Function that stands for an interpolation."""
         if quantity not in self._compiled:
-            self._compiled[quantity] = Symbolic.of(quantity, self._directions)
+            self._compiled[quantity] = CompiledUFL.of(quantity, self._directions)
         for function in self._compiled[quantity].functions:
             if (source := source_of(function)) is not None:
                 function.assign(fd.assemble(source))

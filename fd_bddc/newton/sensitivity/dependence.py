@@ -12,7 +12,7 @@ from fd_bddc.newton.sensitivity.chain import Chain
 from fd_bddc.newton.sensitivity.graph import NodeValues
 from fd_bddc.newton.sensitivity.lagrangian import VALUE, Lagrangian
 from fd_bddc.newton.sensitivity.samples import OF_CONTROLS, Samples
-from fd_bddc.problems.problem import PointwiseData
+from fd_bddc.problems.pointwise_data import PointwiseData
 from fd_bddc.problems.statement import Statement
 from fd_bddc.problems.step_expansion import ADJOINT, FIRST_CONTROL, RATE, STATE
 from fd_bddc.problems.transient import StatementInTime

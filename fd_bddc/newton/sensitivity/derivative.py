@@ -15,7 +15,7 @@ from fd_bddc.common.arrays import Floats, Mask, Values
 from fd_bddc.newton.sensitivity.dependence import Dependence
 from fd_bddc.newton.sensitivity.graph import Graph, NodeValues
 from fd_bddc.newton.sensitivity.lagrangian import VALUE
-from fd_bddc.newton.sensitivity.system import System, Triple
+from fd_bddc.newton.sensitivity.system import SystemAtOptimum, Triple
 from fd_bddc.problems.laws import LOWER, NO_SET, STATE_LOWER, STATE_UPPER, UPPER
 
 _UNKNOWNS = "state", "adjoint", "control"
@@ -35,7 +35,7 @@ class Derivative:
     "multiplier", "state_multiplier", "objective", "state_violation" and ("costs", name).
     """
 
-    def __init__(self, system: System, dependence: Dependence) -> None:
+    def __init__(self, system: SystemAtOptimum, dependence: Dependence) -> None:
         self._system, self._dependence = system, dependence
         self._model, self._optimum = model, optimum = system.model, system.optimum
         self._law, self._weights = model.data.control_law, model.user_areas

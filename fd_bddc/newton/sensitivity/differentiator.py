@@ -17,7 +17,7 @@ from fd_bddc.newton.models.stated import StatedModel
 from fd_bddc.newton.sensitivity.dependence import Dependence, DependenceInTime
 from fd_bddc.newton.sensitivity.derivative import Derivative
 from fd_bddc.newton.sensitivity.results import add_results
-from fd_bddc.newton.sensitivity.system import Optimum, System
+from fd_bddc.newton.sensitivity.system import Optimum, SystemAtOptimum
 from fd_bddc.problems.problem import Problem
 from fd_bddc.problems.transient import StatementInTime
 
@@ -32,7 +32,7 @@ class Differentiator:
     def __init__(self, problem: Problem, engine: Engine[Any], rtol: float, threads: int) -> None:
         self._statement, self._pointwise = problem._statement, problem._pointwise
         self._engine, self._rtol, self._threads = engine, rtol, threads
-        self._system: System | None = None
+        self._system: SystemAtOptimum | None = None
 
     def forget(self) -> None:
         """Take note that the engine is about to make another model."""
@@ -40,7 +40,7 @@ class Differentiator:
 
     def optimum(self, model: StatedModel, iterate: Iterate) -> Optimum:
         """The end of the engine's latest solve, in the form that `at` takes."""
-        self._system = System(model, Optimum.of(model, iterate), self._rtol)
+        self._system = SystemAtOptimum(model, Optimum.of(model, iterate), self._rtol)
         return self._system.optimum
 
     @contextmanager
@@ -52,7 +52,7 @@ class Differentiator:
                     self._statement.read()  # Another solver may have read other data since.
                 else:
                     self.forget()
-                    self._system = System(self._engine.model(), optimum, self._rtol)
+                    self._system = SystemAtOptimum(self._engine.model(), optimum, self._rtol)
                 derivative = Derivative(self._system, self._dependence)
                 add_results(derivative.graph, self._statement)
                 yield derivative

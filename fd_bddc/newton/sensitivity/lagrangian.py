@@ -12,7 +12,7 @@ from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats, Values
 from fd_bddc.newton.sensitivity.chain import Chain
 from fd_bddc.newton.sensitivity.graph import NodeValues, accumulate
-from fd_bddc.newton.sensitivity.symbolic import Symbolic
+from fd_bddc.newton.sensitivity.symbolic import CompiledUFL
 from fd_bddc.problems.controls import Symbols
 from fd_bddc.problems.form_analysis import substitute, substitute_in, total
 from fd_bddc.problems.point_term import PointTerm
@@ -52,7 +52,7 @@ class Lagrangian:
         self._are_weighted = [bool(extract_coefficients(weight)) for _, weight in statement.loads]
         self._terms = [term for term in statement.terms if isinstance(term, PointTerm)]
         directions: dict[fd.Function, fd.Function] = {}
-        self._parts = [Symbolic(part, directions) for part in (
+        self._parts = [CompiledUFL(part, directions) for part in (
             form, substitute_in(numbers, own), *(term.integral for term in self._terms))]
 
     def read(self) -> None:

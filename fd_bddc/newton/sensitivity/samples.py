@@ -20,7 +20,7 @@ from fd_bddc.common.arrays import Floats, Indices, Values
 from fd_bddc.newton.sensitivity.chain import Chain
 from fd_bddc.problems.control_space import ControlSpace
 from fd_bddc.problems.places import Place, VertexSpace
-from fd_bddc.problems.problem import PointwiseData
+from fd_bddc.problems.pointwise_data import PointwiseData
 from fd_bddc.problems.sampling import is_scalar_p1, lumped
 from fd_bddc.problems.statement import Statement
 

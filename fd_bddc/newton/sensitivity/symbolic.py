@@ -15,12 +15,12 @@ from fd_bddc.problems.datum import describe
 from fd_bddc.problems.form_analysis import derivative, substitute
 from fd_bddc.problems.interpolations import Interpolations
 from fd_bddc.problems.normal_form import as_assembled
-from fd_bddc.problems.sampling import is_real, number_values
+from fd_bddc.problems.sampling import is_real_function, number_values
 
 Evaluator = Callable[[], Any]
 
 
-class Symbolic:
+class CompiledUFL:
     """A UFL object that is compiled when it is first evaluated, and keeps its derivatives.
 
     It is a form with no argument or one, an interpolation into a space, or an expression of
@@ -36,14 +36,14 @@ class Symbolic:
             operand.coefficients() if isinstance(operand, ufl.Form)
             else extract_coefficients(operand))
         self._evaluate: Evaluator | None = None
-        self._along: dict[tuple[fd.Function, ...], Symbolic] = {}
+        self._along: dict[tuple[fd.Function, ...], CompiledUFL] = {}
         #: The same with directions of its own, since this may be a derivative that holds others.
-        self._twin: Symbolic | None = None
+        self._twin: CompiledUFL | None = None
         self._transposes: dict[fd.Function, Evaluator] = {}
         self._weights: fd.Function | fd.Cofunction | None = None
 
     @classmethod
-    def of(cls, given: Any, directions: dict[fd.Function, fd.Function]) -> "Symbolic":
+    def of(cls, given: Any, directions: dict[fd.Function, fd.Function]) -> "CompiledUFL":
         """For something that a user wrote. An interpolation within it becomes a Function."""
         replace = Interpolations().replace
         if isinstance(given, ufl.Form):
@@ -61,7 +61,7 @@ class Symbolic:
         self._evaluate = self._evaluate or _evaluator(self._symbolic)
         return self._evaluate()
 
-    def along(self, changes: dict[fd.Function, Any]) -> "Symbolic":
+    def along(self, changes: dict[fd.Function, Any]) -> "CompiledUFL":
         """The derivative in a direction. That holds until other changes are set."""
         moved = tuple(function for function in self.functions if function in changes)
         for function in moved:
@@ -69,7 +69,7 @@ class Symbolic:
                 self._directions[function] = fd.Function(function.function_space())
             _firedrake.set_values(self._directions[function], changes[function])
         if moved not in self._along:
-            self._along[moved] = Symbolic(
+            self._along[moved] = CompiledUFL(
                 _derived(self._symbolic, {f: self._directions[f] for f in moved}), self._directions)
         return self._along[moved]
 
@@ -78,7 +78,7 @@ class Symbolic:
 
         All ranks get the whole gradient by a ``Real`` Function.
         """
-        if is_real(function):
+        if is_real_function(function):
             return self._by_numbers(function, weights)
         if function not in self._transposes:
             self._transposes[function] = self._transpose(function)
@@ -90,7 +90,7 @@ class Symbolic:
     def _by_numbers(self, function: fd.Function, weights: Any) -> Floats:
         """Firedrake has no test function for every ``Real`` space, so each component is varied."""
         if self._twin is None:
-            self._twin = Symbolic(self._symbolic, {})
+            self._twin = CompiledUFL(self._symbolic, {})
         slopes = np.array([np.sum(weights * self._twin.along({function: unit}).value())
                            for unit in np.eye(len(_firedrake.values_of(function)))])
         is_shared = not np.ndim(weights) or _is_real_valued(self._symbolic)

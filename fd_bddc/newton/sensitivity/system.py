@@ -38,7 +38,7 @@ class Optimum:
                    iterate.multiplier, iterate.control_sets, iterate.state_sets)
 
 
-class System:
+class SystemAtOptimum:
     """The second derivatives of the Lagrangian, and Newton's system with the sets held fixed.
 
     Both are symmetric. The rows of the unknowns with a Dirichlet condition are zero.
@@ -139,21 +139,13 @@ class System:
         first[model.fixed] = 0
         lag = 0 * pull
         if model.is_implicit:
-            lag = self._inverse_response(self._response(pull + linearisation.means(*x)) - x[2])
+            lag = model.control_law.inverse_response(
+                self._slopes.freedom, self._slopes.radial,
+                self._response(pull + linearisation.means(*x)) - x[2])
         return [*linearisation.nullspace.spread([first, second]), lag]
 
     def _response(self, pull: Floats) -> Floats:
         return self.model.control_law.response(self._slopes.freedom, self._slopes.radial, pull)
-
-    def _inverse_response(self, control: Floats) -> Floats:
-        """A pull that gives this change of the free controls."""
-        law, freedom, radial = self.model.control_law, self._slopes.freedom, self._slopes.radial
-        stiffness = law.alpha / (freedom + (freedom == 0))
-        pull = stiffness * control
-        if radial is not None:
-            pull -= stiffness * radial * law.products(radial, pull) / (
-                1 + law.products(stiffness, radial ** 2))
-        return pull
 
     def _size(self, rows: Rows) -> float:
         """The square root of the objective that these loads would put at stake."""
