@@ -2,7 +2,7 @@
 
 # ruff: noqa: F401
 
-from fd_bddc._firedrake.conditions import NodalBC, Nodes, boundary_value, subspace_path
+from fd_bddc._firedrake.conditions import NodalBC, NodeList, boundary_value, subspace_path
 from fd_bddc._firedrake.entities import (
     NO_MARKER,
     FacetValues,

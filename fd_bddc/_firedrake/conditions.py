@@ -22,14 +22,14 @@ def boundary_value(bc: fd.DirichletBC) -> object:
 
 
 @dataclass(frozen=True, eq=False)
-class Nodes:
+class NodeList:
     """Stands in for the markers of a `NodalBC`. It lists ghost nodes too."""
 
     indices: Indices
 
 
 class NodalBC(fd.DirichletBC):
-    """A condition on given `Nodes`, which it keeps when a fieldsplit reconstructs it."""
+    """A condition on given `NodeList`, which it keeps when a fieldsplit reconstructs it."""
 
     @property
     def nodes(self) -> Indices:

@@ -1,13 +1,16 @@
 """What all ranks must decide, raise or free together."""
 
 import gc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
+
+_Result = TypeVar("_Result")
 
 
 def anywhere(comm: MPI.Comm, condition: ArrayLike) -> bool:
@@ -35,6 +38,18 @@ def together(comm: MPI.Comm, no_memory: str) -> Iterator[None]:
     except Exception as caught:
         error = caught
     raise_together(comm, error)
+
+
+def on_first_rank(comm: MPI.Comm, action: Callable[[], _Result]) -> _Result:
+    """Do something to the file system once. All ranks get its result, or raise its error."""
+    result, error = None, None
+    try:
+        if comm.rank == 0:
+            result = action()
+    except Exception as caught:
+        error = caught
+    raise_together(comm, error)
+    return comm.bcast(result)
 
 
 def collect_garbage(comm: MPI.Comm) -> None:

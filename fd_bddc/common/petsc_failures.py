@@ -1,4 +1,7 @@
-"""Reads the codes by which PETSc and MUMPS say why a solve ended."""
+"""Reads the codes by which PETSc and MUMPS say why a solve ended, and unwraps PETSc's errors."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from petsc4py import PETSc
 
@@ -23,3 +26,15 @@ def mumps_needs_workspace(pc: PETSc.PC) -> bool:
 def mumps_lacks_memory(pc: PETSc.PC) -> bool:
     """Whether a factorisation failed because an allocation did."""
     return uses_mumps(pc) and pc.getFactorMatrix().getMumpsInfog(1) in (-5, -7, -13, -19)
+
+
+@contextmanager
+def unwrapped() -> Iterator[None]:
+    """Re-raise a Python exception that PETSc has wrapped in its own error, with its own class."""
+    try:
+        yield
+    except PETSc.Error as error:
+        cause: BaseException = error
+        while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
+            cause = cause.__cause__
+        raise cause from None

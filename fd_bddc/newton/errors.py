@@ -21,3 +21,10 @@ class NoSolution(Failure):
 
 class Stall(Failure):
     """No step makes progress. The problem may still have a solution."""
+
+
+class Breakdown(ArithmeticError):
+    """One way of solving a Newton system has failed.
+
+    The linear solver then tries another, or raises a `LinearFailure`.
+    """

@@ -15,7 +15,7 @@ from fd_bddc.newton.models.variational import QuadraticModel
 from fd_bddc.problems.laws import CONTROL_SETS, NO_SET, STATE_SETS, StateLaw, in_blocks, pointwise
 from fd_bddc.problems.sampling import is_scalar_p1
 from fd_bddc.problems.statement import Statement
-from fd_bddc.problems.verification import Rows
+from fd_bddc.problems.verification import SolverResiduals
 from fd_bddc.solutions.active_sets import ActiveSets, as_function
 from fd_bddc.solutions.controls import as_given, names
 from fd_bddc.solutions.solution import Solution, Step
@@ -93,8 +93,8 @@ def verified_misfit(model: AssembledModel, iterate: Iterate) -> float | None:
                   iterate.linearisation.means(0.0, iterate.adjoint)))
     return model.statement.verify(
         iterate.state, iterate.adjoint, _user_control(model, iterate), model.fixed,
-        Rows(equation=-iterate.rows[1], adjoint=-iterate.rows[0], control=slopes,
-             is_affine=not model.is_implicit))
+        SolverResiduals(equation=-iterate.rows[1], adjoint=-iterate.rows[0], control=slopes,
+                        is_affine=not model.is_implicit))
 
 
 def set_sizes(model: StatedModel, iterate: Iterate) -> str:

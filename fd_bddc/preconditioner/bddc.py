@@ -13,11 +13,11 @@ from fd_bddc.common.events import event
 from fd_bddc.common.structure import STRUCTURE, Structure
 from fd_bddc.options import PREFIX, Options, check_delegated, in_database
 from fd_bddc.preconditioner import outer_solve
-from fd_bddc.preconditioner.nullspace import Nullspace, near_null_vectors
+from fd_bddc.preconditioner.nullspace import DeclaredNullspace, near_null_vectors
 from fd_bddc.preconditioner.summary import view_decomposition
 from fd_bddc.subdomains.decomposed_form import DecomposedForm
 from fd_bddc.substructuring.errors import SINGULAR, SingularOperatorError
-from fd_bddc.substructuring.true_residual import MARGIN, UNSOLVED
+from fd_bddc.substructuring.true_residual import ERROR_RATIO, UNSOLVED
 
 
 class BDDC(fd.PCBase):
@@ -94,7 +94,7 @@ class BDDC(fd.PCBase):
     def update(self, pc: PETSc.PC) -> None:
         outer_solve.check_size(pc, self._form)
         decomposed = self._decomposed
-        self._nullspace = Nullspace(pc)
+        self._nullspace = DeclaredNullspace(pc)
         decomposed.elements.attach(self._nullspace.springs(decomposed.fields))
         decomposed.elements.add_points(self._structure.points)
         decomposed.solver.stiff = self._structure.is_stiff
@@ -139,7 +139,7 @@ class BDDC(fd.PCBase):
         if ksp.getType() != "preonly":
             if (doubtful and ksp.getConvergedReason() == ksp.ConvergedReason.CONVERGED_RTOL
                     and outer_solve.leaves_residual(ksp, b, x, self._transposed,
-                                                    max(UNSOLVED, MARGIN * ksp.rtol))):
+                                                    max(UNSOLVED, ERROR_RATIO * ksp.rtol))):
                 raise SingularOperatorError(f"{SINGULAR} This system has no solution.")
             rtol = ksp.rtol if outer_solve.stopped_early(ksp, b, x, self._transposed) else None
         else:

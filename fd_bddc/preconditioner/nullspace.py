@@ -29,7 +29,7 @@ def near_null_vectors(pc: PETSc.PC) -> list[Floats]:
     return [vector.array_r for space in distinct.values() for vector in space.getVecs()]
 
 
-class Nullspace:
+class DeclaredNullspace:
     """The null vectors that the user has declared on a PC's operators, and that prove null."""
 
     def __init__(self, pc: PETSc.PC) -> None:

@@ -12,7 +12,7 @@ from petsctools import OptionsManager
 
 from fd_bddc.substructuring.errors import InterfaceSolveError
 from fd_bddc.substructuring.krylov import GMRES_DEFAULTS
-from fd_bddc.substructuring.true_residual import FINEST_TOLERANCE, MARGIN
+from fd_bddc.substructuring.true_residual import ERROR_RATIO, SMALLEST_RTOL
 
 # Two assemblies of one form differ by round-off, far below this.
 _SAME_MATRIX = 1e-11
@@ -61,7 +61,7 @@ def stopped_early(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -
     if (ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.CONVERGED_RTOL
             or ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED):
         return False
-    allowed = MARGIN * max(ksp.rtol, FINEST_TOLERANCE)
+    allowed = ERROR_RATIO * max(ksp.rtol, SMALLEST_RTOL)
     if ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED and ksp.norm <= allowed * x.norm():
         return False
     return leaves_residual(ksp, b, x, transpose, allowed)
@@ -83,7 +83,7 @@ def finish(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, rtol: float, transpose: b
             gmres)
         gmres.pc.setType("python")
         gmres.pc.setPythonContext(_Shell(precondition))
-        step, rtol = x.duplicate(), max(rtol, FINEST_TOLERANCE)
+        step, rtol = x.duplicate(), max(rtol, SMALLEST_RTOL)
         solve = gmres.solveTranspose if transpose else gmres.solve
         # The size of x is known only once it is nearly right.
         for _ in range(4):
@@ -100,7 +100,7 @@ def finish(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, rtol: float, transpose: b
     message = (f"The solve with fd_bddc.BDDC has not reached its tolerance {rtol:g}, whatever its "
                "KSP reports. Use fd_bddc_primal: adaptive, another fd_bddc_subdomain_size, or "
                "pc_type: lu.")
-    if leaves_residual(ksp, b, x, transpose, max(_WRONG, MARGIN * rtol)):
+    if leaves_residual(ksp, b, x, transpose, max(_WRONG, ERROR_RATIO * rtol)):
         raise InterfaceSolveError(message)
     warnings.warn(message, RuntimeWarning, stacklevel=1)
 

@@ -9,8 +9,8 @@ from fd_bddc import _firedrake
 from fd_bddc._firedrake import Space
 from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.common.collective import anywhere, raise_together
-from fd_bddc.problems.control_space import check_markers
 from fd_bddc.problems.datum import describe
+from fd_bddc.problems.markers import check_markers
 
 #: The indices i, j, ... of the subspace V.sub(i).sub(j)...
 Path = tuple[int, ...]
@@ -51,8 +51,8 @@ class Conditions:
 
         For a condition on V.sub(i).sub(j), ``copies((i, j))`` gives the subspaces that get one.
         """
-        return [(_firedrake.NodalBC if isinstance(place[0], _firedrake.Nodes) else fd.DirichletBC)(
-                    space, 0, place)
+        return [(_firedrake.NodalBC if isinstance(place[0], _firedrake.NodeList)
+                 else fd.DirichletBC)(space, 0, place)
                 for bc, place in zip(self.given, self._places, strict=True)
                 for space in copies(_firedrake.subspace_path(bc))]
 
@@ -69,7 +69,7 @@ class Conditions:
         bc.set(marks, 1)
         field = marks.subfunctions[_firedrake.subspace_path(bc)[0] if len(V) > 1 else 0]
         marked = field.dat.data_ro_with_halos.reshape(-1, field.function_space().block_size)
-        return (_firedrake.Nodes(np.flatnonzero(marked.any(axis=1)).astype(fd.PETSc.IntType)),)
+        return (_firedrake.NodeList(np.flatnonzero(marked.any(axis=1)).astype(fd.PETSc.IntType)),)
 
 
 def _numbers(sub_domain: object) -> list[object]:

@@ -13,7 +13,7 @@ from fd_bddc.problems.pointwise_data import bounds_of, sample_bounds
 from fd_bddc.problems.sampling import is_number, number_values
 
 
-class Constraints:
+class CheckedConstraints:
     """The checked triples (G, lower, upper), and the multipliers of their bounds.
 
     Each finite bound b of a G has a multiplier λ, which adds λ (G − b) to the Lagrangian. That of

@@ -1,7 +1,6 @@
 """The `Place` of a DG0 control: its space, where it acts, and integrals over its cells."""
 
-from collections.abc import Callable, Iterable, Sequence
-from numbers import Integral
+from collections.abc import Callable, Sequence
 
 import firedrake as fd
 import ufl
@@ -11,29 +10,8 @@ from fd_bddc._firedrake import Expression, Mesh
 from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import anywhere
 from fd_bddc.problems.form_analysis import is_affine
+from fd_bddc.problems.markers import check_markers, check_subdomain_data
 from fd_bddc.problems.places import Place
-
-
-def check_markers(name: str, mesh: Mesh, integral_type: str, markers: object) -> tuple[int, ...]:
-    """The markers as a sorted tuple without repeats. The mesh must have them all."""
-    wanted = tuple(markers) if isinstance(markers, Iterable) and not isinstance(markers, str) else (
-        markers,)
-    known = _firedrake.markers(mesh, integral_type) if wanted else []
-    for marker in wanted:
-        if not isinstance(marker, Integral) or marker not in known:
-            kind = "region" if integral_type == "cell" else "boundary"
-            raise ValueError(f"{name} names the {kind} marker {marker!r}, which the mesh lacks. "
-                             f"Its {kind} markers are {known}.")
-    return tuple(marker for marker in known if marker in wanted)
-
-
-def check_subdomain_data(name: str, mesh: Mesh, place: ufl.Measure | ufl.Integral) -> None:
-    """Firedrake takes ``subdomain_data`` only for cells, and only in place of markers."""
-    if (data := place.subdomain_data()) is not None and not (
-            place.integral_type() == "cell" and place.subdomain_id() == "everywhere"
-            and _firedrake.is_cell_subset(data, mesh)):
-        raise ValueError(f"{name} has subdomain_data that Firedrake cannot integrate over. Give a "
-                         "SubDomainData of the state's mesh to dx, with no marker beside it.")
 
 
 class ControlSpace(Place):

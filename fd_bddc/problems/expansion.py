@@ -19,7 +19,7 @@ from fd_bddc.problems.form_analysis import (
     total,
     with_cheapest_rules,
 )
-from fd_bddc.problems.lagrangian import Lagrangian
+from fd_bddc.problems.lagrangian_integrals import LagrangianIntegrals
 from fd_bddc.problems.places import Place
 from fd_bddc.problems.statement import Statement
 
@@ -27,7 +27,7 @@ from fd_bddc.problems.statement import Statement
 Pair = tuple[Expression | None, Expression | None]
 
 
-class Expansion(Lagrangian):
+class Expansion(LagrangianIntegrals):
     """The integrals of the Lagrangian J + Σ λ G + F(y, u; p) up to second order, about a point.
 
     The point is the values of `state`, `controls` and `adjoint`. The adjoint appears only in second

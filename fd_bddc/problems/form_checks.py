@@ -11,10 +11,10 @@ from ufl.algorithms.analysis import extract_base_form_operators
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression, Mesh, Space
 from fd_bddc.common.arrays import Floats
-from fd_bddc.problems.control_space import check_markers, check_subdomain_data
 from fd_bddc.problems.datum import describe
 from fd_bddc.problems.form_analysis import substitute_in
 from fd_bddc.problems.given import Given
+from fd_bddc.problems.markers import check_markers, check_subdomain_data
 from fd_bddc.problems.sampling import is_piecewise_constant, is_real_function
 
 _CONTROL_ELEMENTS = {("Discontinuous Lagrange", 0), ("DQ", 0), ("DPC", 0), ("Lagrange", 1),

@@ -14,7 +14,7 @@ from fd_bddc.problems.form_analysis import (
     total,
     with_cheapest_rules,
 )
-from fd_bddc.problems.lagrangian import Lagrangian
+from fd_bddc.problems.lagrangian_integrals import LagrangianIntegrals
 from fd_bddc.problems.places import NumberSpace, Place
 from fd_bddc.problems.statement import Statement
 
@@ -32,7 +32,7 @@ class Unknown:
     slot: int | None = None
 
 
-class StepExpansion(Lagrangian):
+class StepExpansion(LagrangianIntegrals):
     """The first and second derivatives of a step's integrals, by each of its `unknowns`.
 
     The Functions of the unknowns are scratch space for the point. The forms lack the statement's

@@ -18,7 +18,7 @@ from fd_bddc.common.collective import anywhere
 from fd_bddc.problems import form_checks
 from fd_bddc.problems.clock import series_in, terminals_in
 from fd_bddc.problems.conditions import Conditions
-from fd_bddc.problems.constraints import Constraints
+from fd_bddc.problems.constraints import CheckedConstraints
 from fd_bddc.problems.control_space import ControlSpace
 from fd_bddc.problems.controls import Controls, Symbols
 from fd_bddc.problems.form_analysis import (
@@ -76,7 +76,7 @@ class UserProblem:
             _require_steady(F=F, J=J, constraints=constraints, bcs=bcs, **pointwise)
         self._rate: fd.Function | None = in_time.rate if in_time else None
         final, initial = (in_time.final, in_time.initial) if in_time else (None, None)
-        self._constraints = Constraints(constraints, self._mesh)
+        self._constraints = CheckedConstraints(constraints, self._mesh)
         self._absent = Given("J", ufl.Form([]))
         self._parts = [Given("F", F), self._absent if in_time and J is None else Given("J", J),
                        *self._constraints.functionals]

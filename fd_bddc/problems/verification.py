@@ -47,7 +47,7 @@ class WrongAnswer(RuntimeError):
 
 
 @dataclass(frozen=True)
-class Rows:
+class SolverResiduals:
     """The solver's own residuals at a point (y, p, u), on the rank's own unknowns."""
 
     equation: Floats
@@ -61,7 +61,7 @@ class Rows:
 
 
 class Verifier:
-    """Compares the solver's `Rows` with the user's forms. The point need not be a solution.
+    """Compares `SolverResiduals` with the user's forms. The point need not be a solution.
 
     F and each G are compared by value. The derivatives are tested by finite differences of the
     Lagrangian, in one direction for each field.
@@ -89,7 +89,7 @@ class Verifier:
     @no_annotations
     @np.errstate(all="ignore")  # A step may leave the domain of a form.
     def __call__(self, state: Floats, adjoint: Floats, control: Floats, fixed: Indices,
-                 rows: Rows) -> float:
+                 rows: SolverResiduals) -> float:
         """The user's J at the state. `fixed` are the Dirichlet unknowns. Collective.
 
         Raises

@@ -21,7 +21,7 @@ from fd_bddc.pyplot.canvas import (
     paint_classes,
 )
 from fd_bddc.pyplot.controls import Control, controls_of
-from fd_bddc.pyplot.geometry import around_vertices, corners, in_cells, is_interval, mesh_of
+from fd_bddc.pyplot.geometry import around_vertices, corner_values, corners, is_interval, mesh_of
 from fd_bddc.pyplot.pieces import Pieces
 from fd_bddc.pyplot.raster import rasterise
 from fd_bddc.pyplot.real_controls import bars_title, draw_bars
@@ -165,7 +165,7 @@ def _draw_state_sets(solution: Solution, handles: Sequence[Patch], legend: bool,
 
 def _hatch(axes: Axes, indicator: fd.Function, hatch: str) -> Artist:
     """Hatch a set of vertices, up to halfway to their neighbours."""
-    points, inside = corners(mesh := mesh_of(indicator)), in_cells(indicator)
+    points, inside = corners(mesh := mesh_of(indicator)), corner_values(indicator)
     if is_interval(mesh):
         x = points[..., 0]
         spans = np.where(inside, x, x.mean(axis=1, keepdims=True))[inside.any(axis=1)]

@@ -45,7 +45,7 @@ def in_broken_space(function: fd.Function, degree: int) -> fd.Function:
                        ).interpolate(function)
 
 
-def at_vertices(function: fd.Function) -> fd.Function:
+def as_p0_or_p1(function: fd.Function) -> fd.Function:
     """The function if it is P0 or P1, and else one that has its values at the vertices."""
     element = function.ufl_element()
     if element.family() in {0: _DISCONTINUOUS, 1: _CONTINUOUS}.get(element.degree(), ()):
@@ -53,15 +53,15 @@ def at_vertices(function: fd.Function) -> fd.Function:
     return in_broken_space(function, 1)
 
 
-def in_cells(function: fd.Function) -> Floats:
+def corner_values(function: fd.Function) -> Floats:
     """The values at each cell's vertices; a single column for a piecewise constant function."""
-    function = at_vertices(function)
+    function = as_p0_or_p1(function)
     return np.take(function.dat.data_ro, cell_nodes(function.function_space()), axis=0)
 
 
 def corners(mesh: Mesh) -> Floats:
     """The coordinates of each cell's vertices."""
-    values = in_cells(mesh.coordinates)
+    values = corner_values(mesh.coordinates)
     return values.reshape(*values.shape[:2], -1)
 
 

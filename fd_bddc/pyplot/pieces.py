@@ -8,11 +8,11 @@ from firedrake.pyplot import FunctionPlotter
 
 from fd_bddc.common.arrays import Floats
 from fd_bddc.pyplot.geometry import (
-    at_vertices,
+    as_p0_or_p1,
     components,
+    corner_values,
     corners,
     in_broken_space,
-    in_cells,
     is_lagrange,
     mesh_of,
 )
@@ -39,7 +39,7 @@ def pieces_of(function: fd.Function) -> list[Pieces]:
     linear = degree <= (1 if points.shape[1] == dimension + 1 else 0)
     halvings = min(int(np.log2(_MOST_PIECES / len(points)) / dimension), _MOST_HALVINGS)
     if linear or halvings < 1:
-        return [Pieces(points, in_cells(part)) for part in components(function)]
+        return [Pieces(points, corner_values(part)) for part in components(function)]
 
     if dimension == 1:
         sample = FunctionPlotter(mesh, samples := 3 * 2 ** halvings + 1)
@@ -48,5 +48,5 @@ def pieces_of(function: fd.Function) -> list[Pieces]:
     else:
         sample = FunctionPlotter(mesh, 4 ** halvings + 3)  # It rounds down to a power of four.
         vertices = sample.triangulation.triangles
-    points = sample(at_vertices(mesh.coordinates)).reshape(-1, mesh.geometric_dimension)[vertices]
+    points = sample(as_p0_or_p1(mesh.coordinates)).reshape(-1, mesh.geometric_dimension)[vertices]
     return [Pieces(points, sample(part)[vertices]) for part in components(function)]

@@ -23,7 +23,7 @@ from fd_bddc.pyplot.canvas import (
     paint_classes,
 )
 from fd_bddc.pyplot.field import plot_field
-from fd_bddc.pyplot.geometry import components, corners, in_cells, is_interval
+from fd_bddc.pyplot.geometry import components, corner_values, corners, is_interval
 
 _KINDS = {"anchored": "#CFCFCF", "floating": "#DFF0FA", "singular": "#F7E98E"}
 _MOST_NUMBERS = 64
@@ -107,4 +107,4 @@ def _in_picture(mesh: Mesh, points: Floats) -> Floats:
 
 
 def _labels(decomposition: Decomposition) -> Indices:
-    return in_cells(decomposition.labels)[:, 0].astype(int)
+    return corner_values(decomposition.labels)[:, 0].astype(int)

@@ -9,8 +9,8 @@ from pathlib import Path
 import firedrake as fd
 
 from fd_bddc._firedrake import Mesh
+from fd_bddc.common.collective import on_first_rank
 from fd_bddc.solutions.controls import is_real
-from fd_bddc.solutions.storage import on_first_rank
 
 _MOST_COMPONENTS = 3  # Of a vector that a VTKFile takes.
 

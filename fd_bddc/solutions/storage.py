@@ -1,10 +1,10 @@
 """Keeps a solution's Functions and numbers in a Firedrake CheckpointFile."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import firedrake as fd
 import h5py
@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fd_bddc._firedrake import Mesh
-from fd_bddc.common.collective import raise_together
+from fd_bddc.common.collective import on_first_rank
 from fd_bddc.solutions.active_sets import as_function
 from fd_bddc.solutions.controls import is_real, names
 from fd_bddc.solutions.frames import Frames
@@ -28,19 +28,6 @@ _REQUIRED = ("objective", "state_violation", "residual", "step_length", "linear_
              "method", "mesh_of_state", "mesh_of_adjoint", "mesh_of_state_sets")
 # The attributes that format 3 added, with the values that they have for an older file.
 _ADDED = {"list_length": 0, "constraint_multipliers": (), "costs": ()}
-_Result = TypeVar("_Result")
-
-
-def on_first_rank(comm: MPI.Comm, action: Callable[[], _Result]) -> _Result:
-    """Do something to the file system once. All ranks get its result, or raise its error."""
-    result, error = None, None
-    try:
-        if comm.rank == 0:
-            result = action()
-    except Exception as caught:
-        error = caught
-    raise_together(comm, error)
-    return comm.bcast(result)
 
 
 def save(filename: str | os.PathLike[str], functions: Mapping[str, fd.Function | Frames],

@@ -9,7 +9,7 @@ from scipy.sparse import linalg
 from fd_bddc.common.arrays import Floats, Indices, block_entries
 from fd_bddc.common.events import event
 from fd_bddc.spacetime.matrices import from_rows
-from fd_bddc.spacetime.sweeps import Step, Sweeps, feedback
+from fd_bddc.spacetime.sweeps import StepMatrices, Sweeps, feedback
 
 # The coarse solve only preconditions, so it is loose, and may end unfinished.
 _TOLERANCE, _MOST_ITERATIONS = 1e-2, 50
@@ -63,11 +63,11 @@ class CoarseSystem:
         N, where the least gain of a step is `least` times M.
         """
         self._K, self._M, self._L, self._N = K, M, L, N
-        self._weights, step = 1 / np.sqrt(M.diagonal()), Step(_serial(K), _serial(M))
+        self._weights, step = 1 / np.sqrt(M.diagonal()), StepMatrices(_serial(K), _serial(M))
         self._P, steps = np.zeros((len(L), K.shape[0])), [step] * len(L)
         for n in range(len(L)) if least is not None else ():
             self._P[n] = feedback(L[n].diagonal(), N[n].diagonal(), least * M.diagonal())
-            steps[n] = Step(_serial(K + N[n] * self._P[n]), step.before)
+            steps[n] = StepMatrices(_serial(K + N[n] * self._P[n]), step.before)
         self._sweeps = Sweeps(steps)
 
     @event("TimeCoarseSolve")

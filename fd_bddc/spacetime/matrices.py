@@ -24,7 +24,7 @@ def from_rows(comm: MPI.Comm, rows: sparse.sparray, columns: int) -> PETSc.Mat:
         csr=(rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data))
 
 
-def rows_of(matrix: PETSc.Mat) -> sparse.csr_array:
+def sparse_rows(matrix: PETSc.Mat) -> sparse.csr_array:
     """The inverse of `from_rows`."""
     return sparse.csr_array(matrix.getValuesCSR()[::-1],
                             (matrix.getLocalSize()[0], matrix.getSize()[1]))
@@ -78,7 +78,7 @@ class Products:
         target.resetArray()
 
 
-class Block:
+class HessianBlock:
     """A block of the Lagrangian's Hessian, with a matrix for each step.
 
     `row` and `column` are the numbers of its two groups of unknowns. Steps may share a matrix. A
@@ -102,7 +102,7 @@ class Block:
         starts = np.asarray(first.getOwnershipRangesColumn(), np.int64)
         parts = []
         for n, matrix in enumerate(self.matrices):
-            rows = rows_of(matrix)
+            rows = sparse_rows(matrix)
             owner = np.searchsorted(starts, rows.indices, "right") - 1
             columns = rows.indices + (steps - 1) * starts[owner] + n * np.diff(starts)[owner]
             parts.append(sparse.csr_array((rows.data, columns, rows.indptr),

@@ -23,14 +23,14 @@ from fd_bddc.common.collective import raise_together
 from fd_bddc.common.events import event
 from fd_bddc.common.memory import require_memory
 from fd_bddc.spacetime.factors import Factors
-from fd_bddc.spacetime.matrices import Products, combination, from_rows, rows_of, scaled
+from fd_bddc.spacetime.matrices import Products, combination, from_rows, scaled, sparse_rows
 
 # On several ranks, steps with fewer unknowns than this are solved on the first alone.
 _SMALL = 50_000
 
 
 @dataclass(frozen=True)
-class Step:
+class StepMatrices:
     """One step's rows of 𝒜, which give ``now`` yₙ − ``before`` yₙ₋₁.
 
     The rows of unknowns that are fixed, as by a Dirichlet condition, are those of the identity.
@@ -39,19 +39,19 @@ class Step:
     now: PETSc.Mat
     before: PETSc.Mat
 
-    def matched(self, N: PETSc.Mat, now: Floats, before: Floats) -> "Step":
+    def matched(self, N: PETSc.Mat, now: Floats, before: Floats) -> "StepMatrices":
         """The step's rows of 𝒜 + N P, where P has the diagonal `now` for yₙ, `before` for yₙ₋₁."""
         comm = N.comm.tompi4py()
-        return Step(combination([(1, self.now), (1, scaled(N, None, now))]),
-                    combination([(1, self.before), (-1, scaled(N, None, before))])
-                    if comm.allreduce(int(before.any())) else self.before)
+        return StepMatrices(combination([(1, self.now), (1, scaled(N, None, now))]),
+                            combination([(1, self.before), (-1, scaled(N, None, before))])
+                            if comm.allreduce(int(before.any())) else self.before)
 
 
 class Sweeps:
     """𝒜⁻¹ and 𝒜⁻ᵀ, on arrays with a row for each step. Steps that are one object share factors."""
 
     @event("TimeFactor")
-    def __init__(self, steps: Sequence[Step]) -> None:
+    def __init__(self, steps: Sequence[StepMatrices]) -> None:
         self._steps, self._products = steps, Products(steps[0].before)
         distinct = {id(step): step for step in steps}
         factors: dict[Hashable, Factors] = {}
@@ -82,16 +82,17 @@ class Sweeps:
 class GatheredSweeps:
     """`Sweeps` that run on the first rank alone. A small solve on all ranks is mostly waiting."""
 
-    def __init__(self, steps: Sequence[Step]) -> None:
+    def __init__(self, steps: Sequence[StepMatrices]) -> None:
         self._comm = comm = steps[0].now.comm.tompi4py()
         self._counts = np.array(comm.allgather(steps[0].now.getLocalSize()[0]))
         distinct = {id(step): step for step in steps}
-        parts = {key: [comm.gather(rows_of(matrix)) for matrix in (step.now, step.before)]
+        parts = {key: [comm.gather(sparse_rows(matrix)) for matrix in (step.now, step.before)]
                  for key, step in distinct.items()}
         error = None
         if not comm.rank:
-            whole = {key: Step(*(from_rows(MPI.COMM_SELF, sparse.vstack(rows), self._counts.sum())
-                                 for rows in both)) for key, both in parts.items()}
+            whole = {key: StepMatrices(*(
+                from_rows(MPI.COMM_SELF, sparse.vstack(rows), self._counts.sum()) for rows in both))
+                for key, both in parts.items()}
             try:
                 self._sweeps = Sweeps([whole[id(step)] for step in steps])
             except (ArithmeticError, MemoryError) as failure:
@@ -113,7 +114,7 @@ class GatheredSweeps:
         result[:] = self._comm.scatter(parts)
 
 
-def sweeps_of(steps: Sequence[Step]) -> Sweeps | GatheredSweeps:
+def sweeps_of(steps: Sequence[StepMatrices]) -> Sweeps | GatheredSweeps:
     """The kind of sweeps that is quicker for steps of this size."""
     matrix = steps[0].now
     is_small = matrix.comm.size > 1 and matrix.getSize()[0] < _SMALL

@@ -12,7 +12,7 @@ from fd_bddc._firedrake import Space
 from fd_bddc.common.arrays import Floats, Indices, Mask, interleave, offsets
 from fd_bddc.common.collective import anywhere
 from fd_bddc.subdomains.nodes import Nodes
-from fd_bddc.subdomains.refusals import check_form, refusal
+from fd_bddc.subdomains.refusals import check_supported, refusal
 from fd_bddc.substructuring.layout import Cells
 
 _ALL = slice(None)
@@ -26,7 +26,7 @@ class Fields:
     """
 
     def __init__(self, form: ufl.Form, bcs: Sequence[fd.DirichletBC]) -> None:
-        check_form(form, bcs)
+        check_supported(form, bcs)
         self.space = form.arguments()[0].function_space()
         spaces = list(self.space)
         self.continuous = [i for i, V in enumerate(spaces) if not V.finat_element.is_dg()]

@@ -17,7 +17,7 @@ def refusal(cause: str, alternative: str = "Use pc_type: lu") -> Unsupported:
     return Unsupported(f"fd_bddc.BDDC cannot take {cause}. {alternative}.")
 
 
-def check_form(form: ufl.Form, bcs: Sequence[fd.DirichletBC]) -> None:
+def check_supported(form: ufl.Form, bcs: Sequence[fd.DirichletBC]) -> None:
     """Raise `Unsupported` for what can be told from the form, its spaces and its conditions."""
     if np.issubdtype(fd.PETSc.ScalarType, np.complexfloating):
         raise refusal("complex numbers", "Write real and imaginary parts as two fields in a real "

@@ -21,7 +21,7 @@ from fd_bddc.substructuring.local_matrices import LocalMatrices, Status
 from fd_bddc.substructuring.local_solvers import LocalSolvers
 from fd_bddc.substructuring.plan import Plan, Report
 from fd_bddc.substructuring.schur import SchurComplement
-from fd_bddc.substructuring.true_residual import FINEST_TOLERANCE, MARGIN, UNSOLVED, ResidualMeter
+from fd_bddc.substructuring.true_residual import ERROR_RATIO, SMALLEST_RTOL, UNSOLVED, ResidualMeter
 from fd_bddc.substructuring.units import field_units
 
 # The most further solves for the residual of a solution that falls short.
@@ -159,7 +159,7 @@ class NodalSolver:
         `asked` are the KSP's tolerances. The result is left in `_solution`. False as for `solve`.
         """
         rtol, atol, _, max_it = asked
-        goal, x, load = max(rtol, FINEST_TOLERANCE), self._solution, self._load
+        goal, x, load = max(rtol, SMALLEST_RTOL), self._solution, self._load
         self.schur.from_nodal(nodal, load)
         if not self._iterate(load, x, transpose, rtol, max_it):
             return False
@@ -176,7 +176,7 @@ class NodalSolver:
             # which a poor preconditioner can make far larger than the solution.
             estimate = self.ksp.norm / (residual.solution_norm or np.inf) * self._measures_error
             error = np.max([residual.backward_error, estimate])
-            if error <= MARGIN * goal:
+            if error <= ERROR_RATIO * goal:
                 return True
             if correction < _CORRECTIONS:
                 step = np.empty_like(x)

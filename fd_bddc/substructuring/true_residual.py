@@ -9,9 +9,9 @@ from fd_bddc.substructuring.schur import SchurComplement
 
 #: An error may exceed the Krylov tolerance by this factor, which covers a sound preconditioner's
 #: condition number. A larger one is corrected by further solves.
-MARGIN = 100.0
+ERROR_RATIO = 100.0
 #: No tolerance is taken to ask for more than this.
-FINEST_TOLERANCE = 1e-14
+SMALLEST_RTOL = 1e-14
 #: A true residual beyond this fraction of the load leaves no doubt that a system is not solved.
 UNSOLVED = 1e-2
 

@@ -10,6 +10,7 @@ from fd_bddc.common.arrays import Floats
 from fd_bddc.common.events import event
 from fd_bddc.common.petsc_failures import reason_name
 from fd_bddc.newton import parameters
+from fd_bddc.newton.errors import Breakdown
 from fd_bddc.newton.in_time.system import System
 
 #: An operator on arrays. It reads its first argument, and writes the result into its second.
@@ -55,8 +56,8 @@ class Krylov:
         x.destroy()
         self.iterations += self._ksp.getIterationNumber() + self._ksp.getInitialGuessKnoll()
         if (reason := self._ksp.getConvergedReason()) < 0:
-            raise ArithmeticError(f"The Krylov method ended with {reason_name(reason)} after "
-                                  f"{self._ksp.getIterationNumber()} iterations.")
+            raise Breakdown(f"The Krylov method ended with {reason_name(reason)} after "
+                            f"{self._ksp.getIterationNumber()} iterations.")
         return result
 
     def destroy(self) -> None:

@@ -26,7 +26,7 @@ from fd_bddc.problems.controls_in_time import ControlsInTime
 from fd_bddc.problems.places import Place, VertexSpace
 from fd_bddc.problems.step_expansion import ADJOINT, FIRST_CONTROL, RATE, STATE
 from fd_bddc.problems.transient import StatementInTime
-from fd_bddc.spacetime.matrices import Block
+from fd_bddc.spacetime.matrices import HessianBlock
 
 if TYPE_CHECKING:
     from fd_bddc.newton.in_time.solver import SolverInTime
@@ -168,8 +168,8 @@ class TransientModel(StatedModel["LinearisationInTime"]):
                 controls = self._groups[FIRST_CONTROL:]
                 statement.step.verify(
                     line(values, n, STATE), line(values, n, ADJOINT), line(values, n, *controls),
-                    fixed, verification.Rows(equation, pull, line(slopes, n, *controls),
-                                             is_affine=not self.is_implicit))
+                    fixed, verification.SolverResiduals(
+                        equation, pull, line(slopes, n, *controls), is_affine=not self.is_implicit))
 
     def _linearisation(self, state: Values, control: Values) -> "LinearisationInTime":
         return LinearisationInTime(self._weak_self, state, control)
@@ -226,7 +226,7 @@ class LinearisationInTime(StatedLinearisation):
     model: TransientModel
 
     @cached_property
-    def blocks(self) -> list[list[Block]]:
+    def blocks(self) -> list[list[HessianBlock]]:
         """For each stage, the blocks of its second derivatives."""
         model = self.model
         point = model.point(self.state, self.adjoint, self.control)

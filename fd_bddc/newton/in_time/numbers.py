@@ -13,7 +13,7 @@ from fd_bddc.newton.models.interface import NumberRule, Rows
 Solve = Callable[[Floats, float], Floats]
 
 
-class Numbers:
+class NumberSolver:
     """Eliminates the numbers by a Schur complement, which is kept as long as the system stays.
 
     Making it takes one solve for each number that can move: the fields' response to that number.

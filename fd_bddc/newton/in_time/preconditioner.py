@@ -19,11 +19,11 @@ from fd_bddc.newton.in_time.system import System
 from fd_bddc.problems.places import NumberSpace
 from fd_bddc.problems.step_expansion import ADJOINT, RATE, STATE
 from fd_bddc.spacetime.matrices import combination, on_ranks, scaled, transposed
-from fd_bddc.spacetime.sweeps import GatheredSweeps, Step, Sweeps, feedback, sweeps_of
+from fd_bddc.spacetime.sweeps import GatheredSweeps, StepMatrices, Sweeps, feedback, sweeps_of
 
 
 class StateOperator:
-    """𝒜, the linearised state equation of all steps, as a `Step` for each.
+    """𝒜, the linearised state equation of all steps, as `StepMatrices` for each.
 
     Steps with the same length and the same matrices share one. The state is held at the Dirichlet
     unknowns and at the nullspace's pins.
@@ -37,7 +37,7 @@ class StateOperator:
         self.free[model.fixed[:len(model.fixed) // model.steps]] = 0
         self.free[linearisation.nullspace.pins[1]] = 0
         held, theta = on_ranks(model.comm, sparse.diags_array(1 - self.free)), model.statement.theta
-        made: dict[Hashable, Step] = {}
+        made: dict[Hashable, StepMatrices] = {}
         self.steps = []
         for n, tau in enumerate(model.controls.lengths):
             key = (f"{tau:.{parameters.STEP_DIGITS}e}",
@@ -47,7 +47,7 @@ class StateOperator:
                     (weights[block.column], block.matrices[n]) for block in self.blocks),
                     self.free, self.free) for weights in (
                         {STATE: theta * tau, RATE: 1}, {STATE: (theta - 1) * tau, RATE: 1}))
-                made[key] = Step(combination([(1, now), (1, held)]), before)
+                made[key] = StepMatrices(combination([(1, now), (1, held)]), before)
             self.steps.append(made[key])
         #: Whether most steps need factors of their own, even with P = 0.
         self.varies = 2 * len(made) > model.steps
@@ -135,7 +135,7 @@ class Matching:
         self._least = model.by_step(least)
         self._stiffness = model.by_step(model.mass * system.slopes.stiffness)
 
-    def step(self, n: int, step: Step) -> tuple[Step, Floats, Floats]:
+    def step(self, n: int, step: StepMatrices) -> tuple[StepMatrices, Floats, Floats]:
         """Step n of 𝒜 + N P, and the diagonals of P that act on its state and on the one before."""
         model = self._system.model
         tau, theta = model.controls.lengths[n], model.statement.theta

@@ -11,17 +11,17 @@ from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import anywhere
 from fd_bddc.common.events import event
 from fd_bddc.common.memory import memory
+from fd_bddc.common.petsc_failures import unwrapped
 from fd_bddc.newton import parameters
-from fd_bddc.newton.errors import LinearFailure
+from fd_bddc.newton.errors import Breakdown, LinearFailure
 from fd_bddc.newton.in_time.bddc import BDDCInTime, subdomains_of, suits
 from fd_bddc.newton.in_time.direct import Direct, size_of_factors
 from fd_bddc.newton.in_time.krylov import Krylov
 from fd_bddc.newton.in_time.model import LinearisationInTime
-from fd_bddc.newton.in_time.numbers import Numbers
+from fd_bddc.newton.in_time.numbers import NumberSolver
 from fd_bddc.newton.in_time.preconditioner import Preconditioner, StateOperator
 from fd_bddc.newton.in_time.system import System
-from fd_bddc.newton.linear.defaults import Plan
-from fd_bddc.newton.linear.solver import unwrapped
+from fd_bddc.newton.linear.defaults import SolverChoice
 from fd_bddc.newton.models.interface import Rows, Slopes, Solved
 from fd_bddc.options import Options
 from fd_bddc.spacetime.subdomains import Subdomains
@@ -36,12 +36,12 @@ class SolverInTime:
 
     def __init__(self, V: Space, given: Mapping[str, object], chooses_tolerance: bool) -> None:
         self._comm, self._chooses_tolerance = V.comm, chooses_tolerance
-        plan = Plan.of(given, V, chooses_tolerance)
-        self._is_direct = plan.parameters["pc_type"] in ("lu", "cholesky")
-        if not (self._is_direct or plan.name == "bddc"):
-            raise ValueError(f"solver_parameters name the preconditioner {plan.name}, which cannot "
-                             "solve a problem in time. Leave out pc_type, or give \"lu\".")
-        self._is_default = plan.is_default
+        choice = SolverChoice.of(given, V, chooses_tolerance)
+        self._is_direct = choice.parameters["pc_type"] in ("lu", "cholesky")
+        if not (self._is_direct or choice.name == "bddc"):
+            raise ValueError(f"solver_parameters name the preconditioner {choice.name}, which "
+                             "cannot solve a problem in time. Leave out pc_type, or give \"lu\".")
+        self._is_default = choice.is_default
         self._parameters = {
             "ksp_pc_side": "right", "ksp_rtol": parameters.FIXED_TOLERANCE, "ksp_atol": 0,
             **{key: value for key, value in given.items()
@@ -49,7 +49,7 @@ class SolverInTime:
         self._options, self._name = Options.parse(given), "sweeps"
         self._may_decompose = V.dim() >= parameters.LEAST_FOR_BDDC
         self._krylov: Krylov | None = None
-        self._numbers: Numbers | None = None
+        self._numbers: NumberSolver | None = None
         self.release()
 
     def release(self) -> None:
@@ -93,7 +93,7 @@ class SolverInTime:
             return Solved(state, adjoint, krylov.iterations, self._name)
         rows = [*rows[:2], rows[2] if len(rows) > 2 else np.zeros(len(model.areas))]
         if rule := slopes.for_numbers or model.rule_of(slopes):
-            self._numbers = self._numbers or Numbers(system, krylov.solve, rtol)
+            self._numbers = self._numbers or NumberSolver(system, krylov.solve, rtol)
             x, control = self._numbers.solve(krylov.solve, rows, rule, rtol)
         else:
             control = system.control(x := krylov.solve(system.load(rows), rtol), rows[2])[0]
@@ -139,7 +139,7 @@ class SolverInTime:
         if self._is_direct:
             return Direct(system).apply
         if len({len(vectors) for vectors in linearisation.nullspace.unnoticed}) > 1:
-            raise ArithmeticError("J depends on a part of the state that F leaves open.")
+            raise Breakdown("J depends on a part of the state that F leaves open.")
         blocks = linearisation.blocks[0]
         if not (self._operator and all(block in blocks for block in self._operator.blocks)):
             self._operator = None

@@ -11,12 +11,12 @@ from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats
 from fd_bddc.common.collective import anywhere
 from fd_bddc.newton.in_time.mixture import Mixture
-from fd_bddc.newton.in_time.step_forms import Pair, SplitGauge, StepForms
+from fd_bddc.newton.in_time.step_forms import GroupPair, SplitGauge, StepForms
 from fd_bddc.problems.form_analysis import holds, total
 from fd_bddc.problems.step_expansion import ADJOINT, FIRST_CONTROL, RATE, STATE
 from fd_bddc.problems.terms import Term
 from fd_bddc.problems.transient import StatementInTime
-from fd_bddc.spacetime.matrices import Block
+from fd_bddc.spacetime.matrices import HessianBlock
 
 #: For each group of unknowns, an array with a row for each step. One that is missing is zero.
 Groups = dict[int, Floats]
@@ -102,7 +102,8 @@ class Stage:
                 place = controls.step.fields[group - FIRST_CONTROL]
                 result.control[controls.entries[place]] += controls.flattened(place, values)
 
-    def product(self, blocks: Sequence[Block], x: Trajectory, wanted: Collection[int]) -> Groups:
+    def product(self, blocks: Sequence[HessianBlock], x: Trajectory,
+                wanted: Collection[int]) -> Groups:
         """Each step's second derivatives times a change, in the rows of the `wanted` groups."""
         products = [(block, row, column) for block in blocks
                     for row, column in sorted({(block.row, block.column),
@@ -149,7 +150,8 @@ class Stage:
                                         + forms.comm.allreduce(at_points))
         return float(value)
 
-    def blocks(self, x: Trajectory, plain: Sequence[Block] | None = None) -> list[Block]:
+    def blocks(self, x: Trajectory,
+               plain: Sequence[HessianBlock] | None = None) -> list[HessianBlock]:
         """The second derivatives at a point.
 
         `plain` are the blocks at the same point with an adjoint of zero. Those of them that do not
@@ -164,33 +166,35 @@ class Stage:
                 *self._constant_terms, *self._of_terms(x, nonlinear=True)]
 
     @cached_property
-    def _constant_blocks(self) -> dict[Pair, Block]:
+    def _constant_blocks(self) -> dict[GroupPair, HessianBlock]:
         """The blocks that are the same at every point. They may still change with time."""
         forms, steps = self.forms, len(self.moments)
         pairs = [pair for pair, form in forms.blocks.items() if not holds(form, *forms.functions)]
         moving = [pair for pair in pairs if self._clock.moves(forms.blocks[pair])]
         return self._assembled(moving, Trajectory()) | {
-            pair: Block(*pair, [forms.block(pair)] * steps) for pair in pairs if pair not in moving}
+            pair: HessianBlock(*pair, [forms.block(pair)] * steps)
+            for pair in pairs if pair not in moving}
 
     @cached_property
-    def _constant_terms(self) -> list[Block]:
+    def _constant_terms(self) -> list[HessianBlock]:
         """The blocks of the terms that are quadratic."""
         return self._of_terms(Trajectory(), nonlinear=False)
 
-    def _assembled(self, pairs: Sequence[Pair], x: Trajectory) -> dict[Pair, Block]:
+    def _assembled(self, pairs: Sequence[GroupPair],
+                   x: Trajectory) -> dict[GroupPair, HessianBlock]:
         """The blocks for some pairs of groups, assembled in each step of a trajectory."""
         rows = [[self.forms.block(pair) for pair in pairs] for _ in self._visits(x)] if (
             pairs) else []
-        return {pair: Block(*pair, [row[i] for row in rows]) for i, pair in enumerate(pairs)}
+        return {pair: HessianBlock(*pair, [row[i] for row in rows]) for i, pair in enumerate(pairs)}
 
-    def _of_terms(self, x: Trajectory, nonlinear: bool) -> list[Block]:
+    def _of_terms(self, x: Trajectory, nonlinear: bool) -> list[HessianBlock]:
         """The blocks of the `nonlinear` terms, or else of the quadratic ones."""
         return [block for term, split in self._terms if bool(term.nonlinear) == nonlinear
                 for block in self._of_term(term, split, x)]
 
-    def _of_term(self, term: Term, split: SplitGauge, x: Trajectory) -> Iterator[Block]:
+    def _of_term(self, term: Term, split: SplitGauge, x: Trajectory) -> Iterator[HessianBlock]:
         """A term's blocks that are not zero. Successive steps with the same φ″ share matrices."""
-        steps: list[dict[Pair, PETSc.Mat]] = []
+        steps: list[dict[GroupPair, PETSc.Mat]] = []
         last = None
         for _, stacked in self._visits(x):
             second = term.derivatives(split.gauge.read(stacked))[1]
@@ -199,7 +203,7 @@ class Stage:
             last = second
         for pair in steps[0]:
             if any(step[pair].getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] for step in steps):
-                yield Block(*pair, [step[pair] for step in steps])
+                yield HessianBlock(*pair, [step[pair] for step in steps])
 
     def _value_at_zero(self, group: int) -> Floats:
         """An affine group's gradient at zero: one row, or one for each step if it changes in

@@ -17,10 +17,10 @@ from fd_bddc.problems.form_analysis import holds, substitute, switches_on, total
 from fd_bddc.problems.statement import Statement
 from fd_bddc.problems.step_expansion import RATE, StepExpansion, Unknown
 from fd_bddc.problems.terms import Gauge
-from fd_bddc.spacetime.matrices import from_rows, on_ranks, rows_of, transposed
+from fd_bddc.spacetime.matrices import from_rows, on_ranks, sparse_rows, transposed
 
 #: Two groups of unknowns: those of a matrix's rows, and of its columns.
-Pair = tuple[int, int]
+GroupPair = tuple[int, int]
 
 
 class StepForms:
@@ -37,7 +37,7 @@ class StepForms:
         self.sizes = [len(_firedrake.values_of(rate))] * 3 + [
             *(place.size for place in controls.fields), 0 if self.comm.rank else controls.count]
         self.functions = [unknown.function for unknown in unknowns]
-        self._second: dict[Pair, list[tuple[Unknown, Unknown, ufl.Form]]] = defaultdict(list)
+        self._second: dict[GroupPair, list[tuple[Unknown, Unknown, ufl.Form]]] = defaultdict(list)
         for (row, column), form in expansion.second.items():
             self._second[row.group, column.group].append((row, column, form))
         #: For each pair of groups, the sum of its forms. It tells what the block depends on.
@@ -72,12 +72,12 @@ class StepForms:
             elif not self.comm.rank:
                 result[unknown.slot] = value
 
-    def block(self, pair: Pair) -> PETSc.Mat:
+    def block(self, pair: GroupPair) -> PETSc.Mat:
         """Assemble the second derivative by a pair of groups, into a new matrix."""
         numbers, count = self.expansion.numbers, self.statement.controls.count
         entries, columns = self._second[pair], self.sizes[pair[1]]
         if pair[0] != numbers:
-            return from_rows(self.comm, rows_of(self.assemble(entries[0][2]).petscmat), columns)
+            return from_rows(self.comm, sparse_rows(self.assemble(entries[0][2]).petscmat), columns)
         values = np.zeros((count if pair[1] == numbers else columns, count))
         for row, column, form in entries:
             value = self.assemble(form)
@@ -93,7 +93,7 @@ class SplitGauge:
 
     def __init__(self, forms: StepForms, gauge: Gauge) -> None:
         self.gauge, self._comm = gauge, forms.comm
-        rows, readings = rows_of(gauge.transpose), gauge.transpose.getLocalSize()[1]
+        rows, readings = sparse_rows(gauge.transpose), gauge.transpose.getLocalSize()[1]
         #: Where each group stands in the stacked vector.
         self.parts = dict(zip(forms.stacked, (slice(*ends) for ends in pairwise(offsets(
             np.array([forms.sizes[group] for group in forms.stacked])))), strict=True))
@@ -102,7 +102,7 @@ class SplitGauge:
                             if self._comm.allreduce(rows[part].count_nonzero())}
         self._matrices = {group: transposed(Qt) for group, Qt in self._transposes.items()}
 
-    def blocks(self, second: Floats) -> dict[Pair, PETSc.Mat]:
+    def blocks(self, second: Floats) -> dict[GroupPair, PETSc.Mat]:
         """The blocks of Qᵀ φ″ Q on and below the diagonal, where `second` is φ″ for each point."""
         count, width, _ = second.shape
         middle = on_ranks(self._comm, sparse.bsr_array(

@@ -17,7 +17,7 @@ class System:
 
     A *flat* control follows its law entry by entry, and is eliminated. Any other field is kept, and
     has the equation δu − D δm = D r, where D is the law's derivative and r the controls' row of the
-    right-hand side. The numbers do not move in this system: `Numbers` adds them.
+    right-hand side. The numbers do not move in this system: `NumberSolver` adds them.
     """
 
     def __init__(self, linearisation: LinearisationInTime, slopes: Slopes) -> None:

@@ -14,10 +14,11 @@ from scipy import sparse
 
 from fd_bddc.common.arrays import Floats, Indices, sparse_row
 from fd_bddc.newton import parameters
+from fd_bddc.newton.errors import Breakdown
 from fd_bddc.newton.linear.inverse import Inverse
 from fd_bddc.newton.models.interface import NumberRule, Rows
 
-Operator = Callable[[Floats], Floats]
+LinearMap = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,7 @@ class Border:
 
 
 #: A border, the numbers' entries of the right-hand side (`pull`), and the rule that they follow.
-Numbers = tuple[Border, Floats, NumberRule]
+NumberEquations = tuple[Border, Floats, NumberRule]
 
 
 class BorderedSolver:
@@ -65,7 +66,7 @@ class BorderedSolver:
         self._system, self._needs_solves = None, self._needs_solves and is_stiff
 
     def solve(self, inverse: Inverse, load: Callable[[Rows], Floats], factor: float, rows: Rows,
-              numbers: Numbers, rtol: float) -> tuple[Floats, Floats]:
+              numbers: NumberEquations, rtol: float) -> tuple[Floats, Floats]:
         """Returns x and n. `load` turns rows into a right-hand side, and scales them by
         `factor`."""
         border, pull, rule = numbers
@@ -82,13 +83,13 @@ class BorderedSolver:
                     rtol, parameters.BORDER_ITERATIONS[self._needs_solves]):
                 return solved
             if self._needs_solves:
-                raise ArithmeticError("The iteration on the Real controls and the constraints did "
-                                      "not converge. J may be unable to tell some of them apart.")
+                raise Breakdown("The iteration on the Real controls and the constraints did "
+                                "not converge. J may be unable to tell some of them apart.")
             self._system, self._needs_solves = None, True
 
 
 def _responses(border: Border, load: Callable[[Rows], Floats],
-               respond: Operator) -> tuple[sparse.csr_array, Floats]:
+               respond: LinearMap) -> tuple[sparse.csr_array, Floats]:
     """The eₖ as the rows of a sparse matrix, and what `respond` makes of each: about K⁻¹eₖ."""
     effects, responses, count = [], np.empty(0), len(border.effects)
     for start in range(0, count, parameters.BORDER_BATCH):
@@ -119,8 +120,8 @@ class _System:
         self._slopes[np.ix_(border.movable, border.movable)] += self._weights[:, None] * (
             comm.allreduce(np.array([effects @ response for response in responses]).T))
 
-    def solve(self, multiply: Operator, invert: Operator, b: Floats, pull: Floats, rule: NumberRule,
-              rtol: float, most: int) -> tuple[Floats, Floats] | None:
+    def solve(self, multiply: LinearMap, invert: LinearMap, b: Floats, pull: Floats,
+              rule: NumberRule, rtol: float, most: int) -> tuple[Floats, Floats] | None:
         """x and n, or None if they take more than `most` iterations.
 
         `multiply` is K, and `invert` is roughly its inverse. Both make new arrays.

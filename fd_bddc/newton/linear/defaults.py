@@ -15,7 +15,7 @@ _CHOOSING = ("pc_", "fd_bddc_", "mat_type", "ksp_type")
 
 
 @dataclass(frozen=True)
-class Plan:
+class SolverChoice:
     """The options of Newton's linear solver, and what they imply for the system that it is
     given."""
 
@@ -35,7 +35,7 @@ class Plan:
     so for the default, which is GCR with BDDC."""
 
     @classmethod
-    def of(cls, given: Mapping[str, object], V: Space, chooses_tolerance: bool) -> "Plan":
+    def of(cls, given: Mapping[str, object], V: Space, chooses_tolerance: bool) -> "SolverChoice":
         """The user's options, laid over the defaults that suit them and the state's space."""
         parameters = _defaults(given, V) | dict(given)
         ours = all(parameters.get(key) == value for key, value in _SUBSTRUCTURING.items())

@@ -47,7 +47,7 @@ class Layout:
         #: The same scaling for the blocks A, L and N as separate forms: the units of the fields of
         #: y and of p, each over that of its first field, and then a scalar for each block.
         self._relative_units = [fd.Constant(np.ones(len(V))) for _ in range(2)]
-        self.block_factors = [fd.Constant(1.0) for _ in range(3)]
+        self.block_scales = [fd.Constant(1.0) for _ in range(3)]
         sizes = [field.value_size for field in (*V, *V, *others)]
         self._unit_of_component = np.repeat(np.arange(len(sizes)), sizes).tolist()
         self._field_sizes = [_firedrake.owned_nodes(field) * field.block_size for field in V]
@@ -73,7 +73,7 @@ class Layout:
         self.factor.assign(factor / (state[0] * adjoint[0]))
         ratio = state[0] / adjoint[0]
         values = [state / state[0], adjoint / adjoint[0], factor, factor * ratio, factor / ratio]
-        for constant, value in zip(self._relative_units + self.block_factors, values, strict=True):
+        for constant, value in zip(self._relative_units + self.block_scales, values, strict=True):
             constant.assign(value)
 
     def set_anchor(self, scales: Scales, weight: float) -> None:
@@ -155,7 +155,7 @@ class Layout:
                 _firedrake.set_values(marks, ~place.region)
                 marked = marks.dat.data_ro_with_halos.reshape(-1, place.components)[:, 0]
                 conditions.append(_firedrake.NodalBC(self.space.sub(self._first[place][0]), 0, (
-                    _firedrake.Nodes(np.flatnonzero(marked).astype(fd.PETSc.IntType)),)))
+                    _firedrake.NodeList(np.flatnonzero(marked).astype(fd.PETSc.IntType)),)))
         return conditions
 
     def steps(self, solution: Floats) -> list[Floats]:
@@ -203,7 +203,7 @@ class Layout:
             components = field.dat.data_ro_with_halos.reshape(-1, space.block_size).T
             for i, marked in enumerate(components):
                 if anywhere(self._V.comm, marked):
-                    nodes = _firedrake.Nodes(np.flatnonzero(marked).astype(fd.PETSc.IntType))
+                    nodes = _firedrake.NodeList(np.flatnonzero(marked).astype(fd.PETSc.IntType))
                     conditions.append(_firedrake.NodalBC(
                         space.sub(i) if space.value_shape else space, 0, (nodes,)))
         return conditions

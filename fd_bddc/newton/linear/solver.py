@@ -1,8 +1,8 @@
 """Solves Newton's linear systems with whatever the solver parameters name."""
 
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from difflib import get_close_matches
 
@@ -15,12 +15,17 @@ from fd_bddc.common.arrays import Floats, Indices, Values
 from fd_bddc.common.collective import anywhere
 from fd_bddc.common.errors import Unsupported
 from fd_bddc.common.events import event
-from fd_bddc.common.petsc_failures import mumps_lacks_memory, mumps_needs_workspace, reason_name
+from fd_bddc.common.petsc_failures import (
+    mumps_lacks_memory,
+    mumps_needs_workspace,
+    reason_name,
+    unwrapped,
+)
 from fd_bddc.common.structure import STRUCTURE, Structure
 from fd_bddc.newton import parameters
 from fd_bddc.newton.errors import LinearFailure
-from fd_bddc.newton.linear.border import BorderedSolver, Numbers
-from fd_bddc.newton.linear.defaults import Plan
+from fd_bddc.newton.linear.border import BorderedSolver, NumberEquations
+from fd_bddc.newton.linear.defaults import SolverChoice
 from fd_bddc.newton.linear.inverse import Diverged, Inverse
 from fd_bddc.newton.linear.layout import Layout
 from fd_bddc.newton.linear.points import with_points
@@ -69,7 +74,7 @@ class LinearSolver:
         given = {key: value for key, value in given.items() if not key.startswith("snes_")}
         self._given, self._unread = given, set(given) - _READ_IN_PYTHON
         self._chooses_tolerance = chooses_tolerance
-        self._plan = Plan.of(given, forms.statement.V, chooses_tolerance)
+        self._choice = SolverChoice.of(given, forms.statement.V, chooses_tolerance)
         self._matrix: Matrix | None = None
         #: Whether the KSP can serve the next solve. If not, that makes a new one.
         self._sound = False
@@ -87,7 +92,7 @@ class LinearSolver:
         if not self._matrix:
             raise ValueError("solver has no fd_bddc.BDDC that is set up. Give a solver that uses "
                              "it, after a solve or a step.")
-        solver, layout, structure = self._make(False, self._plan.parameters | dict(parameters))
+        solver, layout, structure = self._make(False, self._choice.parameters | dict(parameters))
         self._describe(layout, structure)
         with solver.assembled() as ksp:
             ksp.setUp()
@@ -95,7 +100,7 @@ class LinearSolver:
 
     @event("NewtonLinearSolve")
     def solve(self, matrix: Matrix, rows: Rows, rtol: float,
-              numbers: Numbers | None = None) -> Solved:
+              numbers: NumberEquations | None = None) -> Solved:
         """Solve with the forms' Jacobian. `rows` and the result are in the user's units.
 
         `rtol` is the Krylov tolerance, unless the user has fixed one. If `matrix` is that of the
@@ -115,7 +120,7 @@ class LinearSolver:
                 anew = True
             self._sound = False
             if anew:
-                if self._plan.takes_units:
+                if self._choice.takes_units:
                     self._layout.set_units(matrix.scales, matrix.costs)
                 self._layout.set_anchor(matrix.scales, matrix.anchor)
                 self._describe(self._layout, self._structure)
@@ -123,13 +128,13 @@ class LinearSolver:
             try:
                 iterations, found = self._solve(rows, rtol, anew, numbers)
             except Unsupported:
-                if not self._plan.is_default:
+                if not self._choice.is_default:
                     raise
                 self._fall_back()
             except ArithmeticError as error:
-                if matrix.is_avoidable or not self._plan.is_default:
+                if matrix.is_avoidable or not self._choice.is_default:
                     raise LinearFailure(f"Newton's linear solve failed. {error}",
-                                        self._plan.name, matrix.is_avoidable) from None
+                                        self._choice.name, matrix.is_avoidable) from None
                 warnings.warn(f"fd_bddc.BDDC failed, so Newton goes on with MUMPS. {error}",
                               stacklevel=2)
                 self._fall_back()
@@ -142,22 +147,22 @@ class LinearSolver:
         state, adjoint = self._layout.steps(x)
         control = 0.0 if len(rows) < 3 else self._forms.statement.controls.with_numbers(
             self._layout.control_step(x), found)
-        return Solved(state, adjoint, iterations, self._plan.name, control)
+        return Solved(state, adjoint, iterations, self._choice.name, control)
 
     def _solve(self, rows: Rows, rtol: float, anew: bool,
-               numbers: Numbers | None) -> tuple[int, Values]:
+               numbers: NumberEquations | None) -> tuple[int, Values]:
         """Solve into the solver's x. Returns the iterations, and the steps of the numbers."""
-        if not self._plan.bounds_residual:
+        if not self._choice.bounds_residual:
             rtol = min(parameters.CAUTION * rtol, parameters.CAUTION ** 2)
         rtol, x = max(rtol, parameters.FINEST_TOLERANCE), self._solver.x
         with unwrapped(), self._solver.assembled(anew, self._operators) as ksp:
             ksp.setUp()
-            inverse = Inverse(ksp, x, self._chooses_tolerance, self._plan.bounds_residual)
+            inverse = Inverse(ksp, x, self._chooses_tolerance, self._choice.bounds_residual)
             if not numbers:
                 inverse.solve(self._load(rows), rtol)
                 return inverse.iterations, 0.0
             if not self._chooses_tolerance:
-                rtol = float(str(self._plan.parameters["ksp_rtol"]))
+                rtol = float(str(self._choice.parameters["ksp_rtol"]))
             found: Values = 0.0
             with suppress(Diverged):
                 x.array_w[:], found = self._bordered.solve(
@@ -179,12 +184,12 @@ class LinearSolver:
         if not self._structure.points:
             return [matrix]
         whole = with_points(matrix, self._structure.points, self._layout, self._bcs(self._layout))
-        needs_form = self._plan.name == "bddc" or whole.getType() == "python"
+        needs_form = self._choice.name == "bddc" or whole.getType() == "python"
         return [whole, matrix if needs_form else whole]
 
     def _has_converged(self) -> bool:
         """False if MUMPS should try again with more workspace. Any other failure raises."""
-        ksp, options = self._solver.ksp, self._plan.parameters
+        ksp, options = self._solver.ksp, self._choice.parameters
         if (reason := ksp.getConvergedReason()) >= 0:
             return True
         workspace = int(str(options.get("mat_mumps_icntl_14", 20)))
@@ -195,13 +200,13 @@ class LinearSolver:
             raise LinearFailure(
                 f"MUMPS ran out of memory, with mat_mumps_icntl_14 = {workspace} per cent of "
                 "extra workspace. Lower that, or remove pc_type to use fd_bddc.BDDC.",
-                self._plan.name)
+                self._choice.name)
         raise LinearFailure(
             f"Newton's linear solve ended with {reason_name(reason)} after "
             f"{ksp.getIterationNumber()} iterations. Check the ksp_ and pc_ options"
             + ("." if self._forms.statement.tracks else ", and that F has a regular derivative "
                "at the first guess, or a nullspace. That guess is the values of state and "
-               "control."), self._plan.name)
+               "control."), self._choice.name)
 
     def _load(self, rows: Rows) -> Floats:
         """The right-hand side for some rows, in the system's units and with zeros at the pins."""
@@ -220,7 +225,7 @@ class LinearSolver:
 
     def _create(self) -> None:
         self._solver, self._layout, self._structure = self._make(
-            self._plan.eliminates_control and self._forms.reducible, self._plan.parameters)
+            self._choice.eliminates_control and self._forms.reducible, self._choice.parameters)
         self._sound = True
 
     def _make(self, reduced: bool,
@@ -242,7 +247,7 @@ class LinearSolver:
         """Use MUMPS from now on."""
         given = {key: value for key, value in self._given.items()
                  if key not in ("mat_type", "pc_python_type")}
-        self._plan = Plan.of(given | {"pc_type": "lu"}, self._forms.statement.V, False)
+        self._choice = SolverChoice.of(given | {"pc_type": "lu"}, self._forms.statement.V, False)
         self._unread, self._sound = set(), False
 
     def _warn_of_unread_options(self, ksp: PETSc.KSP) -> None:
@@ -259,15 +264,3 @@ class LinearSolver:
             warnings.warn(f"Nothing read the option {key} = {self._given[key]!r}. " + (
                 f"Did you mean {near[0]}?" if near and key not in _COMMON_OPTIONS else
                 "Check its spelling, and that the chosen solver has it."), stacklevel=2)
-
-
-@contextmanager
-def unwrapped() -> Iterator[None]:
-    """Re-raise a Python exception that PETSc has wrapped in its own error, with its own class."""
-    try:
-        yield
-    except PETSc.Error as error:
-        cause: BaseException = error
-        while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
-            cause = cause.__cause__
-        raise cause from None

@@ -16,7 +16,7 @@ import numpy as np
 
 from fd_bddc.common.arrays import Floats, Mask, Values
 from fd_bddc.newton import parameters
-from fd_bddc.newton.methods.bounded import Bounded, Change, bound_kernels
+from fd_bddc.newton.methods.bounded import Bounded, BoundedChange, bound_kernels
 from fd_bddc.newton.methods.iterate import Iterate, Point, state_of
 from fd_bddc.newton.methods.method import Line, difference, solve_from
 from fd_bddc.newton.methods.sparsity import first_variable, smoothed
@@ -168,7 +168,7 @@ class BarrierLine(Line):
         second, self._dxi = system.sparsity.steps(du, aims[1])
         steps = [du, second, *(shift + slope * step.state for shift, slope
                                in zip(shifts[1:], system.derivatives, strict=True))]
-        self.changes = list(map(Change, self.start.variables, steps, aims))
+        self.changes = list(map(BoundedChange, self.start.variables, steps, aims))
         self._rate = self.model.largest([change.rate for change in self.changes])
         #: The longest step, up to 1, that keeps all slacks and duals from becoming negative.
         self.longest = 1 / max(self._rate, 1)

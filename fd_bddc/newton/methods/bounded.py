@@ -83,7 +83,7 @@ class Bounded:
         return self.signs[:, None] * self.dual
 
 
-class Change:
+class BoundedChange:
     """A step of a `Bounded` variable, and the step of its duals that goes with it.
 
     The duals move so that, to first order, the products of slacks and duals reach the aim.

@@ -143,7 +143,7 @@ class OptimalityForms:
         """A, L and N of a `jacobian` that is [[L, Aᵀ], [A, N]], as forms on the state's space."""
         y, p = layout.in_relative_units(fd.TrialFunction(self.statement.V))
         v, q = layout.in_relative_units(fd.TestFunction(self.statement.V))
-        A, L, N = layout.block_factors
+        A, L, N = layout.block_scales
         return (A * (self.expansion.operator(y, q) - self._reduced((y, None), (None, q))),
                 L * (self._misfit(y, v) - self._reduced((y, None), (v, None))),
                 N * (self._anchor(layout, p, q, floats) - self._reduced((None, p), (None, q))))

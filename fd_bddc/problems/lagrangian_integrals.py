@@ -11,7 +11,7 @@ from fd_bddc.problems.statement import Statement
 from fd_bddc.problems.terms import Kind, Term
 
 
-class Lagrangian:
+class LagrangianIntegrals:
     """The integrals of J + Σ λ G + F, and how nonlinear they are.
 
     A subclass differentiates the integrals, and then calls `_classify` to set the flags.
