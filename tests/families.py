@@ -69,21 +69,53 @@ def box_mesh(kind, n, dimension, length):
     return fd.Mesh(plex)
 
 
-class Setting:
+class UnitBox:
+    """A mesh of a box in the draw's units, with the calculus of the unit box on it."""
+
+    #: How many calls of `number` there is room for.
+    most_numbers = 24
+
+    def __init__(self, draw, mesh):
+        self.draw, self.units, self.mesh = draw, draw.units, mesh
+        self.rng = np.random.default_rng([draw.seed, 1])
+        self._constant, self._numbers = fd.Constant(np.zeros(self.most_numbers)), []
+        self._length = self.number(self.units.length)
+
+    def number(self, value):
+        """An entry of one Constant. UFL sorts separate Constants by their values, and so would
+        give one form many signatures."""
+        self._numbers.append(value)
+        self._constant.assign(np.pad(self._numbers, (0, self.most_numbers - len(self._numbers))))
+        return self._constant[len(self._numbers) - 1]
+
+    def either(self, *choices):
+        return choices[self.rng.integers(len(choices))]
+
+    def grad(self, f):
+        return self._length * fd.grad(f)
+
+    def div(self, f):
+        return self._length * fd.div(f)
+
+    def diffusion(self, y, v):
+        return inner(self.grad(y), self.grad(v))
+
+    def dx(self, integrand, degree=2):
+        return integrand / self._length ** self.draw.dimension * fd.dx(self.mesh, degree=degree)
+
+    def ds(self, integrand, sides, degree=2):
+        return integrand / self._length ** (self.draw.dimension - 1) * fd.ds(sides, degree=degree)
+
+
+class Setting(UnitBox):
     """A mesh with a state and a control, and the means to write a family in units of one.
 
     `y`, `u`, `grad`, `dx` and `ds` are those of the unit problem, as expressions in the real ones.
     """
 
-    #: How many calls of `number` there is room for.
-    most_numbers = 24
-
     def __init__(self, draw):
-        self.draw, self.units, self.variant = draw, draw.units, draw.variant
-        self.rng = np.random.default_rng([draw.seed, 1])
-        self.mesh = box_mesh(draw.mesh, draw.n, draw.dimension, self.units.length)
-        self._constant, self._numbers = fd.Constant(np.zeros(self.most_numbers)), []
-        self._length = self.number(self.units.length)
+        super().__init__(draw, box_mesh(draw.mesh, draw.n, draw.dimension, draw.units.length))
+        self.variant = draw.variant
         self.cells = fd.FunctionSpace(self.mesh, "DG", 0)
         self.keywords = {"bcs": []}
         #: The size of a control that moves the state by one, and the value that it is drawn about.
@@ -93,18 +125,8 @@ class Setting:
         #: Called with the `Equations` and a control within the bounds, which it makes feasible.
         self.balance = None
 
-    def number(self, value):
-        """An entry of one Constant. UFL sorts separate Constants by their values, and so would
-        give one form many signatures."""
-        self._numbers.append(value)
-        self._constant.assign(np.pad(self._numbers, (0, self.most_numbers - len(self._numbers))))
-        return self._constant[len(self._numbers) - 1]
-
     def power(self, lowest, highest):
         return 10 ** self.rng.uniform(lowest, highest)
-
-    def either(self, *choices):
-        return choices[self.rng.integers(len(choices))]
 
     def wave(self, components=1):
         """A smooth random function of points, with values of about one."""
@@ -147,21 +169,6 @@ class Setting:
         """Holds a state of one field at its zero, on one of these choices of sides."""
         self.keywords["bcs"] = [fd.DirichletBC(self.V, fd.Function(self.V).assign(self.zero),
                                                self.either(*choices))]
-
-    def grad(self, f):
-        return self._length * fd.grad(f)
-
-    def div(self, f):
-        return self._length * fd.div(f)
-
-    def diffusion(self, y, v):
-        return inner(self.grad(y), self.grad(v))
-
-    def dx(self, integrand, degree=2):
-        return integrand / self._length ** self.draw.dimension * fd.dx(degree=degree)
-
-    def ds(self, integrand, sides, degree=2):
-        return integrand / self._length ** (self.draw.dimension - 1) * fd.ds(sides, degree=degree)
 
     def misfit(self, field=0):
         """Half the square of a field's distance from its target, in the objective's units."""

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import firedrake as fd
 import numpy as np
 import ufl
-from families import box_mesh
+from families import UnitBox, box_mesh
 from firedrake import Constant, Function, cos, dot, inner, sin
 from time_certificate import Steps, objections
 from ufl.algorithms import expand_derivatives
@@ -38,17 +38,17 @@ class Units:
 SI = Units(0.1, 3600.0, (80.0, 1e5), 2e3, 4e6 * 80 / 3600 * 0.1 ** 3, 80 ** 2 * 3.6, 293.0, 28800.0)
 
 
-class Setting:
+class Setting(UnitBox):
     """A mesh with a state, and the means to write a family in units of one.
 
     It gives the keywords for fd_bddc, or, if it is `plain`, with mere Functions for Dt and Series.
     """
 
+    most_numbers = 48
+
     def __init__(self, draw, mesh, plain):
-        self.draw, self.units, self.mesh, self._plain = draw, draw.units, mesh, plain
-        self.rng = np.random.default_rng([draw.seed, 1])
-        self._constant, self._numbers, self._series = Constant(np.zeros(48)), [], []
-        self._length, self._span = self.number(self.units.length), self.number(self.units.time)
+        super().__init__(draw, mesh)
+        self._plain, self._series, self._span = plain, [], self.number(self.units.time)
         self.x, self._time = fd.SpatialCoordinate(mesh) / self._length, Constant(0)
         self.t = (self._time - self.number(self.units.start)) / self._span
         #: The same time, for data that are evaluated without a kernel.
@@ -61,17 +61,8 @@ class Setting:
         #: For each control, a value within its bounds.
         self.references = []
 
-    def number(self, value):
-        """An entry of one Constant, so that the forms are the same for all values."""
-        self._numbers.append(value)
-        self._constant.assign(np.pad(self._numbers, (0, 48 - len(self._numbers))))
-        return self._constant[len(self._numbers) - 1]
-
     def power(self, lowest, highest):
         return self.number(10 ** self.rng.uniform(lowest, highest))
-
-    def either(self, *choices):
-        return choices[self.rng.integers(len(choices))]
 
     def wave(self):
         """A pattern of size one that travels."""
@@ -176,21 +167,6 @@ class Setting:
 
     def patch(self):
         return fd.conditional(self.field(self.space("DG", 0)) > 0, 1, 0.1)
-
-    def grad(self, f):
-        return self._length * fd.grad(f)
-
-    def div(self, f):
-        return self._length * fd.div(f)
-
-    def diffusion(self, y, v):
-        return inner(self.grad(y), self.grad(v))
-
-    def dx(self, integrand, degree=2):
-        return integrand / self._length ** len(self.x) * fd.dx(self.mesh, degree=degree)
-
-    def ds(self, integrand, sides):
-        return integrand / self._length ** (len(self.x) - 1) * fd.ds(sides, degree=2)
 
     def pose(self, F, J=None, final=None):
         unit = self.units.objective
@@ -359,6 +335,10 @@ class Draw:
     #: None, or γ in units of one.
     gamma: float | None
     units: Units
+
+    @property
+    def dimension(self):
+        return FAMILIES[self.family].dimension
 
     def __str__(self):
         units = "one" if self.units == Units() else "SI" if self.units == SI else "far"
