@@ -1,5 +1,6 @@
 """Shortens the way from a form to a loaded kernel. The generated code stays the same."""
 
+import gc
 import os
 import subprocess
 from dataclasses import dataclass
@@ -8,6 +9,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import petsctools
+
+#: The first line of a script or a notebook that a test runs.
+PRELUDE = (f"import sys; sys.path.append({str(Path(__file__).parent)!r}); "
+           "import compilers; compilers.spare_repeated_work(); del sys, compilers\n")
 
 
 def precompile_headers(config):
@@ -29,7 +34,7 @@ def precompile_headers(config):
 
 @cache
 def spare_repeated_work():
-    """Once in each process that runs tests. Those that a test starts compile as a user's do."""
+    """For each process that compiles many forms. The examples go without, as a user's do."""
     import firedrake  # noqa: F401  It tells PyOP2 where its cache is.
     from loopy import VERSION
     from pyop2.compilation import set_default_compiler
@@ -38,6 +43,8 @@ def spare_repeated_work():
     set_default_compiler(petsctools.get_petscvariables()["CC"])
     if VERSION[:2] == (2025, 2):
         _hasten_loopy()
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def _hasten_loopy():

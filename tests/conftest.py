@@ -48,7 +48,6 @@ def pytest_runtest_setup():
     spare_repeated_work()
     gc.collect()
     gc.freeze()
-    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)

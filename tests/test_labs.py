@@ -14,6 +14,7 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
+from compilers import PRELUDE
 from pytest import approx
 
 ROOT = Path(__file__).parents[1]
@@ -33,6 +34,7 @@ def lab(tmp_path, monkeypatch):
         assert "## Exercises" in notebook.cells[-1].source
         items = ", ".join(f"{name!r}: {expressions.get(name, name)}"
                           for name in (*names, *expressions))
+        notebook.cells.insert(0, nbformat.v4.new_code_cell(PRELUDE))
         notebook.cells.append(nbformat.v4.new_code_cell(
             f"import json\nprint(json.dumps({{{items}}}, default=lambda array: array.tolist()))"))
         nbclient.execute(notebook, cwd=str(tmp_path))

@@ -6,6 +6,7 @@ import re
 
 import pytest
 from checks import ROOT, run_python
+from compilers import PRELUDE
 
 from fd_bddc.newton.options import NewtonOptions
 from fd_bddc.options import Options
@@ -30,7 +31,7 @@ def code_of(page):
 @pytest.mark.parametrize("page", [p for p in PAGES if code_of(p) and p.stem != "tutorial"],
                          ids=lambda page: page.name)
 def test_code_runs(page, tmp_path):
-    (tmp_path / "page.py").write_text(code_of(page) + "\nprint('the end')", "utf-8")
+    (tmp_path / "page.py").write_text(PRELUDE + code_of(page) + "\nprint('the end')", "utf-8")
     output = run_python("page.py", cwd=tmp_path)
     assert output.rstrip().endswith("the end")
     if page.name == "README.md":
