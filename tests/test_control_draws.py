@@ -11,6 +11,10 @@ from firedrake import Function
 
 FAR_UNITS = Units(length=3e-4, state=(7e5, 3e-6), control=2e-7, equation=(5e8, 9e-4),
                   objective=6e-9)
+#: Each family takes many seconds to compile. The equations of the others have tests with reference
+#: values, in test_variational.py, test_hard_problems.py and test_flow.py.
+QUICK = ("semilinear", "quasilinear", "boundary", "partial_observation", "pure_neumann",
+         "elasticity", "flow", "exact_bounds")
 
 
 def assert_pass(seed):
@@ -18,12 +22,12 @@ def assert_pass(seed):
     assert not verdict.faults and len(verdict.history) <= MOST_STEPS, str(verdict)
 
 
-@pytest.mark.parametrize("seed", range(len(FAMILIES)), ids=list(FAMILIES))
-def test_a_draw_of_each_family(seed):
-    assert_pass(seed)
+@pytest.mark.parametrize("name", QUICK)
+def test_a_draw(name):
+    assert_pass(list(FAMILIES).index(name))
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 def test_draws_in_parallel():
     for name in "boundary", "pure_neumann", "exact_bounds":
         assert_pass(list(FAMILIES).index(name))

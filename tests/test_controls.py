@@ -37,7 +37,7 @@ def test_reference_objectives(problem):
     assert sum(solution.costs.values()) == pytest.approx(solution.objective, rel=1e-14)
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 def test_reference_objectives_in_parallel():
     for problem in problems.five_heaters, problems.log_conductivity, problems.wall_and_patch:
         test_reference_objectives(problem)

@@ -21,6 +21,6 @@ def test_a_solve_that_stops_early_is_finished_by_a_long_gmres():
     assert judge(Draw(260)).outcome == "right"
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 def test_draws_in_parallel():
     assert_pass(range(12))

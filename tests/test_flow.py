@@ -235,8 +235,9 @@ def test_velocity_converges_to_the_exact_one():
     assert errors[1] < errors[0] / 4 and errors[1] < 1e-3
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 def test_navier_stokes_control():
+    """test_variational.py solves it on one rank."""
     solution = solved_by_bddc(VariationalControlProblem(**variational_problems.navier_stokes()))
     assert solution.objective == pytest.approx(0.00523061893682, rel=1e-7)
     assert len(solution.history) <= 30

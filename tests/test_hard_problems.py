@@ -70,23 +70,6 @@ def test_a_centimetre_of_a_stiff_solid_in_si_units():
     assert objectives[1] == pytest.approx(objectives[0], rel=1e-6)
 
 
-def test_an_exact_bound_on_a_fine_irregular_mesh():
-    """The zero control is feasible, and the target pulls the state against the bound."""
-    n = 160
-    mesh = fd.UnitSquareMesh(n, n)
-    vertices = mesh.coordinates.dat.data
-    shifts = np.random.default_rng(0).uniform(-0.25, 0.25, vertices.shape) / n
-    vertices += np.where((0 < vertices) & (vertices < 1), shifts, 0)
-    (y, u, v), x = unknowns(mesh), fd.SpatialCoordinate(mesh)
-    target = like(y, fd.sin(5 * x[0] + 3 * x[1]))
-    solution = solve_within(35, VariationalControlProblem(
-        (inner(grad(y), grad(v)) - u * v) * dx, (y - target) ** 2 / 2 * dx, state=y, control=u,
-        alpha=1e-5, beta=1e-4, control_bounds=(-40, 60), state_bounds=(None, 0.1), gamma=0,
-        bcs=fd.DirichletBC(y.function_space(), 0, "on_boundary")))
-    assert solution.state_violation < 1e-6
-    assert solution.state.dat.data_ro.max() == pytest.approx(0.1, abs=1e-6)
-
-
 def test_warm_starts_under_an_exact_bound():
     """Four heaters warm a circuit board's copper pad to 340 K, and no point beyond 345 K."""
     mesh, alpha = fd.RectangleMesh(60, 36, 0.1, 0.06), fd.Constant(1)

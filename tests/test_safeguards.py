@@ -32,6 +32,8 @@ def test_steps_under_an_exact_bound_hardly_grow_with_the_mesh():
     for n in 32, 256:
         solution = SemismoothNewton(VariationalControlProblem(**plateau(n)[1])).solve()
         assert {step.linear_solver for step in solution.history} == {"bddc"}
+        assert solution.state_violation < 1e-6
+        assert solution.state.dat.data_ro.max() == pytest.approx(0.1, abs=1e-6)
         steps.append(len(solution.history))
     assert steps[1] <= steps[0] + 10 <= 35
 

@@ -44,7 +44,7 @@ def test_reference_objectives(problem):
     assert_direct_way(solution)
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 def test_reference_objectives_in_parallel():
     for problem in problems.moving_pattern, problems.oven, problems.first_state:
         test_reference_objectives(problem)

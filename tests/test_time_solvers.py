@@ -39,15 +39,14 @@ def assert_same(solution, direct):
         assert fd.errornorm(theirs, ours) <= 1e-6 * fd.norm(theirs)
 
 
-@pytest.mark.parametrize("alpha, wind", [(1e-4, 10), (1e-6, 0)])
-def test_bddc_agrees_with_a_direct_solve(alpha, wind):
+def test_bddc_agrees_with_a_direct_solve(alpha=1e-6, wind=0):
     problem = drifting(100, 2, alpha, wind=wind)
     assert_same(solve(problem, "bddc"), solve(problem, "mumps", {"pc_type": "lu"}))
 
 
 @pytest.mark.parallel(2)
 def test_in_parallel():
-    test_bddc_agrees_with_a_direct_solve(1e-4, 10)
+    test_bddc_agrees_with_a_direct_solve(alpha=1e-4, wind=10)
     problem = drifting(12, 4, 1e-6)
     assert_same(solve(problem, "sweeps"), solve(problem, "mumps", {"pc_type": "lu"}))
 

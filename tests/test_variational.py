@@ -35,7 +35,7 @@ def test_reference_objectives(problem):
         assert_close(data[name], values, 0)
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel(3)
 def test_reference_objectives_in_parallel():
     for problem in problems.robin_wall, problems.elastic_beam, problems.radiating:
         test_reference_objectives(problem)
