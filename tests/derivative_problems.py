@@ -146,7 +146,7 @@ def several():
         control_bounds={field: (-4, data.field("upper", V, 4)),
                         wall: (data.field("lower", V, -0.5), None)},
         constraints=[(data.field("density", V, 1) * y * dx, data.number("least", 0.25), None),
-                     (data.number("duty", 0.5) * power ** 2, None, data.number("budget", 0.4))]
+                     (data.number("duty", 0.5) * power ** 2, None, data.number("budget", 0.1))]
     ), data
 
 

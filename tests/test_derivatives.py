@@ -62,29 +62,38 @@ def assert_differentiable(value, data):
         assert reduced(datum) == approx(value, rel=1e-11)
 
 
-def check_every_datum(make):
+def check_data(make, *names):
+    """Those of a problem's data that are named, or else all."""
     problem, data = make()
     with taping() as stop:
         data.refresh()
         value = of_all_parts(SemismoothNewton(problem, TIGHT).solve())
         stop()
-        assert_differentiable(value, data)
+        assert_differentiable(value, {name: data[name] for name in names or data})
 
 
 @pytest.mark.parametrize("make", problems.PROBLEMS, ids=lambda make: make.__name__)
 def test_taylor_order_of_every_datum(make):
-    check_every_datum(make)
+    check_data(make)
 
 
 @pytest.mark.parallel(2)
 def test_taylor_order_in_parallel():
-    for make in problems.penalised, problems.several, problems.assimilation:
-        check_every_datum(make)
+    check_data(problems.penalised)
+    check_data(problems.several, "shape", "readings", "scale", "lower", "duty", "budget")
+    check_data(problems.assimilation, "kappa", "nominal", "lower", "most", "budget")
 
 
 @pytest.mark.parametrize("kind, seed", [("steady", 0), ("features", 0), ("time", 0)])
 def test_drawn_problems_in_any_units(kind, seed):
     assert derivative_draws.errors(kind, seed).max() < 1e-5
+
+
+def test_mumps_takes_over_a_system_that_is_too_hard_for_bddc():
+    """Navier–Stokes flow with α = 3e-10. Newton itself gets by on Gauss–Newton's matrix."""
+    with pytest.warns((UserWarning, RuntimeWarning)) as caught:
+        assert derivative_draws.errors("steady", 20).max() < 1e-5
+    assert any("goes on with MUMPS" in str(warning.message) for warning in caught)
 
 
 def test_one_heater_agrees_with_its_formula_on_firedrakes_own_tape():
@@ -150,6 +159,7 @@ def test_other_and_loose_linear_solvers_give_the_same_gradient(parameters):
     assert gradients[0] == approx(gradients[1], abs=1e-6 * abs(gradients[1]).max())
 
 
+@pytest.mark.quick
 def test_each_solve_keeps_the_data_that_it_had():
     """They change between the solves and afterwards, in ways that pyadjoint does not see."""
     data, sigma = Data(), Constant(1)
@@ -256,6 +266,7 @@ def test_what_has_no_derivative_raises():
                 ReducedFunctional(objective, Control(datum)).tlm(datum)
 
 
+@pytest.mark.quick
 def test_a_hessian_raises_and_a_bad_replay_loses_nothing():
     problem, data = problems.linear()
     with taping() as stop:
