@@ -57,17 +57,18 @@ def with_factor(keywords):
     return keywords | changed, factor
 
 
-def errors(kind, seed):
+def errors(kind, seed, parameters=None):
     """For the objective, the state and the controls: how far the derivatives are from differences.
 
     A derivative counts as exact if it lies between the differences to the two sides, as that at a
     kink must. The errors are relative to the result's own size, plus that of its derivative.
+    `parameters` replace the draw's own solver parameters.
     """
     drawn = KINDS[kind].draw(seed)
     keywords, factor = with_factor(drawn.certifiable()[0])
     solver = SemismoothNewton(
         (TransientControlProblem if kind == "time" else VariationalControlProblem)(**keywords),
-        getattr(drawn, "solver_parameters", None))
+        getattr(drawn, "solver_parameters", None) if parameters is None else parameters)
 
     def measured(solution):
         return [solution.objective, size_of(solution.state), size_of(solution.control)]

@@ -90,9 +90,9 @@ def test_drawn_problems_in_any_units(kind, seed):
 
 
 def test_mumps_takes_over_a_system_that_is_too_hard_for_bddc():
-    """Navier–Stokes flow with α = 3e-10. Newton itself gets by on Gauss–Newton's matrix."""
+    """Navier–Stokes flow with α = 3e-10."""
     with pytest.warns((UserWarning, RuntimeWarning)) as caught:
-        assert derivative_draws.errors("steady", 20).max() < 1e-5
+        assert derivative_draws.errors("steady", 20, {}).max() < 1e-5
     assert any("goes on with MUMPS" in str(warning.message) for warning in caught)
 
 
