@@ -243,6 +243,23 @@ def test_at_a_kink_the_derivative_lies_between_those_of_the_two_sides():
             assert values_of(reduced.derivative()) == approx([slope])
 
 
+def test_a_bound_and_a_constraint_that_say_the_same():
+    """The control is at its bound, and its integral at the same value. Neither may move alone."""
+    data = Data()
+    y, u, v = data.unknowns()
+    problem = VariationalControlProblem(
+        (inner(grad(y), grad(v)) + (y - u) * v) * dx, (y - data.number("target", 2)) ** 2 / 2 * dx,
+        state=y, control=u, alpha=1e-2, control_bounds=(None, 1),
+        constraints=[(u * dx, None, data.number("budget", 1))])
+    with taping() as stop:
+        total = assemble(SemismoothNewton(problem).solve().control * dx)
+        stop()
+        reduced = ReducedFunctional(total, [Control(datum) for datum in data.values()])
+        by_target, by_budget = reduced.derivative()
+    assert values_of(by_target) == approx([0], abs=1e-7)
+    assert -1e-7 <= values_of(by_budget)[0] <= 1 + 1e-7
+
+
 def test_what_has_no_derivative_raises():
     data, kappa = Data(), Constant(1)
     alpha, one = data.number("alpha", 1e-2), Function(data.R, val=1)

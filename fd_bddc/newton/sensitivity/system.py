@@ -101,25 +101,26 @@ class SystemAtOptimum:
         """One solve is nearly always enough. But no Newton step follows to mend its error.
 
         So the residual is checked, and solved for again if a loose tolerance of the user's, or
-        what the matrix holds in place of a firm bound, has left too much of it.
+        what the matrix holds in place of a firm bound, has left too much of it. With a tiny α,
+        round-off may keep the residual large. The size of that correction then decides.
         """
         x, residual = [0 * row for row in (*rows, pull)], [*rows, pull]
-        size = before = self._size(residual)
-        while before > parameters.DERIVATIVE_MARGIN * self._rtol * size:
-            x = [old + step for old, step in zip(x, self._step(residual[:2], residual[2]),
-                                                 strict=True)]
-            residual = self._residual(x, rows, pull)
-            after = self._size(residual)
-            if not after < before / 2:
-                if not after <= parameters.SMALL_STEP * size:
-                    raise Failure(
-                        "The optimum has no derivative here that can be trusted: Newton's system "
-                        f"at the solution was solved only to a relative {after / size:.1e}. It is "
-                        "singular if the optimum is not unique, or if a bound or a constraint "
-                        "acts where no control is free. Move the data away from that point, or "
-                        "give state_bounds a gamma > 0.")
-                break
-            before = after
+        tolerance, last = parameters.DERIVATIVE_MARGIN * self._rtol, np.inf
+        goal = tolerance * self._size_of_load(residual)
+        while not self._size_of_load(residual) <= goal and last > tolerance:
+            step = self._step(residual[:2], residual[2])
+            x = [old + new for old, new in zip(x, step, strict=True)]
+            change = self._size_of_change(step) / (self._size_of_change(x) or 1)
+            if not change < last / 2:
+                if change <= parameters.SMALL_STEP:
+                    break
+                raise Failure(
+                    "The optimum has no derivative here that can be trusted: Newton's system at "
+                    f"the solution was solved only to a relative {change:.1e}. It is singular if "
+                    "the optimum is not unique, or if a bound or a constraint acts where no "
+                    "control is free. Move the data away from that point, or give state_bounds a "
+                    "gamma > 0.")
+            residual, last = self._residual(x, rows, pull), change
         return x
 
     def _step(self, rows: Rows, pull: Floats) -> list[Floats]:
@@ -147,10 +148,18 @@ class SystemAtOptimum:
     def _response(self, pull: Floats) -> Floats:
         return self.model.control_law.response(self._slopes.freedom, self._slopes.radial, pull)
 
-    def _size(self, rows: Rows) -> float:
+    def _size_of_load(self, rows: Rows) -> float:
         """The square root of the objective that these loads would put at stake."""
         model, scales = self.model, self._linearisation.scales
         (state_units, adjoint_units, unit), root = scales.units, scales.stiffness ** 0.5
         first, second = model.dual_norms(*rows[:2])
         return float(first @ state_units / root + second @ adjoint_units * root / unit
                      + model.control_norm(rows[2]) / model.typical_alpha ** 0.5)
+
+    def _size_of_change(self, x: list[Floats]) -> float:
+        """The square root of the objective that a change of the unknowns would put at stake."""
+        model, scales = self.model, self._linearisation.scales
+        (state_units, adjoint_units, unit), root = scales.units, scales.stiffness ** 0.5
+        return float(sum(model.norms(x[0]) / state_units * root
+                         + model.norms(x[1]) / adjoint_units * unit / root)
+                     + model.control_norm(x[2]) * model.typical_alpha ** 0.5)
