@@ -70,20 +70,19 @@ def errors(kind, seed, parameters=None):
         (TransientControlProblem if kind == "time" else VariationalControlProblem)(**keywords),
         getattr(drawn, "solver_parameters", None) if parameters is None else parameters)
 
-    def measured(solution):
-        return [solution.objective, size_of(solution.state), size_of(solution.control)]
-
     with taping() as stop:
-        values = measured(solution := solver.solve())
+        solution = solver.solve()
+        values = [solution.objective, size_of(solution.state), size_of(solution.control)]
+        values = [value for value in values if value]
         stop()
         reduced = [ReducedFunctional(value, Control(factor)) for value in values]
         adjoints = [float(one.derivative().dat.data_ro[0]) for one in reduced]
         reduced[0].tlm(fd.Function(factor.function_space(), val=1))
         tangents = [value.block_variable.tlm_value for value in values]
-    sides = []
-    for step in STEP, -STEP:
-        factor.assign(1 + step)
-        sides.append((np.array(measured(solver.solve(solution))) - values) / step)
+        values, sides = np.array(values, float), []
+        for step in STEP, -STEP:
+            moved = fd.Function(factor.function_space(), val=1 + step)
+            sides.append((np.array([one(moved) for one in reduced], float) - values) / step)
     low, high, found = np.min(sides, axis=0), np.max(sides, axis=0), np.array([adjoints, tangents])
     return (abs(found - np.clip(found, low, high)).max(axis=0)
             / (np.abs(values) + abs(low) + np.finfo(float).tiny))

@@ -96,6 +96,11 @@ def test_mumps_takes_over_a_system_that_is_too_hard_for_bddc():
     assert any("goes on with MUMPS" in str(warning.message) for warning in caught)
 
 
+def test_a_replay_starts_cold_if_its_warm_start_fails():
+    """A conductivity with α = 1e-8, from whose optimum Newton does not find the one next to it."""
+    assert derivative_draws.errors("steady", 22).max() < 1e-5
+
+
 def test_one_heater_agrees_with_its_formula_on_firedrakes_own_tape():
     data = Data()
     (y, _, v), power = data.unknowns(), Function(data.R)

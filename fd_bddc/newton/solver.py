@@ -154,7 +154,7 @@ class SemismoothNewton:
         return SolveBlock(inputs, solution, self._differentiator.optimum(*self._end()),
                           self._replay, self._differentiator).record(solution)
 
-    def _replay(self, guess: Solution) -> tuple[Solution, Optimum]:
+    def _replay(self, guess: Solution | None) -> tuple[Solution, Optimum]:
         """A solve for the tape. It leaves `last_iterate` alone."""
         last = self._last
         try:

@@ -24,7 +24,7 @@ class SolveBlock(ResultBlock):
     """
 
     def __init__(self, inputs: TapedInputs, solution: Solution, optimum: Optimum,
-                 solve: Callable[[Solution], tuple[Solution, Optimum]],
+                 solve: Callable[[Solution | None], tuple[Solution, Optimum]],
                  differentiator: Differentiator) -> None:
         """`solve` takes a first guess. It reads the problem's data as they are at the time."""
         super().__init__(inputs, "SemismoothNewton.solve")
@@ -34,7 +34,11 @@ class SolveBlock(ResultBlock):
 
     def replay(self, values: Sequence[Floats]) -> dict[Any, Floats]:
         with self.inputs.holding(values):
-            solution, self._optimum = self._solve(self._guess)
+            try:
+                solution, self._optimum = self._solve(self._guess)
+            except fd.ConvergenceError:
+                # On a problem that is not convex, a warm start can fail where a cold one does not.
+                solution, self._optimum = self._solve(None)
         return results_of(solution)
 
     @event("NewtonDerivative")
