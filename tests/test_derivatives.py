@@ -188,7 +188,10 @@ def test_each_solve_keeps_the_data_that_it_had():
 
 
 def test_a_solution_may_be_the_datum_of_the_next_solve():
-    """Each horizon starts from a state of the last, and stays near its control."""
+    """Each horizon starts from a state of the last, and stays near its control.
+
+    The last solve follows a Series of the one before.
+    """
     data, t = Data(6), Constant(0)
     (y, u, v), pair = data.unknowns(), data.V * data.U
     ends = [Function(pair) for _ in range(2)]
@@ -205,7 +208,11 @@ def test_a_solution_may_be_the_datum_of_the_next_solve():
             solution = solver.solve()
             y.assign(solution.state[1:][0])
             nominal.assign(solution.control[-1])
-        value = size_of(solution.snapshot(-1).state)
+        seen = Series(solution.times, solution.state)
+        last = SemismoothNewton(TransientControlProblem(
+            (Dt(y) * v + inner(grad(y), grad(v)) - u * v) * dx, (y - seen) ** 2 / 2 * dx, state=y,
+            control=u, time=t, times=solution.times, alpha=1e-2), TIGHT).solve()
+        value = size_of(last.snapshot(-1).state)
         stop()
         assert_differentiable(value, data)
 

@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 import firedrake as fd
 import numpy as np
 import ufl
-from pyadjoint import no_annotations
+from pyadjoint import stop_annotating
 
 from fd_bddc import _firedrake
 from fd_bddc.common.arrays import Floats
@@ -55,10 +55,10 @@ class Series(fd.Function):
             return fd.Function(times, *arguments, **keywords)
         return object.__new__(cls)
 
-    @no_annotations
     def __init__(self, times: Iterable[float], functions: Iterable[fd.Function]) -> None:
         self.times = checked_times("A Series' times", times)
         is_list = np.iterable(functions) and not isinstance(functions, ufl.core.expr.Expr)
+        # A solution makes its frames now, and pyadjoint must see that.
         self.functions = tuple(functions) if is_list else ()
         if len(self.functions) != len(self.times):
             raise ValueError(f"A Series has {len(self.times)} times, but functions = "
@@ -72,7 +72,8 @@ class Series(fd.Function):
             if n and function is self.functions[n - 1] and len(set(map(id, self.functions))) == 1:
                 raise ValueError("A Series has the very same Function at every time. If you have "
                                  "changed it in a loop, keep function.copy(deepcopy=True).")
-        super().__init__(self.functions[0].function_space())
+        with stop_annotating():
+            super().__init__(self.functions[0].function_space())
         self.move_to(self.times[0])
         EXISTING[self.count()] = self
 
