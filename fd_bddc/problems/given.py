@@ -26,9 +26,9 @@ class Given:
     def __init__(self, name: str, given: Any, may_be_number: bool = False) -> None:
         self.name = name
         if isinstance(given, ufl.form.BaseForm) and not isinstance(given, ufl.Form) and not all(
-                isinstance(part, ufl.Form | fd.Cofunction) for part, _ in _summands(given)):
+                isinstance(part, ufl.Form | fd.Cofunction) for part, _ in summands(given)):
             given = expand_derivatives(given)  # The derivative of a sum may turn out to be a Form.
-        self.loads: list[Load] = [(part, self._weight(weight)) for part, weight in _summands(given)
+        self.loads: list[Load] = [(part, self._weight(weight)) for part, weight in summands(given)
                                   if not isinstance(part, ufl.Form)]
         #: The part that is no integral, but an expression of Constants and Real Functions.
         self.number: Expression = ufl.zero()
@@ -101,7 +101,8 @@ def load_values(loads: Sequence[Load]) -> Values:
                 for load, weight in loads), 0.0)
 
 
-def _summands(given: object) -> list[tuple[ufl.form.BaseForm, object]]:
+def summands(given: object) -> list[tuple[ufl.form.BaseForm, object]]:
+    """The terms of a FormSum, each with its weight. Anything else has none."""
     if isinstance(given, ufl.FormSum):
         return list(zip(given.components(), given.weights(), strict=True))
     return []

@@ -43,6 +43,11 @@ class LagrangianIntegrals:
             for multiplier, owner in zip(multipliers, statement.owners, strict=False))
         self._functionals = total([self.objective, self._constraints])
 
+    @property
+    def whole(self) -> ufl.Form:
+        """J + F + Σ λ G, as one form."""
+        return total([self.objective, self._equation, self._constraints])
+
     def _classify(self, terms: Sequence[Term], unknowns: Sequence[fd.Function],
                   controls: Sequence[fd.Function], *, bilinear: bool, nonlinear_equation: bool,
                   nonlinear_constraints: bool, beyond_quadratic: bool) -> None:

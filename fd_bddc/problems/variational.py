@@ -114,6 +114,7 @@ class UserProblem:
     def statement(self, nullspace: object) -> Statement:
         controls, symbols, pointwise = self._controls, Symbols(self._controls), self.pointwise
         own = self._own(symbols)
+        numbers = self._numbers(symbols, own)
         F, J, *constraints = self._forms[:len(self._parts)]
         objective, fixed, moved, *constraints = (
             self._on_own_cells(form, symbols) for form in addable(
@@ -130,9 +131,10 @@ class UserProblem:
             bounds=self._constraints.bounds,
             loads=tuple((load, substitute_in(weight, own))
                         for load, weight in self._parts[0].loads),
-            numbers=self._numbers(symbols, own),
+            numbers=numbers,
             constraints=tuple(constraints), owners=tuple(self._constraints.owners.tolist()),
-            terms=self._terms(symbols, own), nullspace=form_checks.null_vectors(nullspace, self._V),
+            terms=self._terms(symbols, own, numbers),
+            nullspace=form_checks.null_vectors(nullspace, self._V),
             verify=Verifier(self._parts, self._state, self._given, controls,
                             self._constraints.owners, self._parameters))
         if self._rate is None:
@@ -234,14 +236,14 @@ class UserProblem:
         return sum((weight * substitute_in(part.number, own) for weight, part
                     in zip(self._weights(symbols), self._parts, strict=True)), ufl.zero())
 
-    def _terms(self, symbols: Symbols, own: dict[fd.Function, Expression]) -> tuple[Term, ...]:
+    def _terms(self, symbols: Symbols, own: dict[fd.Function, Expression],
+               numbers: Expression) -> tuple[Term, ...]:
         weights, zero = self._weights(symbols), ufl.zero()
         #: For each VertexOnlyMesh, the integrand of J, and that of the rest of the Lagrangian.
         integrands: dict[Mesh, list[Expression]] = defaultdict(lambda: [zero, zero])
         for number, (weight, pairs) in enumerate(zip(weights, self._points, strict=False)):
             for points, integrand in pairs:
                 integrands[points][number != 1] += weight * ufl.replace(integrand, own)
-        numbers = self._numbers(symbols, own)
         loads = [(load, substitute_in(weight, own)) for load, weight in self.controlled_loads]
         if not (integrands or loads or numbers != 0):
             return ()

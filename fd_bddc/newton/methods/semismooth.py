@@ -50,7 +50,7 @@ class Semismooth(Method):
             # No free control holds the state, so the matrix would be singular. Give all entries a
             # little freedom, which adds up to that of about one free entry.
             freedom = np.maximum(freedom, share / model.total(len(freedom)))
-        stiffness = model.has_state_bounds and held * model.curvature / state_law.positive_gamma
+        stiffness = model.state_stiffness(held)
         # A stiff matrix is not tested for being singular. So a tiny α does not make the first one
         # stiff, and a singular A is still noticed.
         slopes = Slopes(freedom, stiffness, is_stiff=(

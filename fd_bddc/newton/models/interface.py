@@ -28,7 +28,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from mpi4py import MPI
 
-from fd_bddc.common.arrays import Floats, Indices, Values
+from fd_bddc.common.arrays import Floats, Indices, Mask, Values
 from fd_bddc.problems.laws import ControlLaw, StateLaw
 
 if TYPE_CHECKING:
@@ -168,6 +168,10 @@ class Model(ABC):
             control = control.copy()
             control[self.multipliers] = 0
         return control
+
+    def state_stiffness(self, held: Mask) -> Values:
+        """The `stiffness` of `Slopes`, if bounds hold the state at these unknowns."""
+        return self.has_state_bounds and held * self.curvature / self.state_law.positive_gamma
 
     def control_norm(self, values: Floats) -> float:
         """The L² norm of an array over the controls, with the `areas` as weights."""

@@ -46,7 +46,7 @@ class SolveBlock(ResultBlock):
                              relevant: Sequence[tuple[int, BlockVariable]]) -> dict[int, Floats]:
         functions = [self._function(position) for position, _ in relevant]
         weights: NodeValues = {key: gradient_values(weight, self.results[key]) for key, weight
-                          in zip(self.results, adj_inputs, strict=True) if weight is not None}
+                               in zip(self.results, adj_inputs, strict=True) if weight is not None}
         with self.inputs.holding(self.values), self._differentiator.at(self._optimum) as derivative:
             gradients = derivative.adjoint(functions, weights)
         return {position: gradient for (position, _), gradient

@@ -1,6 +1,6 @@
 """The chain rule between the user's Functions and what a problem makes of them."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -12,6 +12,7 @@ from fd_bddc.common.arrays import Floats, Indices
 from fd_bddc.newton.sensitivity.graph import accumulate
 from fd_bddc.newton.sensitivity.symbolic import CompiledUFL, zeros_like
 from fd_bddc.problems.clock import terminals_in
+from fd_bddc.problems.given import summands
 from fd_bddc.problems.interpolations import source_of
 from fd_bddc.problems.sampling import number_values
 from fd_bddc.problems.series import Series
@@ -53,8 +54,8 @@ class Chain:
             return self._changes[quantity]
         if isinstance(quantity, ufl.FormSum):
             return sum(self.change(weight) * _values(part)
-                       + number_values(weight)[0] * self.change(part)
-                       for part, weight in _summands(quantity))
+                       + number_values(ufl.as_ufl(weight))[0] * self.change(part)
+                       for part, weight in summands(quantity))
         if not isinstance(quantity, fd.Function):
             symbolic = self._compile(quantity)
             changes = {f: self.change(f) for f in symbolic.functions if self.varies(f)}
@@ -62,7 +63,7 @@ class Chain:
         if (series := self._series_of(quantity)) is not None:
             whole = sum((share * self.change(function) for function, share in series.shares),
                         zeros_like(series))
-            return whole[_entries(quantity, series)]
+            return whole[entries_of(quantity, series)]
         return self.change(source_of(quantity))
 
     def pull(self, quantity: Any, gradient: Floats) -> None:
@@ -73,8 +74,8 @@ class Chain:
             accumulate(self._gradients, {quantity: gradient})
         elif isinstance(quantity, ufl.FormSum):
             comm = quantity.arguments()[0].function_space().comm
-            for part, weight in _summands(quantity):
-                self.pull(part, number_values(weight)[0] * gradient)
+            for part, weight in summands(quantity):
+                self.pull(part, number_values(ufl.as_ufl(weight))[0] * gradient)
                 self.pull(weight, np.array([comm.allreduce(gradient @ _values(part))]))
         elif not isinstance(quantity, fd.Function):
             symbolic = self._compile(quantity)
@@ -82,7 +83,7 @@ class Chain:
                 self.pull(function, symbolic.gradient(function, gradient))
         elif (series := self._series_of(quantity)) is not None:
             whole = zeros_like(series)
-            whole[_entries(quantity, series)] = gradient
+            whole[entries_of(quantity, series)] = gradient
             for function, share in series.shares:
                 self.pull(function, share * whole)
         else:
@@ -111,15 +112,11 @@ class Chain:
         return next((s for s in self._series if _firedrake.shares_values(terminal, s)), None)
 
 
-def _summands(total: ufl.FormSum) -> Iterator[tuple[Any, Any]]:
-    return zip(total.components(), map(ufl.as_ufl, total.weights()), strict=True)
-
-
 def _values(quantity: Any) -> Floats:
     return _firedrake.values_of(fd.assemble(quantity))
 
 
-def _entries(part: fd.Function, whole: fd.Function) -> Indices | slice:
+def entries_of(part: fd.Function, whole: fd.Function) -> Indices | slice:
     """Where the unknowns of a field or a component stand among those of the whole Function."""
     if part is whole:
         return slice(None)

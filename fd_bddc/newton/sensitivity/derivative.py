@@ -45,7 +45,7 @@ class Derivative:
         self._is_free = np.ones(len(model.mass), bool)
         self._is_free[model.fixed] = False
         self._point: NodeValues = {"state": optimum.state, "adjoint": optimum.adjoint, "control": u,
-                              "start": model.data.first_state}
+                                   "start": model.data.first_state}
         self.graph = Graph(model.comm)
         self._move_held_controls()
         if model.has_state_bounds:
@@ -61,7 +61,7 @@ class Derivative:
         """The change of every node, for changes of the values of some of the user's Functions."""
         dependence = self._dependence
         nodes: NodeValues = {name: dependence.change(name)
-                        for name in dependence.begin(self._model, inputs, changes)}
+                             for name in dependence.begin(self._model, inputs, changes)}
         if dependence.forms_vary():
             nodes[_FORMS] = 0.0
         return self.graph.forward(nodes)

@@ -5,7 +5,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 from ufl.algorithms import extract_coefficients
 
 from fd_bddc import _firedrake
@@ -14,7 +13,8 @@ from fd_bddc.newton.sensitivity.chain import Chain
 from fd_bddc.newton.sensitivity.graph import NodeValues, accumulate
 from fd_bddc.newton.sensitivity.symbolic import CompiledUFL
 from fd_bddc.problems.controls import Symbols
-from fd_bddc.problems.form_analysis import substitute, substitute_in, total
+from fd_bddc.problems.form_analysis import substitute_in
+from fd_bddc.problems.lagrangian_integrals import LagrangianIntegrals
 from fd_bddc.problems.point_term import PointTerm
 from fd_bddc.problems.statement import Statement
 
@@ -37,11 +37,7 @@ class Lagrangian:
         own = {statement.state: self._fields["state"], fd.TestFunction(V): self._fields["adjoint"],
                **({} if rate is None else {rate: self._fields["rate"]}),
                **dict(zip(statement.symbols.functions, symbols.functions, strict=True))}
-        constraints = [ufl.Form([integral.reconstruct(multiplier * integral.integrand())
-                                 for integral in statement.constraints[owner].integrals()])
-                       for owner, multiplier
-                       in zip(statement.owners, symbols.multipliers, strict=False)]
-        form = substitute(total([statement.objective, statement.equation, *constraints]), own)
+        form = LagrangianIntegrals(statement, own, symbols.multipliers).whole
         # A load's term is its weight times its inner product with the adjoint, which is a number.
         self._loads = [(load, fd.Function(fd.FunctionSpace(V[0].mesh(), "R", 0)))
                        for load, _ in statement.loads]
@@ -152,7 +148,7 @@ class Lagrangian:
                 width = readings.function_space().block_size
                 gauge.add_transpose(slopes[readings].reshape(-1, width)[:, :-1], stacked)
         result: NodeValues = dict(zip(_STACKED, np.split(stacked, np.cumsum(self._sizes[:2])),
-                                 strict=True))
+                                      strict=True))
         accumulate(result, {name: slopes[function] for name, function in self._fields.items()
                             if function in slopes})
         for place, function in zip(controls.fields, symbols.fields, strict=True):

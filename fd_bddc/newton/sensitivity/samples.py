@@ -17,7 +17,7 @@ import ufl
 from fd_bddc import _firedrake
 from fd_bddc._firedrake import Expression, Space
 from fd_bddc.common.arrays import Floats, Indices, Values
-from fd_bddc.newton.sensitivity.chain import Chain
+from fd_bddc.newton.sensitivity.chain import Chain, entries_of
 from fd_bddc.problems.control_space import ControlSpace
 from fd_bddc.problems.places import Place, VertexSpace
 from fd_bddc.problems.pointwise_data import PointwiseData
@@ -165,10 +165,8 @@ def _value_of(bc: fd.DirichletBC) -> Expression:
 def _of_condition(expression: Expression, V: Space,
                   conditions: Sequence[fd.DirichletBC]) -> _Sample:
     """The values of the first of these conditions, where no later one overwrites them."""
-    bc, numbers, marks = conditions[0], fd.Function(V), fd.Function(V)
-    _firedrake.set_values(numbers, np.arange(len(_firedrake.values_of(numbers))))
-    entries = _firedrake.values_of(
-        reduce(fd.Function.sub, _firedrake.subspace_path(bc), numbers)).astype(int)
+    bc, marks = conditions[0], fd.Function(V)
+    entries = entries_of(reduce(fd.Function.sub, _firedrake.subspace_path(bc), marks), marks)
     for position, condition in enumerate(conditions):
         condition.set(marks, float(position == 0))
     is_fixed = _firedrake.values_of(marks)[entries]

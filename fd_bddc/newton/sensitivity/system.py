@@ -59,8 +59,7 @@ class SystemAtOptimum:
         freedom, radial = model.control_law.derivative(optimum.control_sets,
                                                        optimum.control / model.units.units)
         held = model.state_law.active(optimum.state_sets)
-        stiffness = model.has_state_bounds and (
-            held * model.curvature / model.state_law.positive_gamma)
+        stiffness = model.state_stiffness(held)
         share = model.typical_alpha / self._linearisation.scales.natural_alpha
         return Slopes(freedom, stiffness, radial=radial, is_essential=True, is_stiff=(
             share < parameters.TINY_ALPHA or model.has_exact_bounds and bool(model.total(held))))
